@@ -1,0 +1,1 @@
+"""Searchable encryption for SQLAlchemy."""
