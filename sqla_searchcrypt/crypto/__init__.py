@@ -1,0 +1,1 @@
+"""The cryptography: bytes in, bytes out, with no knowledge of SQLAlchemy or of key rings."""

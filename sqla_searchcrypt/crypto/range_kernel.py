@@ -1,0 +1,162 @@
+"""The range terms of `ranges`, compiled: BLAKE3 on 16 values at once, fused with the carry.
+
+Importing this module compiles it, or loads it from Numba's cache. It is one file because that
+cache notices changes to one file only.
+
+Every array of hash words has a row for each word and a column, or lane, for each value. No branch
+or address depends on a key or a value.
+"""
+
+import sys
+from array import array
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+if sys.byteorder != "little":
+    raise ImportError("the range kernel reads keys as little-endian words")
+
+LANES = 16  # One AVX-512 register. On other CPUs, LLVM splits each vector to fit.
+
+# From the BLAKE3 specification.
+BLOCK_SIZE = 64
+CHUNK_START, CHUNK_END, ROOT, KEYED_HASH = 1, 2, 8, 16
+ROUNDS = 7
+IV = (0x6A09E667, 0xBB67AE85, 0x3C6EF372, 0xA54FF53A)
+PERMUTATION = (2, 6, 3, 10, 7, 0, 4, 13, 1, 11, 12, 5, 9, 14, 15, 8)
+COLUMNS = ((0, 4, 8, 12), (1, 5, 9, 13), (2, 6, 10, 14), (3, 7, 11, 15))
+DIAGONALS = ((0, 5, 10, 15), (1, 6, 11, 12), (2, 7, 8, 13), (3, 4, 9, 14))
+
+_WORD = ir.IntType(32)
+_VECTOR = ir.VectorType(_WORD, LANES)
+
+
+def kernel_terms(key: bytes, prefix: bytes, bits: int, values: Sequence[int]) -> list[bytes]:
+    """The terms of signed values that fit in `bits` bits, which are at most 64.
+
+    `prefix` is what the hash takes before a value's bits, and is shorter than a block.
+    """
+    count = len(values)
+    padded = array("q", [*values, *[0] * (-count % LANES)])
+    terms = np.empty((len(padded), bits + 1), np.uint8)
+    _compiled_fill_terms(
+        np.frombuffer(key, np.uint32),
+        np.frombuffer(prefix.ljust(BLOCK_SIZE, b"\0"), np.uint32),
+        len(prefix),
+        np.frombuffer(padded, np.int64),
+        terms,
+    )
+    rows: list[bytes] = np.frombuffer(terms, f"V{bits + 1}", count).tolist()
+    return rows
+
+
+def _fill_terms(
+    key: NDArray[np.uint32],
+    first_block: NDArray[np.uint32],
+    prefix_size: int,
+    values: NDArray[np.int64],
+    terms: NDArray[np.uint8],
+) -> None:
+    bits = terms.shape[1] - 1
+    chain = np.empty((8, LANES), np.uint32)
+    block = np.empty((16, LANES), np.uint32)
+    digest = np.empty((8, LANES), np.uint32)
+    sums = np.empty((bits, LANES), np.uint32)
+
+    for first in range(0, len(values), LANES):
+        for lane in range(LANES):
+            for word in range(8):
+                chain[word, lane] = key[word]
+            for word in range(16):
+                block[word, lane] = first_block[word]
+        size, flags = prefix_size, KEYED_HASH | CHUNK_START
+
+        for i in range(bits):
+            _compress(chain, block, size, flags | CHUNK_END | ROOT, digest)
+            if size == BLOCK_SIZE:
+                _compress(chain, block, size, flags, chain)
+                block.fill(0)
+                size, flags = 0, KEYED_HASH
+            offset = 1 if i == 0 else 0  # Adding 2^(bits-1) flips the sign bit.
+            for lane in range(LANES):
+                bit = (values[first + lane] >> (bits - 1 - i) & 1) ^ offset
+                sums[i, lane] = (digest[3, lane] >> 24) + 128 * bit  # Byte 15 tops word 3.
+                block[size // 4, lane] |= bit << 8 * (size % 4)
+            size += 1
+
+        for lane in range(LANES):
+            carry = 0
+            for i in range(bits - 1, -1, -1):
+                total = sums[i, lane] + carry
+                terms[first + lane, i + 1] = total & 0xFF
+                carry = total >> 8
+            terms[first + lane, 0] = carry
+
+
+def _type_compress(
+    typing_context: Any, chain: Any, block: Any, size: Any, flags: Any, out: Any
+) -> tuple[Any, Callable[..., Any]]:
+    words = types.uint32[:, ::1]
+    return types.void(words, words, types.uint32, types.uint32, words), _emit_compress
+
+
+_compress = intrinsic(_type_compress)
+
+
+def _emit_compress(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit BLAKE3's compression of a block of the first chunk, in every lane.
+
+    Numba has no vector type, and LLVM does not vectorise this unasked, so it is written in IR.
+    """
+    chain, block, size, flags, out = arguments
+
+    def row(words: Any, index: int) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, words).data
+        return builder.bitcast(builder.gep(data, [_WORD(index * LANES)]), _VECTOR.as_pointer())
+
+    def constant(word: int) -> Any:
+        return _VECTOR([word] * LANES)
+
+    def broadcast(word: Any) -> Any:
+        vector = builder.insert_element(constant(0), word, _WORD(0))
+        return builder.shuffle_vector(vector, vector, constant(0))
+
+    def rotate_right(vector: Any, count: int) -> Any:
+        low = builder.lshr(vector, constant(count))
+        return builder.or_(low, builder.shl(vector, constant(32 - count)))
+
+    state = [builder.load(row(chain, index), align=4) for index in range(8)]
+    state += [*map(constant, IV), constant(0), constant(0), broadcast(size), broadcast(flags)]
+    message = [builder.load(row(block, index), align=4) for index in range(16)]
+
+    for _ in range(ROUNDS):
+        words = iter(message)
+        for a, b, c, d in COLUMNS + DIAGONALS:
+            for d_rotation, b_rotation in ((16, 12), (8, 7)):
+                state[a] = builder.add(builder.add(state[a], next(words)), state[b])
+                state[d] = rotate_right(builder.xor(state[d], state[a]), d_rotation)
+                state[c] = builder.add(state[c], state[d])
+                state[b] = rotate_right(builder.xor(state[b], state[c]), b_rotation)
+        message = [message[index] for index in PERMUTATION]
+
+    for index in range(8):
+        builder.store(builder.xor(state[index], state[index + 8]), row(out, index), align=4)
+    return context.get_dummy_value()
+
+
+def _compile() -> Any:
+    words = types.Array(types.uint32, 1, "C", readonly=True)
+    signature = types.void(words, words, types.int64, types.int64[::1], types.uint8[:, ::1])
+    try:
+        return njit(signature, nogil=True, cache=True)(_fill_terms)
+    except Exception:
+        # A cache folder that is missing, read-only, full or damaged fails in many ways.
+        return njit(signature, nogil=True)(_fill_terms)
+
+
+_compiled_fill_terms = _compile()

@@ -1,0 +1,146 @@
+"""Range terms: bytes that sort as their integers do (CLWW with a backward carry).
+
+A signed value of n bits is offset by 2^(n-1). Its bits b[i] are taken from the top, and each is
+fed to the hash as one byte, 0 or 1.
+
+    prf[i] = byte 15 of BLAKE3(key, "clww-ore/ope/v1" ‖ 0x00 ‖ BE64(len salt) ‖ salt ‖ b[0..i))
+    term   = prf + 128 * b, both read as n-byte big-endian integers, written in n + 1 bytes
+
+Two values share prf up to their first differing bit. There the larger gains 128, and all later
+bytes together can take back less than 2, so the order is exact. `reference_term` is the
+definition; `range_kernel` gives the same bytes faster.
+"""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Sequence
+
+from blake3 import blake3
+
+from sqla_searchcrypt.crypto.key_holder import KeyHolder, checked_key
+from sqla_searchcrypt.errors import InvalidValue, SchemaError
+
+KERNEL_WIDTHS = (8, 16, 32, 64)
+WIDTHS = (*KERNEL_WIDTHS, 128)
+BULK_SIZE = 1000
+"""The fewest values for which a batch waits for the kernel to load."""
+
+Kernel = Callable[[bytes, bytes, int, Sequence[int]], list[bytes]]
+
+_DIGITS_TO_BYTES = bytes.maketrans(b"01", b"\0\1")
+_BIT_BYTES = (b"\0", b"\1")
+
+_log = logging.getLogger(__name__)
+
+
+def _hash_prefix(salt: bytes) -> bytes:
+    return b"clww-ore/ope/v1\0" + len(salt).to_bytes(8) + salt
+
+
+_UNSALTED_PREFIX = _hash_prefix(b"")
+
+
+def reference_term(key: bytes, bits: int, value: int, salt: bytes = b"") -> bytes:
+    """The term of a signed value that fits in `bits` bits."""
+    unsigned = value + (1 << bits - 1)
+    value_bits = f"{unsigned:0{bits}b}".encode().translate(_DIGITS_TO_BYTES)
+    hasher = blake3(_hash_prefix(salt), key=key)
+    prf = bytearray()
+    for bit in value_bits:
+        prf.append(hasher.digest()[15])
+        hasher.update(_BIT_BYTES[bit])
+    return (int.from_bytes(prf) + 128 * int.from_bytes(value_bits)).to_bytes(bits + 1)
+
+
+class RangeHasher(KeyHolder):
+    """The terms of one range index over signed integers of `bits` bits."""
+
+    def __init__(self, key: bytes, bits: int) -> None:
+        if type(bits) is not int or bits not in WIDTHS:
+            raise SchemaError(f"a range index's bits must be one of {WIDTHS}")
+        self._key = checked_key(key)
+        self._bits = bits
+
+    def term(self, value: int) -> bytes:
+        """The term of one value. This never waits for the kernel."""
+        return self.terms((value,))[0]
+
+    def terms(self, values: Sequence[int], *, may_wait: bool = True) -> list[bytes]:
+        """The term of each value. A bulk batch loads the kernel, unless `may_wait` is false."""
+        if not values:
+            return []
+        self._check(values)
+        if self._bits in KERNEL_WIDTHS:
+            if may_wait and len(values) >= BULK_SIZE:
+                warm_up()
+            if _loader.kernel:
+                return _loader.kernel(self._key, _UNSALTED_PREFIX, self._bits, values)
+        return [reference_term(self._key, self._bits, value) for value in values]
+
+    def _check(self, values: Sequence[int]) -> None:
+        for kind in set(map(type, values)):
+            if kind is bool or not issubclass(kind, int):
+                raise InvalidValue(f"a range index takes integers, not {kind.__name__}")
+        limit = 1 << self._bits - 1
+        if min(values) < -limit or max(values) >= limit:
+            raise InvalidValue(f"the value does not fit in a signed {self._bits}-bit integer")
+
+
+def warm_up() -> None:
+    """Load the kernel now, compiling it if no cache has it, so that no write has to wait.
+
+    Where it cannot run, this logs a warning and terms keep coming from the reference.
+    """
+    _loader.load()
+
+
+def kernel_loaded() -> bool:
+    """Whether range terms come from the compiled kernel."""
+    return _loader.kernel is not None
+
+
+class _KernelLoader:
+    """Tries once in each process to load the kernel. Reading `kernel` takes no lock."""
+
+    def __init__(self) -> None:
+        self.kernel: Kernel | None = None
+        self._tried = False
+        self._lock = threading.Lock()
+
+    def load(self) -> None:
+        with self._lock:
+            if self._tried:
+                return
+            try:
+                self.kernel = _import_checked_kernel()
+            except Exception as error:
+                # The reference gives the same bytes, so no write need fail over this.
+                _log.warning("range terms will be slow, as their kernel did not load: %r", error)
+            self._tried = True
+
+    def after_fork(self) -> None:
+        if self._lock.locked():
+            # The loading thread is gone, and with it whoever could release Numba's own locks.
+            self._lock = threading.Lock()
+            self._tried = True
+            if self.kernel is None:
+                _log.warning("range terms will be slow, as the process forked during warm_up()")
+
+
+def _import_checked_kernel() -> Kernel:
+    """Import the kernel, and trust no compiler, CPU or cache file until it has agreed with us."""
+    from sqla_searchcrypt.crypto.range_kernel import kernel_terms
+
+    key = bytes(range(32))
+    for bits in KERNEL_WIDTHS:
+        values = range(-(1 << bits - 1), 1 << bits - 1, (1 << bits) // 17)
+        expected = [reference_term(key, bits, value) for value in values]
+        if kernel_terms(key, _UNSALTED_PREFIX, bits, values) != expected:
+            raise RuntimeError("the kernel disagrees with the reference")
+    return kernel_terms
+
+
+_loader = _KernelLoader()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_loader.after_fork)
