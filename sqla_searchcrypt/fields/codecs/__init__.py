@@ -1,0 +1,10 @@
+"""Python values to the bytes that are encrypted, hashed and ordered.
+
+Each codec's docstring gives its layout. Layouts and probes are fixed for good: stored rows and
+the names of indexes depend on them.
+"""
+
+from sqla_searchcrypt.fields.codecs.base import MAX_VALUE_BYTES, Codec
+from sqla_searchcrypt.fields.codecs.lookup import codec_for
+
+__all__ = ["MAX_VALUE_BYTES", "Codec", "codec_for"]

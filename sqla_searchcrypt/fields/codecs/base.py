@@ -1,0 +1,91 @@
+"""What every codec offers, and the errors that they share.
+
+Python's own errors quote or hold the value, and `from None` only hides them. So codecs raise
+after the `except` block has ended, which leaves nothing in `__context__`.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from sqla_searchcrypt.errors import DecryptionError, InvalidValue, UnsupportedQuery
+
+MAX_VALUE_BYTES = 4 * 1024 * 1024
+"""The largest encoded value. In base64 and then hex, it still fits MariaDB's 16 MiB packet."""
+
+
+class Codec(ABC):
+    """The values of one column type. None never reaches a codec."""
+
+    kind: str
+    """A stable description of everything that affects stored bytes or terms."""
+
+    python_type: type[Any]
+
+    probes: tuple[Any, ...]
+    """Fixed samples, whose images under a transform reveal that it has changed."""
+
+    indexable = True
+
+    range_bits: int | None = None
+    """The width of a rank, or None where no range index can serve."""
+
+    @abstractmethod
+    def encode(self, value: Any) -> bytes:
+        """The bytes to encrypt. Raises `InvalidValue` unless the value can come back exactly."""
+
+    @abstractmethod
+    def decode(self, data: bytes) -> Any:
+        """The value of decrypted bytes. Raises `DecryptionError` if they are of another type."""
+
+    @abstractmethod
+    def canonical(self, value: Any) -> bytes | None:
+        """What a blind index hashes: equal bytes for equal values, stored or searched for.
+
+        None if no stored value can equal this one. Raises `InvalidValue` for a wrong type.
+        """
+
+    def compound_member(self, value: Any) -> bytes | int | bool | float:
+        """The value's part of a compound term. It must have a canonical form."""
+        canonical = self.canonical(value)
+        if canonical is None:
+            raise InvalidValue("the column cannot hold this value")
+        return self._member(canonical)
+
+    def rank(self, value: Any) -> int:
+        """The signed integer of `range_bits` bits that sorts as this storable value does."""
+        floor, ceiling = self.bounds(value)
+        if floor != ceiling:
+            raise InvalidValue("the column cannot hold this value")
+        return floor
+
+    def bounds(self, value: Any) -> tuple[int, int]:
+        """The greatest rank at or below a search value, and the least at or above it.
+
+        Past the column's highest rank they are (highest, highest + 1), and before its lowest
+        (lowest - 1, lowest), so one of them may not fit in `range_bits`.
+        """
+        raise UnsupportedQuery(f"a range index cannot order {self.kind} values")
+
+    def _member(self, canonical: bytes) -> bytes | int | bool | float:
+        return canonical
+
+    def _undecodable(self) -> DecryptionError:
+        return DecryptionError(
+            f"the decrypted bytes are not of the type {self.kind}; "
+            "check whether the column's type has changed since they were written"
+        )
+
+
+def wrong_type(value: object, expected: str) -> InvalidValue:
+    return InvalidValue(f"expected {expected}, not {type(value).__name__}")
+
+
+def too_large() -> InvalidValue:
+    return InvalidValue(
+        f"the value is larger than the limit of {MAX_VALUE_BYTES:,} bytes; "
+        "split it, or keep it outside the database"
+    )
+
+
+def not_a_number() -> InvalidValue:
+    return InvalidValue("NaN cannot be compared or ordered; use None for a missing value")

@@ -1,0 +1,82 @@
+"""Transforms, which decide what a blind index treats as equal.
+
+A transform is any callable from a column's value to `str`, `bytes` or another value of the
+column's type. Its results are hashed into stored terms, so it must never change them.
+
+Those here take `str` or `bytes`. All but `casefold` give the same bytes as CipherSweet's, which
+know only ASCII.
+"""
+
+import re
+import unicodedata
+from contextlib import suppress
+from typing import AnyStr
+
+from sqla_searchcrypt.errors import InvalidValue
+
+__all__ = [
+    "alpha_only",
+    "alphanumeric_only",
+    "casefold",
+    "digits_only",
+    "first_character",
+    "last_four_digits",
+    "lowercase",
+]
+
+
+def casefold(value: AnyStr) -> AnyStr:
+    """Ignore letter case and how accents are composed: NFC, full case folding, NFC."""
+    text = value if isinstance(value, str) else _text(_bytes(value))
+    folded = unicodedata.normalize("NFC", unicodedata.normalize("NFC", text).casefold())
+    return folded if isinstance(value, str) else folded.encode()
+
+
+def lowercase(value: AnyStr) -> AnyStr:
+    """Fold A to Z only. Prefer `casefold` unless CipherSweet shares the table."""
+    return _like(value, _bytes(value).lower())
+
+
+def first_character(value: str | bytes) -> bytes:
+    """The first byte, which outside ASCII is only a part of a character."""
+    return _bytes(value)[:1]
+
+
+def last_four_digits(value: AnyStr) -> AnyStr:
+    """The last four of the digits 0 to 9, padded with zeros on the left."""
+    return _like(value, digits_only(_bytes(value))[-4:].rjust(4, b"0"))
+
+
+def digits_only(value: AnyStr) -> AnyStr:
+    """Keep 0 to 9."""
+    return _like(value, re.sub(rb"[^0-9]", b"", _bytes(value)))
+
+
+def alpha_only(value: AnyStr) -> AnyStr:
+    """Keep A to Z and a to z."""
+    return _like(value, re.sub(rb"[^A-Za-z]", b"", _bytes(value)))
+
+
+def alphanumeric_only(value: AnyStr) -> AnyStr:
+    """Keep A to Z, a to z and 0 to 9."""
+    return _like(value, re.sub(rb"[^A-Za-z0-9]", b"", _bytes(value)))
+
+
+def _bytes(value: object) -> bytes:
+    if isinstance(value, bytes | bytearray | memoryview):
+        return bytes(value)
+    if not isinstance(value, str):
+        raise InvalidValue(f"the transform takes str or bytes, not {type(value).__name__}")
+    with suppress(UnicodeError):
+        return value.encode()
+    raise InvalidValue("the text has a lone surrogate, which UTF-8 cannot hold")
+
+
+def _text(data: bytes) -> str:
+    with suppress(UnicodeError):
+        return data.decode()
+    raise InvalidValue("casefold takes text, and the bytes are not UTF-8")
+
+
+def _like(value: AnyStr, result: bytes) -> AnyStr:
+    return result.decode() if isinstance(value, str) else result

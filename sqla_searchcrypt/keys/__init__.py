@@ -1,0 +1,20 @@
+"""Key rings, where they come from, and which one is in use."""
+
+from sqla_searchcrypt.keys.active import active_keyring, configure, current_tenant, derived, tenant
+from sqla_searchcrypt.keys.keyring import Keyring, generate_key
+from sqla_searchcrypt.keys.kms import KmsProvider
+from sqla_searchcrypt.keys.providers import EnvironmentProvider, FileProvider, KeyProvider
+
+__all__ = [
+    "EnvironmentProvider",
+    "FileProvider",
+    "KeyProvider",
+    "Keyring",
+    "KmsProvider",
+    "active_keyring",
+    "configure",
+    "current_tenant",
+    "derived",
+    "generate_key",
+    "tenant",
+]

@@ -1,0 +1,116 @@
+"""Which key ring is in use: the tenant's, or else the configured one."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from sqla_searchcrypt.errors import KeyUnavailable
+from sqla_searchcrypt.keys.cache import DerivedCache, Entries
+from sqla_searchcrypt.keys.keyring import Keyring
+from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY
+from sqla_searchcrypt.keys.providers import EnvironmentProvider, KeyProvider, LoadedOnce, load
+
+T = TypeVar("T")
+
+
+class _Scope:
+    """One ring for good, with a shortcut to its cached entries that spares hashing the ring."""
+
+    __slots__ = ("entries", "keyring")
+
+    def __init__(self, keyring: KeyProvider) -> None:
+        self.keyring = keyring
+        self.entries: Entries = {}
+
+
+_cache = DerivedCache()
+_configured = _Scope(LoadedOnce(EnvironmentProvider()))
+_tenant_scope: ContextVar[_Scope | None] = ContextVar("searchcrypt_scope", default=None)
+_tenant_keyring: ContextVar[Keyring | None] = ContextVar("searchcrypt_tenant", default=None)
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_cache.reset_after_fork)
+
+# The bound method itself, since it is called for each row.
+current_tenant: Callable[[], Keyring | None] = _tenant_keyring.get
+"""The ring of the innermost `tenant` block, or None outside of any."""
+
+
+def configure(keys: Keyring | KeyProvider | None = None, *, require_tenant: bool = False) -> None:
+    """Set the keys of this process, replacing the whole configuration.
+
+    A provider is called at first use, and never again once it has succeeded. With None, keys
+    come from `SEARCHCRYPT_KEYS`. With `require_tenant`, any use of keys outside a `tenant` block
+    raises `KeyUnavailable`.
+    """
+    global _configured
+    provider = EnvironmentProvider() if keys is None else _as_provider(keys, "configure")
+    _configured = _Scope(_refuse_without_tenant if require_tenant else LoadedOnce(provider))
+    _cache.clear()
+
+
+@contextmanager
+def tenant(keyring: Keyring | KeyProvider) -> Iterator[Keyring]:
+    """Use a tenant's keys in this thread or task until the block ends. Blocks nest.
+
+    A provider is called on entry. Tasks created in the block inherit its keys; a thread does so
+    only if it is given the context, as by `asyncio.to_thread`.
+    """
+    loaded = load(_as_provider(keyring, "tenant"))
+    scope_token = _tenant_scope.set(_Scope(lambda: loaded))
+    keyring_token = _tenant_keyring.set(loaded)
+    try:
+        yield loaded
+    finally:
+        _tenant_keyring.reset(keyring_token)
+        _tenant_scope.reset(scope_token)
+
+
+def active_keyring() -> Keyring:
+    """The tenant's ring, or else the configured one."""
+    return (_tenant_scope.get() or _configured).keyring()
+
+
+def derived(owner: Hashable, build: Callable[[Keyring], T]) -> T:
+    """`build(active_keyring())`, cached for this owner and every equal ring.
+
+    Threads share the value. It is built again after eviction, `configure` or a fork.
+    """
+    scope = _tenant_scope.get() or _configured
+    value: T
+    try:
+        value = scope.entries[owner]
+    except KeyError:
+        pass  # Building here would chain the KeyError to whatever `build` raises.
+    else:
+        return value
+    return _find_or_build(scope, owner, build)
+
+
+def _find_or_build(scope: _Scope, owner: Hashable, build: Callable[[Keyring], T]) -> T:
+    keyring = scope.keyring()
+    scope.entries = entries = _cache.entries(keyring)
+    value: T | None = entries.get(owner)
+    if value is None:
+        value = build(keyring)
+        scope.entries = _cache.add(keyring, owner, value)
+    return value
+
+
+def _as_provider(keys: Keyring | KeyProvider, caller: str) -> KeyProvider:
+    if isinstance(keys, Keyring):
+        return lambda: keys
+    if not callable(keys):
+        raise KeyUnavailable(
+            f"{caller}() takes a Keyring or a key provider, not {type(keys).__name__}. "
+            f"Keyring.parse reads keys from text. {HOW_TO_MAKE_A_KEY}"
+        )
+    return keys
+
+
+def _refuse_without_tenant() -> Keyring:
+    raise KeyUnavailable(
+        "No tenant is set, and the configuration requires one. Use `with tenant(keyring):`."
+    )

@@ -1,0 +1,115 @@
+"""A set of master keys that shows none of them."""
+
+import hashlib
+import hmac
+import secrets
+from collections.abc import Mapping
+from typing import NoReturn, Self, final
+
+from sqla_searchcrypt.errors import KeyUnavailable
+from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY, KEY_BYTES, MAX_KEY_ID, parse_keys
+
+
+def generate_key() -> str:
+    """A new random master key, in hex."""
+    return secrets.token_hex(KEY_BYTES)
+
+
+@final
+class Keyring:
+    """Master keys of 32 random bytes, by id (1 to 65535). Immutable.
+
+    The primary key, by default the one with the highest id, encrypts; all of them decrypt.
+    Rings with the same keys and the same primary are equal.
+    """
+
+    __slots__ = ("__weakref__", "_fingerprint", "_keys", "_primary")
+
+    def __init__(self, keys: Mapping[int, bytes], primary: int | None = None) -> None:
+        if not isinstance(keys, Mapping):
+            raise KeyUnavailable(
+                "Keyring takes a mapping of ids to keys, as in Keyring({1: key}); "
+                f"Keyring.parse takes text. {HOW_TO_MAKE_A_KEY}"
+            )
+        if not keys:
+            raise KeyUnavailable(f"No key was given, and there is no default. {HOW_TO_MAKE_A_KEY}")
+        checked = {checked_id(key_id): _checked_key(key_id, key) for key_id, key in keys.items()}
+        self._keys = dict(sorted(checked.items()))
+        self._primary = max(checked) if primary is None else checked_id(primary)
+        if self._primary not in checked:
+            raise KeyUnavailable(f"The primary key, {self._primary}, is not among the keys.")
+        digest = hashlib.sha256(b"sqla-searchcrypt keyring" + self._primary.to_bytes(2))
+        for key_id, key in self._keys.items():
+            digest.update(key_id.to_bytes(2) + key)
+        self._fingerprint = digest.digest()
+
+    @classmethod
+    def parse(cls, text: str | bytes) -> Self:
+        """Read `<64 hex>` (id 1) or `2:<hex>,1:<hex>`, of at most 64 KiB.
+
+        Commas or line ends separate entries. The entry `primary=1` keeps key 1 encrypting, so
+        that every process can be given key 2 before any of them writes with it.
+        """
+        return cls(*parse_keys(text))
+
+    @property
+    def primary(self) -> int:
+        """The id of the key that encrypts."""
+        return self._primary
+
+    @property
+    def ids(self) -> tuple[int, ...]:
+        """The ids of all keys, in ascending order."""
+        return tuple(self._keys)
+
+    def master(self, key_id: int) -> bytes:
+        """The secret bytes of one key."""
+        if key_id not in self._keys:
+            raise KeyUnavailable(
+                f"Key {checked_id(key_id)} is not in the key ring, whose ids are "
+                f"{', '.join(map(str, self._keys))}. Keep a key while rows, indexes or ids use it."
+            )
+        return self._keys[key_id]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Keyring):
+            return NotImplemented
+        return hmac.compare_digest(self._fingerprint, other._fingerprint)
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __repr__(self) -> str:
+        return f"<Keyring ids={list(self._keys)} primary={self._primary}>"
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __getstate__(self) -> NoReturn:
+        raise KeyUnavailable("A Keyring cannot be pickled. Load the keys in each process.")
+
+    def __reduce__(self) -> NoReturn:
+        self.__getstate__()
+
+
+def checked_id(key_id: object) -> int:
+    # Not quoted in the error: a mapping written the wrong way round has keys for ids.
+    if isinstance(key_id, bool) or not isinstance(key_id, int) or not 1 <= key_id <= MAX_KEY_ID:
+        raise KeyUnavailable(f"A key id must be an integer from 1 to {MAX_KEY_ID}.")
+    return int(key_id)
+
+
+def _checked_key(key_id: int, key: object) -> bytes:
+    if isinstance(key, bytes | bytearray | memoryview):
+        if len(secret := bytes(key)) == KEY_BYTES:
+            return secret
+        found = f"{len(secret)} bytes"
+    else:
+        found = type(key).__name__
+    raise KeyUnavailable(
+        f"Key {key_id} must be {KEY_BYTES} random bytes, not {found}. Keyring.parse reads hex; "
+        f"a passphrase or a KMS ARN is not a key. {HOW_TO_MAKE_A_KEY}"
+    )
