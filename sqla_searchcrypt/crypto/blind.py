@@ -14,7 +14,7 @@ import os
 from base64 import urlsafe_b64encode
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from hashlib import blake2b, pbkdf2_hmac
 
 from argon2.exceptions import HashingError
@@ -42,14 +42,10 @@ class Slow:
     """PBKDF2's rounds, for the `fips` backend."""
 
     def __post_init__(self) -> None:
-        # The most that Argon2 and OpenSSL accept.
-        limits = {"passes": 2**32 - 1, "memory_mib": 2**22 - 1, "rounds": 2**31 - 1}
-        for field in fields(self):
-            cost, least, most = getattr(self, field.name), field.default, limits[field.name]
-            if type(cost) is not int or not least <= cost <= most:
-                raise SchemaError(
-                    f"a slow index's {field.name} must be an integer from {least} to {most}"
-                )
+        # The upper limits are those of Argon2 and OpenSSL.
+        _check_cost("passes", self.passes, Slow.passes, 2**32 - 1)
+        _check_cost("memory_mib", self.memory_mib, Slow.memory_mib, 2**22 - 1)
+        _check_cost("rounds", self.rounds, Slow.rounds, 2**31 - 1)
 
 
 class BlindHasher(KeyHolder):
@@ -118,6 +114,11 @@ def _php_float(value: float) -> str:
     return f"{digits if '.' in digits else digits + '.0'}E{int(exponent):+d}"
 
 
+def _check_cost(name: str, cost: int, least: int, most: int) -> None:
+    if type(cost) is not int or not least <= cost <= most:
+        raise SchemaError(f"a slow index's {name} must be an integer from {least} to {most}")
+
+
 def _check_index(backend: str, bits: int) -> None:
     if backend not in BACKENDS:
         raise SchemaError(f"the backend must be one of {', '.join(BACKENDS)}")
@@ -131,7 +132,18 @@ def _choose_hash(backend: str, key: bytes, bits: int, slow: Slow | None) -> Hash
         return lambda value: pbkdf2_hmac("sha384", value, key, rounds, size)
     if slow:
         return _argon2id(blake2b(key, digest_size=16).digest(), max(16, bits // 8), slow)
-    return lambda value: blake2b(value, key=key, digest_size=32).digest()
+    return _keyed_blake2b(key)
+
+
+def _keyed_blake2b(key: bytes) -> Hash:
+    new_hasher = blake2b(key=key, digest_size=32).copy  # Quicker than keying one for each value.
+
+    def keyed_blake2b(value: bytes) -> bytes:
+        hasher = new_hasher()
+        hasher.update(value)
+        return hasher.digest()
+
+    return keyed_blake2b
 
 
 def _argon2id(salt: bytes, size: int, costs: Slow) -> Hash:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from sqla_searchcrypt.crypto.id_keys import IdKeys
 from sqla_searchcrypt.errors import InvalidValue
 
-Words = NDArray[np.uint64]
+Words = NDArray[Any]  # Of uint64, which NumPy's type hints lose track of in shifts.
 Rows = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
 
@@ -95,7 +95,8 @@ def _decode_uuid7(keys: IdKeys, rows: Rows) -> Decoded:
 def _mask_time(keys: IdKeys, high: Words, low: Words) -> Words:
     """The first round of `uuid7`, whose 74-bit nonce is 12 bits of `high` and all 62 of `low`."""
     pad = _f(keys, 1, high << 62 | low, high >> 2 & 0x3FF)[:, 0]
-    return high ^ (pad & _LOW_48) << 12
+    masked: Words = high ^ (pad & _LOW_48) << 12
+    return masked
 
 
 def _mask_nonce(keys: IdKeys, high: Words, low: Words) -> tuple[Words, Words]:

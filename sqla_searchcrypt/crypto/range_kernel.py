@@ -9,12 +9,13 @@ or address depends on a key or a value.
 
 import sys
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import njit, typeof, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -41,74 +42,72 @@ def kernel_terms(key: bytes, prefix: bytes, bits: int, values: Sequence[int]) ->
 
     `prefix` is what the hash takes before a value's bits, and is shorter than a block.
     """
-    count = len(values)
-    padded = array("q", [*values, *[0] * (-count % LANES)])
-    terms = np.empty((len(padded), bits + 1), np.uint8)
-    _compiled_fill_terms(
-        np.frombuffer(key, np.uint32),
-        np.frombuffer(prefix.ljust(BLOCK_SIZE, b"\0"), np.uint32),
-        len(prefix),
-        np.frombuffer(padded, np.int64),
-        terms,
-    )
-    rows: list[bytes] = np.frombuffer(terms, f"V{bits + 1}", count).tolist()
+    terms = np.empty((len(values), bits + 1), np.uint8)
+    _compiled_fill_terms(key, prefix, array("q", values), terms)
+    rows: list[bytes] = terms.view(f"V{bits + 1}").ravel().tolist()
     return rows
 
 
-def _fill_terms(
-    key: NDArray[np.uint32],
-    first_block: NDArray[np.uint32],
-    prefix_size: int,
-    values: NDArray[np.int64],
-    terms: NDArray[np.uint8],
-) -> None:
+def _fill_terms(key: bytes, prefix: bytes, values: "array[int]", terms: NDArray[np.uint8]) -> None:
+    """Write the term of each value to its row of `terms`."""
     bits = terms.shape[1] - 1
+    key_words = np.frombuffer(key, np.uint32)
+    prefix_words = np.zeros(16, np.uint32)
+    for i in range(len(prefix)):
+        prefix_words[i // 4] |= prefix[i] << 8 * (i % 4)
+
+    unread = np.zeros(LANES, np.uint64)  # Each value's remaining bits, the next one on top.
     chain = np.empty((8, LANES), np.uint32)
     block = np.empty((16, LANES), np.uint32)
     digest = np.empty((8, LANES), np.uint32)
-    sums = np.empty((bits, LANES), np.uint32)
+    sums = np.empty((bits + 1, LANES), np.uint32)
 
     for first in range(0, len(values), LANES):
-        for lane in range(LANES):
-            for word in range(8):
-                chain[word, lane] = key[word]
-            for word in range(16):
-                block[word, lane] = first_block[word]
-        size, flags = prefix_size, KEYED_HASH | CHUNK_START
+        count = min(LANES, len(values) - first)
+        for lane in range(count):
+            unread[lane] = (values[first + lane] + (1 << bits - 1)) << 64 - bits
+        for word in range(8):
+            chain[word].fill(key_words[word])
+        for word in range(16):
+            block[word].fill(prefix_words[word])
+        size, flags = len(prefix), KEYED_HASH | CHUNK_START
 
+        sums[0].fill(0)
         for i in range(bits):
-            _compress(chain, block, size, flags | CHUNK_END | ROOT, digest)
+            _compress_word_3(chain, block, size, flags | CHUNK_END | ROOT, digest)
             if size == BLOCK_SIZE:
                 _compress(chain, block, size, flags, chain)
                 block.fill(0)
                 size, flags = 0, KEYED_HASH
-            offset = 1 if i == 0 else 0  # Adding 2^(bits-1) flips the sign bit.
             for lane in range(LANES):
-                bit = (values[first + lane] >> (bits - 1 - i) & 1) ^ offset
-                sums[i, lane] = (digest[3, lane] >> 24) + 128 * bit  # Byte 15 tops word 3.
+                bit = np.uint32(unread[lane] >> np.uint64(63))
+                unread[lane] += unread[lane]
+                sums[i + 1, lane] = (digest[3, lane] >> 24) + 128 * bit  # Byte 15 tops word 3.
                 block[size // 4, lane] |= bit << 8 * (size % 4)
             size += 1
 
-        for lane in range(LANES):
-            carry = 0
-            for i in range(bits - 1, -1, -1):
-                total = sums[i, lane] + carry
-                terms[first + lane, i + 1] = total & 0xFF
-                carry = total >> 8
-            terms[first + lane, 0] = carry
+        for i in range(bits, 0, -1):
+            for lane in range(LANES):
+                sums[i - 1, lane] += sums[i, lane] >> 8
+        for lane in range(count):
+            for i in range(bits + 1):
+                terms[first + lane, i] = sums[i, lane] & 0xFF
 
 
-def _type_compress(
-    typing_context: Any, chain: Any, block: Any, size: Any, flags: Any, out: Any
-) -> tuple[Any, Callable[..., Any]]:
-    words = types.uint32[:, ::1]
-    return types.void(words, words, types.uint32, types.uint32, words), _emit_compress
+def _compression(wanted: Sequence[int]) -> Any:
+    """An intrinsic `(chain, block, size, flags, out)` that fills the `wanted` rows of `out`."""
+
+    def compress(typing: Any, chain: Any, block: Any, size: Any, flags: Any, out: Any) -> Any:
+        words = types.uint32[:, ::1]
+        signature = types.void(words, words, types.uint32, types.uint32, words)
+        return signature, partial(_emit_compression, wanted)
+
+    return intrinsic(compress)
 
 
-_compress = intrinsic(_type_compress)
-
-
-def _emit_compress(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _emit_compression(
+    wanted: Sequence[int], context: Any, builder: Any, signature: Any, arguments: Any
+) -> Any:
     """Emit BLAKE3's compression of a block of the first chunk, in every lane.
 
     Numba has no vector type, and LLVM does not vectorise this unasked, so it is written in IR.
@@ -144,14 +143,13 @@ def _emit_compress(context: Any, builder: Any, signature: Any, arguments: Any) -
                 state[b] = rotate_right(builder.xor(state[b], state[c]), b_rotation)
         message = [message[index] for index in PERMUTATION]
 
-    for index in range(8):
+    for index in wanted:
         builder.store(builder.xor(state[index], state[index + 8]), row(out, index), align=4)
     return context.get_dummy_value()
 
 
 def _compile() -> Any:
-    words = types.Array(types.uint32, 1, "C", readonly=True)
-    signature = types.void(words, words, types.int64, types.int64[::1], types.uint8[:, ::1])
+    signature = types.void(typeof(b""), typeof(b""), typeof(array("q")), types.uint8[:, ::1])
     try:
         return njit(signature, nogil=True, cache=True)(_fill_terms)
     except Exception:
@@ -159,4 +157,6 @@ def _compile() -> Any:
         return njit(signature, nogil=True)(_fill_terms)
 
 
+_compress = _compression(range(8))
+_compress_word_3 = _compression([3])  # LLVM drops the work that only other words need.
 _compiled_fill_terms = _compile()

@@ -6,6 +6,7 @@ stored = header ‖ nonce ‖ okm[32:] ‖ AES-256-GCM(key=okm[:32], iv=0, aad=h
 offset   0        3       27         59
 """
 
+import struct
 from collections.abc import Mapping
 from hmac import compare_digest
 
@@ -20,6 +21,9 @@ _VERSION = b"\x01"
 _IV = bytes(12)  # Safe because each AES key encrypts one value only.
 _EMPTY_SIZE = 75
 
+_split_start = struct.Struct("3s24s32s").unpack_from
+_split_okm = struct.Struct("32s32s").unpack
+
 
 class GcmCipher(Cipher):
     name = "gcm"
@@ -30,22 +34,26 @@ class GcmCipher(Cipher):
 
     def __init__(self, keys: Mapping[int, bytes], primary: int) -> None:
         super().__init__(keys, primary)
+        # Copying a hasher that has its key and header is quicker than making one.
+        self._new_hashers = {
+            _header(key_id): blake3(_header(key_id), key=key).copy
+            for key_id, key in self._keys.items()
+        }
         self._primary_header = _header(primary)
-        self._keys_by_header = {_header(key_id): key for key_id, key in self._keys.items()}
 
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:
-        # This runs for every cell that is loaded: offsets are literals, and a sound value
-        # calls no other Python function.
+        # This runs for every cell that is loaded, so sound bytes call no other Python function.
         data = stored if type(stored) is bytes else _as_bytes(stored)
-        header = data[:3]
-        key = self._keys_by_header.get(header)
-        if key is None or len(data) < _EMPTY_SIZE:
-            raise _why_unreadable(data)
-        okm = blake3(data[:27], key=key).digest(64)
-        if not compare_digest(okm[32:], data[27:59]):
-            raise WrongKey("the value was written for another column or key, or has been changed")
         try:
-            return AESGCM(okm[:32]).decrypt(_IV, data[59:], header + aad)
+            header, nonce, commitment = _split_start(data)
+            hasher = self._new_hashers[header]()
+        except (struct.error, KeyError):
+            raise _why_unreadable(data) from None
+        key, expected = _split_okm(hasher.update(nonce).digest(64))
+        if not compare_digest(commitment, expected):
+            raise _why_unreadable(data, key_is_known=True)
+        try:
+            return AESGCM(key).decrypt(_IV, data[59:], header + aad)
         except InvalidTag:
             raise DecryptionError("the value has been changed or cut short") from None
 
@@ -55,9 +63,9 @@ class GcmCipher(Cipher):
 
     def _seal(self, random: bytes, plaintext: bytes, aad: bytes) -> bytes:
         header = self._primary_header
-        start = header + random
-        okm = blake3(start, key=self._primary_key).digest(64)
-        return start + okm[32:] + AESGCM(okm[:32]).encrypt(_IV, plaintext, header + aad)
+        key, commitment = _split_okm(self._new_hashers[header]().update(random).digest(64))
+        sealed = AESGCM(key).encrypt(_IV, plaintext, header + aad)
+        return b"".join((header, random, commitment, sealed))
 
     def _handle_bytes(self, stored: object) -> bytes:
         return _as_bytes(stored)[self.handle]
@@ -73,9 +81,11 @@ def _as_bytes(stored: object) -> bytes:
     raise DecryptionError(f"the value is {type(stored).__name__}, not a binary gcm ciphertext")
 
 
-def _why_unreadable(data: bytes) -> DecryptionError:
+def _why_unreadable(data: bytes, *, key_is_known: bool = False) -> DecryptionError:
     if not data.startswith(_VERSION):
         return DecryptionError("the value is not a gcm ciphertext")
     if len(data) < _EMPTY_SIZE:
         return DecryptionError("the value is too short to be a gcm ciphertext")
+    if key_is_known:
+        return WrongKey("the value was written for another column or key, or has been changed")
     return WrongKey(f"the value needs key {int.from_bytes(data[1:3])}, which the key ring lacks")
