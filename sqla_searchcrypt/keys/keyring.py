@@ -4,8 +4,9 @@ import hashlib
 import hmac
 import secrets
 from collections.abc import Mapping
-from typing import NoReturn, Self, final
+from typing import Self, final
 
+from sqla_searchcrypt.crypto.key_holder import KeyHolder
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY, KEY_BYTES, MAX_KEY_ID, parse_keys
 
@@ -16,7 +17,7 @@ def generate_key() -> str:
 
 
 @final
-class Keyring:
+class Keyring(KeyHolder):
     """Master keys of 32 random bytes, by id (1 to 65535). Immutable.
 
     The primary key, by default the one with the highest id, encrypts; all of them decrypt.
@@ -81,18 +82,6 @@ class Keyring:
 
     def __repr__(self) -> str:
         return f"<Keyring ids={list(self._keys)} primary={self._primary}>"
-
-    def __copy__(self) -> Self:
-        return self
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self
-
-    def __getstate__(self) -> NoReturn:
-        raise KeyUnavailable("A Keyring cannot be pickled. Load the keys in each process.")
-
-    def __reduce__(self) -> NoReturn:
-        self.__getstate__()
 
 
 def checked_id(key_id: object) -> int:

@@ -46,6 +46,8 @@ def codec_for(type_: types.TypeEngine[Any], *, int_bits: int | None = None) -> C
             return TextCodec(type_.length)
         case types.LargeBinary() | types.BINARY() | types.VARBINARY():
             return BytesCodec()
+        case object(__visit_name__="TINYBLOB" | "MEDIUMBLOB" | "LONGBLOB"):
+            return BytesCodec()
         case types.SmallInteger():
             return IntegerCodec(16)
         case types.Integer():
