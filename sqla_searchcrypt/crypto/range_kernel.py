@@ -3,8 +3,10 @@
 Importing this module compiles it, or loads it from Numba's cache. It is one file because that
 cache notices changes to one file only.
 
-Every array of hash words has a row for each word and a column, or lane, for each value. No branch
-or address depends on a key or a value.
+Every array of hash words has a row for each word and a column, or lane, for each value. Values go
+through in sorted order, so that a lane can keep the hashes of the top bits that its next value
+shares with its last. Timing thus depends on order and on first differing bits, which the terms
+show anyway, and never on the key.
 """
 
 import sys
@@ -42,56 +44,73 @@ def kernel_terms(key: bytes, prefix: bytes, bits: int, values: Sequence[int]) ->
 
     `prefix` is what the hash takes before a value's bits, and is shorter than a block.
     """
+    integers = np.frombuffer(array("q", values), np.int64)
     terms = np.empty((len(values), bits + 1), np.uint8)
-    _compiled_fill_terms(key, prefix, array("q", values), terms)
+    _compiled_fill_terms(key, prefix, integers, integers.argsort(), terms)
     rows: list[bytes] = terms.view(f"V{bits + 1}").ravel().tolist()
     return rows
 
 
-def _fill_terms(key: bytes, prefix: bytes, values: "array[int]", terms: NDArray[np.uint8]) -> None:
-    """Write the term of each value to its row of `terms`."""
+def _fill_terms(
+    key: bytes,
+    prefix: bytes,
+    values: NDArray[np.int64],
+    order: NDArray[np.intp],
+    terms: NDArray[np.uint8],
+) -> None:
+    """Write the term of each value to its row of `terms`, taking them in the given order."""
     bits = terms.shape[1] - 1
     key_words = np.frombuffer(key, np.uint32)
     prefix_words = np.zeros(16, np.uint32)
     for i in range(len(prefix)):
         prefix_words[i // 4] |= prefix[i] << 8 * (i % 4)
 
-    unread = np.zeros(LANES, np.uint64)  # Each value's remaining bits, the next one on top.
+    unsigned = np.zeros(LANES, np.int64)
     chain = np.empty((8, LANES), np.uint32)
     block = np.empty((16, LANES), np.uint32)
     digest = np.empty((8, LANES), np.uint32)
-    sums = np.empty((bits + 1, LANES), np.uint32)
+    prf = np.empty((bits, LANES), np.uint32)
+    sums = np.zeros((bits + 1, LANES), np.uint32)
 
     for first in range(0, len(values), LANES):
         count = min(LANES, len(values) - first)
+        changed_bits = 0
         for lane in range(count):
-            unread[lane] = (values[first + lane] + (1 << bits - 1)) << 64 - bits
+            value = values[order[first + lane]] + (1 << bits - 1)  # Wraps at 64 bits.
+            changed_bits |= value ^ unsigned[lane]
+            unsigned[lane] = value
         for word in range(8):
             chain[word].fill(key_words[word])
         for word in range(16):
             block[word].fill(prefix_words[word])
         size, flags = len(prefix), KEYED_HASH | CHUNK_START
+        needs_hashing = first == 0
 
-        sums[0].fill(0)
         for i in range(bits):
-            _compress_word_3(chain, block, size, flags | CHUNK_END | ROOT, digest)
+            if needs_hashing:
+                _compress_word_3(chain, block, size, flags | CHUNK_END | ROOT, digest)
+                for lane in range(count):
+                    prf[i, lane] = digest[3, lane] >> 24  # Byte 15 is the top of word 3.
             if size == BLOCK_SIZE:
                 _compress(chain, block, size, flags, chain)
                 block.fill(0)
                 size, flags = 0, KEYED_HASH
-            for lane in range(LANES):
-                bit = np.uint32(unread[lane] >> np.uint64(63))
-                unread[lane] += unread[lane]
-                sums[i + 1, lane] = (digest[3, lane] >> 24) + 128 * bit  # Byte 15 tops word 3.
+            position = bits - 1 - i
+            for lane in range(count):
+                bit = unsigned[lane] >> position & 1
+                sums[i + 1, lane] = prf[i, lane] + 128 * bit
                 block[size // 4, lane] |= bit << 8 * (size % 4)
             size += 1
+            needs_hashing |= bool(changed_bits >> position & 1)
 
+        sums[0].fill(0)  # It takes the last carry.
         for i in range(bits, 0, -1):
-            for lane in range(LANES):
+            for lane in range(count):
                 sums[i - 1, lane] += sums[i, lane] >> 8
         for lane in range(count):
+            row = order[first + lane]
             for i in range(bits + 1):
-                terms[first + lane, i] = sums[i, lane] & 0xFF
+                terms[row, i] = sums[i, lane] & 0xFF
 
 
 def _compression(wanted: Sequence[int]) -> Any:
@@ -149,7 +168,8 @@ def _emit_compression(
 
 
 def _compile() -> Any:
-    signature = types.void(typeof(b""), typeof(b""), typeof(array("q")), types.uint8[:, ::1])
+    buffer = typeof(b"")
+    signature = types.void(buffer, buffer, types.int64[::1], types.intp[::1], types.uint8[:, ::1])
     try:
         return njit(signature, nogil=True, cache=True)(_fill_terms)
     except Exception:
