@@ -19,6 +19,7 @@ Flags = NDArray[np.bool_]
 
 _LOW_48, _LOW_60, _LOW_62 = (np.uint64((1 << bits) - 1) for bits in (48, 60, 62))
 _TOP_BIT = np.uint64(1 << 63)
+_SLAB_SIZE = 16_384  # Larger batches go in slabs, whose temporaries stay in the CPU's cache.
 
 
 class Decoded(NamedTuple):
@@ -36,21 +37,42 @@ def encode(
     if scheme == "uuid7":
         if nonces is not None:
             raise InvalidValue("a UUIDv7 carries its own nonce")
-        return _encode_uuid7(keys, _uuid_rows(ids))
+        rows = _uuid_rows(ids)
+        return np.concatenate([_encode_uuid7(keys, rows[slab]) for slab in _slabs(len(rows))])
     id_words, nonce_words = _unsigned("ids", ids, id_bits), None
     if nonces is not None:
         nonce_words = _unsigned("nonces", nonces, 62 if scheme == "uuid8" else 64)
         if len(nonce_words) != len(id_words):
             raise InvalidValue("there must be one nonce for each id")
-    if scheme == "uuid8":
-        return _encode_uuid8(keys, id_words, nonce_words)
-    blocks = _blocks(id_words, nonce_words)
-    return _permute(keys.ciphers[0].encryptor(), blocks, scheme == "cycle-walk").view(np.uint8)
+    rows = np.empty((len(id_words), 16), np.uint8)
+    for slab in _slabs(len(rows)):
+        slab_nonces = None if nonce_words is None else nonce_words[slab]
+        rows[slab] = _encode_slab(scheme, keys, id_words[slab], slab_nonces)
+    return rows
 
 
 def decode(scheme: str, keys: IdKeys, externals: ArrayLike, stored_nonces: bool) -> Decoded:
     """See `IdCodec.decode_many`."""
     rows = _uuid_rows(externals)
+    parts = [_decode_slab(scheme, keys, rows[slab], stored_nonces) for slab in _slabs(len(rows))]
+    ids, nonces, valid = zip(*parts, strict=True)
+    joined_nonces = None if scheme == "uuid7" else np.concatenate(nonces)
+    return Decoded(np.concatenate(ids), joined_nonces, np.concatenate(valid))
+
+
+def _slabs(count: int) -> list[slice]:
+    """Slices that cover `count` rows: at least one, so that an empty batch keeps its shape."""
+    return [slice(start, start + _SLAB_SIZE) for start in range(0, count or 1, _SLAB_SIZE)]
+
+
+def _encode_slab(scheme: str, keys: IdKeys, ids: Words, nonces: Words | None) -> Rows:
+    if scheme == "uuid8":
+        return _encode_uuid8(keys, ids, nonces)
+    blocks = _blocks(ids, nonces)
+    return _permute(keys.ciphers[0].encryptor(), blocks, scheme == "cycle-walk").view(np.uint8)
+
+
+def _decode_slab(scheme: str, keys: IdKeys, rows: Rows, stored_nonces: bool) -> Decoded:
     if scheme == "uuid7":
         return _decode_uuid7(keys, rows)
     if scheme == "uuid8":

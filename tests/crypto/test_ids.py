@@ -154,6 +154,18 @@ def test_batches_agree_with_single_ids(scheme, stored_nonces, data):
         assert decoded.nonces.tolist() == nonces
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_large_batch_keeps_its_order(scheme):
+    codec, ids, nonces = codec_for(scheme), range(40_000), range(40_000, 0, -1)
+    expected = list(map(codec.encode, ids, nonces))
+    if scheme == "uuid7":
+        ids, nonces = as_rows(map(uuid7_of, ids, nonces)), None
+    rows = codec.encode_many(ids, nonces)
+    assert np.array_equal(rows, as_rows(expected))
+    decoded = codec.decode_many(rows, stored_nonces=True)
+    assert np.array_equal(decoded.ids, ids) and np.array_equal(decoded.nonces, nonces)
+
+
 @pytest.mark.parametrize("scheme", INTEGER_SCHEMES)
 def test_batches_reject_what_single_ids_reject(scheme):
     codec = codec_for(scheme)

@@ -94,14 +94,14 @@ range_kernel.kernel_terms = lambda key, prefix, bits, values: [bytes(bits + 1)] 
 
 @pytest.mark.parametrize("obstacle", ["read-only", "cannot be made"])
 def test_the_kernel_loads_with_no_cache_folder_to_write_to(obstacle, run_python, tmp_path):
-    if obstacle == "read-only" and (os.name != "posix" or os.geteuid() == 0):
-        pytest.skip("permissions do not stop this user")
     package = tmp_path / "sqla_searchcrypt"
     source = Path(sqla_searchcrypt.__file__).parent
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
     cache = package / "crypto" / "__pycache__"
     if obstacle == "read-only":
         cache.mkdir(0o555)
+        if os.access(cache, os.W_OK):
+            pytest.skip("permissions do not stop this user")
     else:
         cache.touch()
     env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(cache))
