@@ -1,1 +1,58 @@
 """Searchable encryption for SQLAlchemy."""
+
+from sqla_searchcrypt.columns import events as _events
+from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex
+from sqla_searchcrypt.columns.terms import term
+from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
+from sqla_searchcrypt.crypto.blind import Slow
+from sqla_searchcrypt.crypto.ids import IdCodec
+from sqla_searchcrypt.crypto.ranges import warm_up
+from sqla_searchcrypt.errors import (
+    DecryptionError,
+    InvalidValue,
+    KeyUnavailable,
+    SchemaError,
+    SearchCryptError,
+    UnsupportedQuery,
+)
+from sqla_searchcrypt.fields import transforms
+from sqla_searchcrypt.keys import (
+    EnvironmentProvider,
+    FileProvider,
+    KeyProvider,
+    Keyring,
+    KmsProvider,
+    configure,
+    tenant,
+)
+
+__all__ = [
+    "BlindIndex",
+    "CompoundIndex",
+    "DecryptionError",
+    "Encrypted",
+    "EncryptedString",
+    "EnvironmentProvider",
+    "ExternalUUID",
+    "FileProvider",
+    "IdCodec",
+    "InvalidValue",
+    "KeyProvider",
+    "KeyUnavailable",
+    "Keyring",
+    "KmsProvider",
+    "OPEInteger",
+    "RangeIndex",
+    "SchemaError",
+    "SearchCryptError",
+    "Slow",
+    "UnsupportedQuery",
+    "configure",
+    "tenant",
+    "term",
+    "transforms",
+    "warm_up",
+]
+
+_events.listen()

@@ -1,0 +1,1 @@
+"""What users declare: column types, indexes, and the sibling columns that follow from them."""

@@ -1,0 +1,56 @@
+"""Checks of the arguments that several declarations share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqla_searchcrypt.crypto.blind import Slow
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.indexes import FULL_WIDTH
+
+DEFAULT_BITS = 16
+
+
+def checked_key_id(key_id: int) -> int:
+    if type(key_id) is not int or not 0 <= key_id <= 0xFFFF:
+        raise SchemaError("key_id is the id of a key in the ring, a whole number up to 65535")
+    return key_id
+
+
+def checked_key_name(key_name: Any) -> tuple[str, str] | None:
+    if key_name is None:
+        return None
+    if (
+        not isinstance(key_name, (tuple, list))
+        or [isinstance(n, str) for n in key_name] != [True] * 2
+    ):
+        raise SchemaError('key_name takes the old names as a pair: ("table", "column")')
+    return str(key_name[0]), str(key_name[1])
+
+
+def checked_name(name: str | None) -> str | None:
+    # Identifiers cannot meet the reserved index names, which start with "@".
+    if name is not None and not (isinstance(name, str) and name.isidentifier()):
+        raise SchemaError(f"an index's name must be an identifier such as 'last4', not {name!r}")
+    return name
+
+
+def checked_bits(bits: int | None, unique: bool) -> int:
+    if bits is None:
+        return FULL_WIDTH if unique else DEFAULT_BITS
+    if type(bits) is not int or not 1 <= bits <= FULL_WIDTH:
+        raise SchemaError(f"bits must be a whole number from 1 to {FULL_WIDTH}")
+    if unique and bits != FULL_WIDTH:
+        raise SchemaError("a unique index is full width, or coincidences would collide: drop bits=")
+    return bits
+
+
+def checked_slow(slow: bool | Slow) -> Slow | None:
+    if not isinstance(slow, (bool, Slow)):
+        raise SchemaError("slow takes True, False, or higher costs as Slow(...)")
+    return slow if isinstance(slow, Slow) else Slow() if slow else None
+
+
+def shown(**given: tuple[Any, Any]) -> dict[str, Any]:
+    """Of `name=(value, default)`, the values that differ from their default."""
+    return {name: value for name, (value, default) in given.items() if value != default}

@@ -1,0 +1,111 @@
+"""Gives each protected column its own keys, at the moment that it joins a table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import Column, ColumnDefault, Table
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.columns.indexes import ColumnIndex
+from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.field import Field, located
+from sqla_searchcrypt.fields.ids import IdField
+from sqla_searchcrypt.fields.searchable import ColumnTerms, Searchable
+from sqla_searchcrypt.sql import internals
+from sqla_searchcrypt.sql.types import CiphertextType, IdType
+
+
+def declared_indexes(column: Column[Any]) -> list[ColumnIndex]:
+    """In the order of declaration, after the one that the type implies."""
+    # By position, since merging an Annotated column into a copy of itself repeats a declaration.
+    found = {c.position: c for c in column.constraints if isinstance(c, ColumnIndex)}
+    declared = [found[position] for position in sorted(found)]
+    implied = column.type.implied_indexes() if isinstance(column.type, Encrypted) else []
+    # Spelling out the implied index replaces it.
+    return [
+        index
+        for index in implied
+        if not any(type(d) is type(index) and d.column == index.column for d in declared)
+    ] + declared
+
+
+def bind(column: Column[Any], table: Table) -> bool:
+    """Returns whether the column is a protected one."""
+    try:
+        if isinstance(column.type, Encrypted):
+            _bind_encrypted(column, table, _own_copy(column))
+        elif isinstance(column.type, ExternalUUID):
+            _bind_ids(column, table, _own_copy(column))
+        else:
+            _check_plain(column)
+            return False
+    except SchemaError as error:
+        raise located(error, f"{table.name}.{column.name}") from None
+    return True
+
+
+def _own_copy(column: Column[Any]) -> Any:
+    if internals.variants(column.type):
+        raise SchemaError("with_variant() would store plaintext on some databases; drop it")
+    type_: Any = column.type.copy()
+    vars(type_).pop("ids", None)
+    type_.column = column
+    column.type = type_
+    internals.forget_type(column)
+    return type_
+
+
+def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None:
+    field = Field(table.name, column.name, type_.make_codec(), type_.backend, type_.key_name)
+    indexes: list[ColumnTerms] = []
+    for declaration in declared_indexes(column):
+        indexes.append(declaration.terms(field, indexes))
+    type_.bound = Searchable(field, indexes)
+
+
+def _bind_ids(column: Column[Any], table: Table, type_: ExternalUUID) -> None:
+    _check_no_index(column)
+    type_.own = IdField(table.name, column.name, type_.scheme, type_.key_id, type_.key_name)
+
+
+def default_to_new_ids(column: Column[Any]) -> None:
+    """The application makes a `uuid7` key, as the database makes a sequential one."""
+    type_ = column.type
+    if not (isinstance(type_, IdType) and type_.own and type_.own.stores_uuid):
+        return
+    if isinstance(getattr(column.default, "arg", None), _NewId):
+        column.default = None  # copied from another table's column, with that column's keys
+    if column.primary_key and column.default is None and not column.foreign_keys:
+        default = ColumnDefault(lambda context: None)
+        default.arg = _NewId(type_.own)
+        internals.attach(default, column)
+
+
+class _NewId:
+    def __init__(self, ids: IdField) -> None:
+        self.ids = ids
+
+    def __call__(self, context: Any) -> Any:
+        return self.ids.new()
+
+
+def _check_plain(column: Column[Any]) -> None:
+    _check_no_index(column)
+    if any(isinstance(inner, (CiphertextType, IdType)) for inner in _wrapped(column.type)):
+        raise SchemaError(
+            "Encrypted and ExternalUUID must be the column's own type, and not inside a"
+            " TypeDecorator, variant or ARRAY"
+        )
+
+
+def _check_no_index(column: Column[Any]) -> None:
+    if declared_indexes(column):
+        raise SchemaError("BlindIndex and RangeIndex need an Encrypted type on the column")
+
+
+def _wrapped(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:
+    inner = [vars(type_).get("impl"), vars(type_).get("item_type"), *internals.variants(type_)]
+    found = [item for item in inner if isinstance(item, TypeEngine)]
+    return found + [deeper for item in found for deeper in _wrapped(item)]

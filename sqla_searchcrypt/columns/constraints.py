@@ -1,0 +1,136 @@
+"""Moves indexes and constraints from an encrypted column to its sibling, or refuses them.
+
+On random ciphertext they would find nothing and enforce nothing.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from sqlalchemy import CheckConstraint, Column, Index, Table, UniqueConstraint
+from sqlalchemy.schema import ColumnCollectionConstraint
+from sqlalchemy.sql import operators, visitors
+from sqlalchemy.sql.elements import BinaryExpression, Null, TextClause, UnaryExpression
+
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.indexes import Terms
+from sqla_searchcrypt.fields.searchable import Searchable
+from sqla_searchcrypt.sql import internals
+from sqla_searchcrypt.sql.types import CiphertextType
+
+
+def _searchable(element: Any) -> Searchable | None:
+    encrypted = isinstance(element, Column) and isinstance(element.type, CiphertextType)
+    return element.type.searchable if encrypted else None
+
+
+def settle_constraints(table: Table) -> None:
+    encrypted = [column for column in table.c if _searchable(column)]
+    for column in encrypted:
+        _check_column(column)
+    items = [*table.indexes, *table.constraints, *(c for col in table.c for c in col.constraints)]
+    for item in items if encrypted else ():
+        if isinstance(item, (Index, UniqueConstraint)):
+            _redirect(table, item)
+        elif isinstance(item, CheckConstraint):
+            _check_sql(item.sqltext, encrypted, "a CHECK constraint")
+        elif isinstance(item, ColumnCollectionConstraint):
+            for column in filter(_searchable, item.columns):
+                raise SchemaError(
+                    f"{column} is encrypted, so it cannot be in a {type(item).__name__};"
+                    " use an ExternalUUID key, and a BlindIndex(unique=True) on this column"
+                )
+    for column in table.c:
+        if column.computed is not None:
+            _check_sql(column.computed.sqltext, encrypted, "a computed column")
+
+
+def check_reference(column: Column[Any]) -> None:
+    if _searchable(column):
+        raise SchemaError(
+            f"{column} is encrypted, so no foreign key can refer to it; refer to the table's id"
+        )
+
+
+def _check_column(column: Column[Any]) -> None:
+    made_in_sql = [
+        default is not None and not (default.is_scalar or default.is_callable)
+        for default in (column.default, column.onupdate)
+    ]
+    if any(made_in_sql) or column.server_default or column.server_onupdate:
+        raise SchemaError(
+            f"{column} is encrypted, so the database cannot make its value: replace"
+            " server_default or the SQL expression with a Python default="
+        )
+    for foreign_key in internals.references_to(column):
+        check_reference(foreign_key.column)
+
+
+def _redirect(table: Table, item: Index | UniqueConstraint) -> None:
+    unique = not isinstance(item, Index) or bool(item.unique)
+    keys = list(item.expressions if isinstance(item, Index) else item.columns)
+    encrypted = [column for column in table.c if _searchable(column)]
+    for name, option in item.dialect_kwargs.items():
+        if name.endswith("_where") and option is not None:
+            _check_sql(option, encrypted, "the WHERE of an index")
+
+    moved = [_sibling_key(table, key, unique, encrypted) for key in keys]
+    if all(new is old for new, old in zip(moved, keys, strict=True)):
+        return
+    own = _index_behind(keys[0], unique) if len(keys) == 1 else None
+    if own and internals.is_from_column_flag(item) and (own.unique or not unique):
+        # The sibling's own B-tree already does this.
+        table.indexes.discard(item)
+        table.constraints.discard(item)
+    else:
+        internals.replace_columns(item, moved, table)
+
+
+def _sibling_key(table: Table, key: Any, unique: bool, encrypted: list[Column[Any]]) -> Any:
+    if isinstance(key, UnaryExpression) and key.modifier and _searchable(key.element):
+        sibling = _sibling_key(table, key.element, unique, encrypted)
+        return UnaryExpression(sibling, modifier=key.modifier)
+    if _searchable(key):
+        return table.c[_index_behind(key, unique).column]
+    if not isinstance(key, Column):
+        _check_sql(key, encrypted, "an index on an expression")
+    return key
+
+
+def _index_behind(key: Any, unique: bool) -> Terms:
+    column = getattr(key, "element", key)
+    searchable = column.type.searchable
+    index: Terms | None = (
+        searchable.uniqueness if unique else searchable.order or searchable.equality
+    )
+    if index is None:
+        needed = "BlindIndex(unique=True), or bits=256 beside other columns" if unique else "one"
+        raise SchemaError(
+            f"{column} is encrypted, so a {'unique constraint' if unique else 'B-tree'} needs a"
+            f" {'full-width ' if unique else ''}blind or range index to act on: declare {needed}"
+        )
+    return index
+
+
+def _check_sql(sql: Any, encrypted: list[Column[Any]], where: str) -> None:
+    """SQL in the schema may test an encrypted column for NULL, and nothing else."""
+    for column in encrypted:
+        if _reads(sql, column):
+            raise SchemaError(
+                f"{column} is encrypted, so {where} would see only ciphertext; do it in Python"
+            )
+
+
+def _reads(sql: Any, column: Column[Any]) -> bool:
+    if isinstance(sql, (str, TextClause)):
+        code = re.sub(r"'[^']*'", "", sql if isinstance(sql, str) else sql.text)
+        mention = rf"(?<!\w){re.escape(column.name)}(?!\w)(?![\"`]?\s+IS\s+(NOT\s+)?NULL)"
+        return re.search(mention, code, re.IGNORECASE) is not None
+    if isinstance(sql, BinaryExpression) and isinstance(sql.right, Null):
+        return sql.operator not in (operators.is_, operators.is_not)
+    if not isinstance(sql, visitors.Visitable):
+        return False
+    if getattr(sql, "__visit_name__", None) == "column":
+        return bool(sql.name == column.name)  # type: ignore[attr-defined]
+    return any(_reads(child, column) for child in sql.get_children())  # type: ignore[attr-defined]

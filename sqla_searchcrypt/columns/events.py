@@ -1,0 +1,84 @@
+"""Follows tables and classes as they are declared, and completes those with protected columns."""
+
+from __future__ import annotations
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from sqlalchemy import Column, Constraint, Index, Table, event
+from sqlalchemy.orm import Mapper
+
+from sqla_searchcrypt.columns.binding import bind, default_to_new_ids
+from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.constraints import check_reference, settle_constraints
+from sqla_searchcrypt.columns.siblings import add_compound, add_siblings
+from sqla_searchcrypt.sql import compiler, tenancy
+from sqla_searchcrypt.sql.types import CiphertextType, IdType
+
+# Tables that are being built or completed, with the compound indexes that wait for their columns.
+# Siblings are added last, so that the declared columns keep their positions.
+_unfinished: WeakKeyDictionary[Table, list[CompoundIndex]] = WeakKeyDictionary()
+
+
+def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) -> None:
+    protected = [c for c in table.c if isinstance(c.type, (CiphertextType, IdType))]
+    if not protected and not compounds:
+        return
+    _unfinished[table] = []
+    try:
+        for column in protected:
+            if column.type.column is not column:  # type: ignore[attr-defined]
+                check_reference(column.type.column)  # type: ignore[attr-defined]
+            default_to_new_ids(column)
+        add_siblings(table)
+        for declaration, keys in compounds:
+            add_compound(table, declaration, keys)
+        settle_constraints(table)
+    finally:
+        del _unfinished[table]
+
+
+def _before_table(table: Table, metadata: Any) -> None:
+    _unfinished[table] = []
+
+
+def _after_table(table: Table, metadata: Any) -> None:
+    _complete(table, [(index, list(index.columns)) for index in _unfinished.pop(table, [])])
+
+
+def _before_column(column: Column[Any], table: Table) -> None:
+    # Before, so that a foreign key which takes this column's type takes its keys too.
+    if bind(column, table):
+        compiler.install()
+        tenancy.install()
+
+
+def _after_item(item: Any, parent: Any) -> None:
+    table = getattr(parent, "table", None) if isinstance(parent, Column) else parent
+    if not isinstance(table, Table):
+        return
+    compounds = [item] if isinstance(item, CompoundIndex) else []
+    if table in _unfinished:
+        _unfinished[table] += compounds
+    else:
+        _complete(table, [(index, list(index.columns)) for index in compounds])
+
+
+def _after_mapper(mapper: Mapper[Any], class_: type) -> None:
+    attributes = {
+        name: value for base in class_.__mro__[::-1] for name, value in vars(base).items()
+    }
+    for declaration in attributes.values():
+        if isinstance(declaration, CompoundIndex):
+            columns: list[Any] = [prop.columns[0] for prop in declaration.properties(mapper)]
+            keys = [c.key if c.table is columns[0].table else str(c) for c in columns]
+            _complete(columns[0].table, [(declaration, keys)])
+
+
+def listen() -> None:
+    event.listen(Table, "before_parent_attach", _before_table)
+    event.listen(Table, "after_parent_attach", _after_table)
+    event.listen(Column, "before_parent_attach", _before_column)
+    for kind in (Column, Constraint, Index, CompoundIndex):
+        event.listen(kind, "after_parent_attach", _after_item)
+    event.listen(Mapper, "after_mapper_constructed", _after_mapper)

@@ -1,0 +1,93 @@
+"""Adds the sibling column and the B-tree of each index to its table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import Column, Index, Table
+from sqlalchemy.schema import conv
+
+from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.fingerprints import index_name
+from sqla_searchcrypt.fields.indexes import Terms
+from sqla_searchcrypt.sql import internals
+from sqla_searchcrypt.sql.internals import SiblingColumn
+from sqla_searchcrypt.sql.storage import term_storage
+from sqla_searchcrypt.sql.types import CiphertextType
+
+# PostgreSQL would cut a longer name silently.
+_MAX_NAME_BYTES = 63
+
+
+def terms_of(column: Column[Any]) -> Terms | None:
+    """The index whose terms this column holds, if it is a sibling."""
+    return column.info.get("searchcrypt_terms") if isinstance(column, SiblingColumn) else None
+
+
+def compound_of(column: Column[Any]) -> tuple[CompoundIndex, list[str]] | None:
+    """For a compound index's sibling, the declaration and the keys of its members."""
+    return column.info.get("searchcrypt_compound") if isinstance(column, SiblingColumn) else None
+
+
+def add_siblings(table: Table) -> None:
+    """Safe to repeat. It also renews the siblings that `to_metadata` copied from another table."""
+    for column in list(table.c):
+        if isinstance(column.type, CiphertextType):
+            for index in column.type.searchable.indexes:
+                _add_sibling(table, index)
+        elif compound := compound_of(column):
+            add_compound(table, *compound)
+
+
+def add_compound(table: Table, declaration: CompoundIndex, keys: list[str]) -> None:
+    if missing := [key for key in keys if key not in table.c]:
+        raise SchemaError(
+            f"the CompoundIndex {declaration.name} names {missing[0]}, which is not a column of"
+            f" {table.name}; all its members must be in one table"
+        )
+    members = [table.c[key] for key in keys]
+    existing = table.c.get(declaration.column)
+    added = compound_of(existing) if existing is not None and _is_current(existing) else None
+    if added and added[0] is declaration:
+        return
+    index = declaration.terms(members)
+    _add_sibling(table, index).info["searchcrypt_compound"] = (declaration, keys)
+    for member in members:
+        member.type.searchable.compounds.append(index)  # type: ignore[attr-defined]
+
+
+def _is_current(column: Column[Any]) -> bool:
+    """Whether a sibling's index is on this table's present columns."""
+    index = terms_of(column)
+    bound = [getattr(other.type, "bound", None) for other in column.table.c]
+    return index is not None and set(index.fields) <= {b.field for b in bound if b}
+
+
+def _add_sibling(table: Table, index: Terms) -> Column[Any]:
+    existing = next((c for c in table.c if index.column in (c.name, c.key)), None)
+    if existing is not None and terms_of(existing) is index:
+        return existing
+    if existing is not None and (not terms_of(existing) or _is_current(existing)):
+        raise SchemaError(
+            f"{index.label}: an index needs the column {index.column}, which is taken;"
+            " give the index a name or column= of its own"
+        )
+    if len(index.column.encode()) > _MAX_NAME_BYTES:
+        raise SchemaError(
+            f"{index.label}: {index.column} is too long a name; choose one by column="
+        )
+
+    table.indexes.difference_update(
+        {i for i in table.indexes if i.info.get("searchcrypt_sibling") == index.column}
+    )
+    sibling = SiblingColumn(index.column, term_storage(index), info={"searchcrypt_terms": index})
+    table.append_column(sibling, replace_existing=True)
+    tree = Index(
+        conv(index_name(table.name, index)),
+        sibling,
+        unique=index.unique,
+        info={"searchcrypt_sibling": index.column},
+    )
+    internals.keep_from_copies(tree)
+    return sibling

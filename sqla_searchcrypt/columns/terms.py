@@ -1,0 +1,33 @@
+"""Terms for SQL that the application writes itself."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.fields.indexes import RangeTerms, Terms
+from sqla_searchcrypt.sql.types import CiphertextType
+
+
+def term(column: Any, value: Any, index: str | None = None) -> bytes | str | None:
+    """What a sibling of the encrypted `column` holds in the rows that have `value`.
+
+    `index` is an index's name or its sibling's name; by default it is the index that serves `==`.
+    A compound index is reached through any of its members, and takes a tuple. Equal terms of a
+    truncated index are only candidates, which the caller has to decrypt and check.
+    """
+    if not isinstance(getattr(column, "type", None), CiphertextType):
+        raise UnsupportedQuery("term() takes an encrypted column or its mapped attribute")
+    searchable = column.type.searchable
+    found: Terms | None = searchable.equality
+    if index is not None:
+        indexes = (*searchable.indexes, *searchable.compounds)
+        found = next((i for i in indexes if index in (i.column, getattr(i, "name", None))), None)
+    if found is None:
+        raise UnsupportedQuery(
+            f"{searchable.field.label} has no such index; declare one, or name it"
+        )
+    if isinstance(found, RangeTerms):
+        # Raw SQL may use it as a bound, so a value that has no term of its own is refused.
+        return found.for_rows([value])[0]
+    return found.for_search([value])[0]

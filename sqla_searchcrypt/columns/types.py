@@ -1,0 +1,142 @@
+"""The column types."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import BigInteger, LargeBinary, String, Text, Uuid
+from sqlalchemy.sql.type_api import to_instance
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name, shown
+from sqla_searchcrypt.columns.indexes import RangeIndex
+from sqla_searchcrypt.crypto.backends import BACKENDS
+from sqla_searchcrypt.crypto.ids import SCHEMES
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.codecs import Codec, codec_for
+from sqla_searchcrypt.sql.types import CiphertextType, IdType
+
+KeyName = tuple[str, str]
+
+
+class Encrypted(CiphertextType):
+    """A value of `type`, stored as a ciphertext.
+
+    `backend` is "gcm", or CipherSweet's "boring", "fips" or "modern". The keys follow from the
+    table's and the column's names; `key_name=(table, column)` keeps them across a rename.
+    """
+
+    cache_ok = True
+
+    def __init__(
+        self,
+        type: TypeEngine[Any] | type[TypeEngine[Any]],
+        *,
+        backend: str = "gcm",
+        key_name: KeyName | None = None,
+    ) -> None:
+        if backend not in BACKENDS:
+            raise SchemaError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
+        self.plain_type: TypeEngine[Any] = to_instance(type)
+        self.backend = backend
+        self.key_name = checked_key_name(key_name)
+        self.is_text = BACKENDS[backend].is_text
+        self.impl = Text() if self.is_text else LargeBinary()
+        self.hashable = self.plain_type.hashable
+
+    def make_codec(self) -> Codec:
+        return codec_for(self.plain_type)
+
+    def implied_indexes(self) -> list[RangeIndex]:
+        return []
+
+    @property
+    def python_type(self) -> type:
+        return self.make_codec().python_type
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that make this type again, without those left at their default."""
+        return shown(backend=(self.backend, "gcm"), key_name=(self.key_name, None))
+
+    def __repr__(self) -> str:
+        given = [repr(self.plain_type)] if self.__class__ is Encrypted else []
+        given += [f"{name}={value!r}" for name, value in self.arguments().items()]
+        return f"{self.__class__.__name__}({', '.join(given)})"
+
+
+class EncryptedString(Encrypted):
+    """Encrypted text. `length` limits the plaintext, in characters."""
+
+    cache_ok = True
+
+    def __init__(
+        self, length: int | None = None, *, backend: str = "gcm", key_name: KeyName | None = None
+    ) -> None:
+        super().__init__(String(length), backend=backend, key_name=key_name)
+        self.max_length = length
+
+    def arguments(self) -> dict[str, Any]:
+        return shown(length=(self.max_length, None)) | super().arguments()
+
+
+class OPEInteger(Encrypted):
+    """An encrypted signed integer of 8, 16, 32 or 64 bits, with a range index.
+
+    `key_id` and `column` are those of its `RangeIndex`.
+    """
+
+    cache_ok = True
+
+    def __init__(
+        self,
+        bits: int = 64,
+        *,
+        backend: str = "gcm",
+        key_name: KeyName | None = None,
+        key_id: int = 1,
+        column: str | None = None,
+    ) -> None:
+        if type(bits) is not int or bits not in (8, 16, 32, 64):
+            raise SchemaError("OPEInteger takes bits=8, 16, 32 or 64")
+        super().__init__(BigInteger(), backend=backend, key_name=key_name)
+        self.bits = bits
+        self.range_index = RangeIndex(key_id=key_id, column=column)
+
+    def make_codec(self) -> Codec:
+        return codec_for(self.plain_type, int_bits=self.bits)
+
+    def implied_indexes(self) -> list[RangeIndex]:
+        return [self.range_index]
+
+    def arguments(self) -> dict[str, Any]:
+        return shown(bits=(self.bits, 64)) | super().arguments() | self.range_index.arguments()
+
+
+class ExternalUUID(IdType):
+    """A sequential id in the database that Python only ever sees as an encrypted UUID.
+
+    `scheme` is "uuid8", "aes", "cycle-walk", or "uuid7", which stores a UUIDv7 made in the
+    application. A foreign key to such a column needs no type, and shows the same UUIDs.
+    """
+
+    cache_ok = True
+
+    def __init__(
+        self, scheme: str = "uuid8", *, key_id: int = 1, key_name: KeyName | None = None
+    ) -> None:
+        if scheme not in SCHEMES:
+            raise SchemaError(f"unknown id scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
+        self.scheme = scheme
+        self.key_id = checked_key_id(key_id)
+        self.key_name = checked_key_name(key_name)
+        self.impl = Uuid() if scheme == "uuid7" else BigInteger()
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that make this type again, without those left at their default."""
+        return shown(
+            scheme=(self.scheme, "uuid8"), key_id=(self.key_id, 1), key_name=(self.key_name, None)
+        )
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in self.arguments().items())
+        return f"ExternalUUID({', '.join(given)})"

@@ -1,0 +1,1 @@
+"""One column's values to ciphertexts and terms, and back."""

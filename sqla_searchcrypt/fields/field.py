@@ -1,0 +1,86 @@
+"""An encrypted column: its values to ciphertexts and back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from sqla_searchcrypt.crypto.backends import BACKENDS, Cipher
+from sqla_searchcrypt.crypto.hierarchy import field_key
+from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailable, SearchCryptError
+from sqla_searchcrypt.fields.codecs import Codec
+from sqla_searchcrypt.keys import Keyring, current_tenant, derived
+
+Stored = bytes | str
+
+
+def located(error: SearchCryptError, label: str) -> SearchCryptError:
+    """The same error, naming the table and column that the layers below do not know."""
+    advice = ""
+    if isinstance(error, DecryptionError):
+        advice = (
+            " (check the keys, the tenant and, after a rename, key_name=;"
+            " `searchcrypt check` finds the rows)"
+        )
+    return type(error)(f"{label}: {error}{advice}")
+
+
+class Field:
+    """Encrypts and decrypts under the active keys. It holds no key itself."""
+
+    def __init__(
+        self,
+        table: str,
+        column: str,
+        codec: Codec,
+        backend: str,
+        key_name: tuple[str, str] | None = None,
+    ) -> None:
+        self.table = table
+        self.column = column
+        self.label = f"{table}.{column}"
+        self.codec = codec
+        self.backend: type[Cipher] = BACKENDS[backend]
+        self.key_name = key_name or (table, column)
+
+    def cipher(self) -> Cipher:
+        if not self.backend.commits and current_tenant() is not None:
+            raise KeyUnavailable(
+                f"the {self.backend.name!r} backend commits to no key, so it cannot keep tenants"
+                " apart; use 'gcm', 'boring' or 'fips'"
+            )
+        return derived(self, self._derive_cipher)
+
+    def _derive_cipher(self, ring: Keyring) -> Cipher:
+        keys = {key_id: field_key(ring.master(key_id), *self.key_name) for key_id in ring.ids}
+        return self.backend(keys, ring.primary)
+
+    def encrypt_many(self, values: Iterable[Any]) -> list[Stored | None]:
+        encode = self.codec.encode
+        try:
+            encoded = [None if value is None else encode(value) for value in values]
+            present = [plaintext for plaintext in encoded if plaintext is not None]
+            return refill(encoded, self.cipher().encrypt_many(present) if present else [])
+        except (InvalidValue, KeyUnavailable) as error:
+            raise located(error, self.label) from None
+
+    def decrypt(self, stored: Any) -> Any:
+        if stored is None:
+            return None
+        try:
+            return self.codec.decode(self.cipher().decrypt(stored))
+        except SearchCryptError as error:
+            raise located(error, self.label) from None
+
+    def handle(self, stored: Any) -> str:
+        """Names a ciphertext by the start of its nonce, which outlasts a change of key."""
+        part = stored[self.backend.handle]
+        return (part.encode() if isinstance(part, str) else bytes(part)).hex()
+
+
+def refill(gappy: list[Any], results: list[Any]) -> list[Any]:
+    """Spreads `results` over the places of `gappy` that are not None."""
+    if len(results) == len(gappy):
+        return results
+    remaining = iter(results)
+    return [None if item is None else next(remaining) for item in gappy]

@@ -1,0 +1,1 @@
+"""Statements: comparators, exact matching, writes, rewriting and refusals."""

@@ -1,0 +1,159 @@
+"""Where this package meets SQLAlchemy's execution: it runs the plan of a compiled statement.
+
+Only dialects that have compiled a protected statement get this context. An Engine event would
+tax every statement in the process, and comes before column defaults are known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from threading import Lock
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import CursorResult, event
+from sqlalchemy.exc import StatementError
+
+from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
+from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql import internals, tenancy
+
+if TYPE_CHECKING:
+    _Context = Any
+else:
+    _Context = object
+
+
+class _Failed:
+    """Carries an error past the handler that would print the statement's plaintext parameters."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+    def pre_exec(self) -> None:
+        raise self.error
+
+
+class _TenantBoundResult(CursorResult[Any]):
+    """Rows are decrypted as they are fetched, which must not happen under other keys."""
+
+    __slots__ = ()
+
+    def _check_tenant(self) -> None:
+        now, then = current_tenant(), self.context.searchcrypt_tenant  # type: ignore[attr-defined]
+        if now is not then and now != then:
+            raise KeyUnavailable(
+                "these rows were queried under another tenant, or in a tenant() block that has"
+                " ended: fetch them inside the block, for instance with .all()"
+            )
+
+    def _fetchiter_impl(self) -> Iterator[Any]:
+        for row in super()._fetchiter_impl():
+            self._check_tenant()
+            yield row
+
+    def _fetchone_impl(self, hard_close: bool = False) -> Any:
+        self._check_tenant()
+        return super()._fetchone_impl(hard_close)
+
+    def _fetchmany_impl(self, size: int | None = None) -> Any:
+        self._check_tenant()
+        return super()._fetchmany_impl(size)
+
+    def _fetchall_impl(self) -> Any:
+        self._check_tenant()
+        return super()._fetchall_impl()
+
+
+class PlannedContext(_Context):  # type: ignore[misc]
+    """Comes before the dialect's own execution context class."""
+
+    _plan: Any = None
+
+    @classmethod
+    def _init_compiled(
+        cls,
+        dialect: Any,
+        connection: Any,
+        raw: Any,
+        options: Any,
+        compiled: Any,
+        *a: Any,
+        **kw: Any,
+    ) -> Any:
+        construct = super()._init_compiled
+        if getattr(compiled, "searchcrypt_plan", None) is None:
+            return construct(dialect, connection, raw, options, compiled, *a, **kw)
+        try:
+            try:
+                tenancy.check_load(internals.loading_state(options))
+                context = construct(dialect, connection, raw, options, compiled, *a, **kw)
+            except (SearchCryptError, StatementError):
+                raise
+            except Exception as error:
+                connection._handle_dbapi_exception(error, str(compiled), None, None, None)
+        except Exception as error:
+            return _Failed(error)
+        context._restore_plaintext()
+        return context
+
+    def create_cursor(self) -> Any:
+        # The first call after the parameters are gathered; defaults, if any, come next.
+        compiled = self.compiled
+        self._plan = getattr(compiled, "searchcrypt_plan", None)
+        if self._plan and not (compiled.insert_prefetch or compiled.update_prefetch):
+            self._run_plan()
+        return super().create_cursor()
+
+    def _process_execute_defaults(self) -> None:
+        super()._process_execute_defaults()
+        if self._plan:
+            self._run_plan()
+
+    def _run_plan(self) -> None:
+        rows = self.compiled_parameters
+        self.searchcrypt_tenant = current_tenant()
+        self._plaintext = [(name, [row[name] for row in rows]) for name in self._plan.cells]
+        self._plan.run(rows, self)
+
+    def _restore_plaintext(self) -> None:
+        """The driver's parameters are built by now, and the ORM reads defaults back from these."""
+        for name, values in self._plaintext:
+            for row, value in zip(self.compiled_parameters, values, strict=True):
+                row[name] = value
+
+    def _setup_result_proxy(self) -> Any:
+        if self._plan is None:
+            return super()._setup_result_proxy()
+        # With echo="debug", a result logs each row after decryption.
+        connection = self.root_connection
+        echo, connection._echo = connection._echo, False
+        try:
+            result = super()._setup_result_proxy()
+        finally:
+            connection._echo = echo
+        result.__class__ = _TenantBoundResult
+        return result
+
+
+def _hide_parameters(context: Any) -> None:
+    # Reconnecting happens before the plan runs, so its errors hold the parameters as given.
+    error = context.sqlalchemy_exception
+    lost = context.connection is not None and context.connection.invalidated
+    if lost and context.execution_context is None and error is not None:
+        error.params, error.hide_parameters = None, True
+
+
+@cache
+def _planned(context: type) -> type:
+    return type(context.__name__, (PlannedContext, context), {})
+
+
+_installing = Lock()
+
+
+def install(dialect: Any) -> None:
+    with _installing:
+        if not issubclass(dialect.execution_ctx_cls, PlannedContext):
+            event.listen(dialect, "handle_error", _hide_parameters)
+            dialect.execution_ctx_cls = _planned(dialect.execution_ctx_cls)

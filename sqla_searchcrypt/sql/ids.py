@@ -1,0 +1,157 @@
+"""Comparisons of ExternalUUID columns, and the guard that keeps the internal id internal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from sqlalchemy import and_, not_
+from sqlalchemy.sql import operators
+from sqlalchemy.sql.elements import (
+    ClauseList,
+    CollectionAggregate,
+    Grouping,
+    Null,
+    Tuple,
+    UnaryExpression,
+)
+from sqlalchemy.sql.selectable import ScalarSelect
+from sqlalchemy.types import TupleType
+
+from sqla_searchcrypt.fields.ids import IdField
+from sqla_searchcrypt.sql import internals, refusals
+from sqla_searchcrypt.sql.carriers import NAVIGATION, unwrapped
+from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE
+from sqla_searchcrypt.sql.operands import (
+    BETWEEN,
+    MIRRORED,
+    ORDERING,
+    as_bind,
+    comparison,
+    operand_of,
+)
+from sqla_searchcrypt.sql.rewriting import Rewriting
+from sqla_searchcrypt.sql.storage import id_storage
+from sqla_searchcrypt.sql.types import IdType
+
+# These return one of their arguments, or all of them, so the result is an id again.
+_PASS_THROUGH = ("min", "max", "coalesce", "nullif", "array_agg", "any_value", *NAVIGATION)
+
+
+def ids_of(element: Any) -> IdField | None:
+    type_ = getattr(element, "type", None)
+    return type_.ids if isinstance(type_, IdType) else None
+
+
+def refuse_any(elements: Iterable[Any], what: str) -> None:
+    for element in elements:
+        if ids := ids_of(element):
+            raise refusals.id_operation(ids.label, what)
+
+
+def require_alike(elements: Iterable[Any], what: str) -> None:
+    """If one of these is an id, each must be an id of the same column, or NULL."""
+    elements = [element for element in elements if not isinstance(unwrapped(element), Null)]
+    found = [ids_of(element) for element in elements]
+    first = next(filter(None, found), None)
+    if first and not all(ids and ids.issues_same_ids(first) for ids in found):
+        raise refusals.id_operation(first.label, what)
+
+
+def check_function(function: Any) -> None:
+    name, arguments = function.name.lower(), list(function.clauses)
+    if name == "count" or not any(map(ids_of, arguments)):
+        return
+    result = getattr(function.type, "item_type", function.type)
+    if name not in _PASS_THROUGH or not isinstance(result, IdType):
+        refuse_any(arguments, f"{name}()")
+    if name in ("lag", "lead", "nth_value"):
+        del arguments[1:2]  # the offset
+    require_alike(arguments, f"{name}() with other values")
+
+
+def check_unary(unary: UnaryExpression[Any]) -> None:
+    harmless = (None, operators.distinct_op, operators.exists, operators.any_op, operators.all_op)
+    if unary.operator not in harmless:
+        refuse_any([unary.element], refusals.operator_name(unary.operator))
+
+
+def _items(element: Any) -> list[Any]:
+    """The columns of a tuple or a subquery, or else the element alone."""
+    element = unwrapped(element)
+    if isinstance(element, CollectionAggregate):
+        return _items(element.element)
+    if isinstance(element, ScalarSelect):
+        return list(element.element.selected_columns)
+    return list(element.clauses) if isinstance(element, Tuple) else [element]
+
+
+def _holds_ids(element: Any) -> bool:
+    """Whether the database computes an id here; a parameter converts its own value."""
+    if isinstance(element, Tuple):
+        return any(map(_holds_ids, element.clauses))
+    if isinstance(element, Grouping) and isinstance(element.element, ClauseList):
+        return any(map(_holds_ids, element.element.clauses))
+    return isinstance(getattr(element, "type", None), IdType) and as_bind(element) is None
+
+
+def rewrite(sql: Rewriting, binary: Any, literal_binds: bool) -> Any:
+    """The comparison with its UUIDs decoded, or None if it needs no change."""
+    op, left, right = binary.operator, binary.left, binary.right
+    if op in BETWEEN and any(map(_holds_ids, (left, *right.clauses))):
+        low, high = right.clauses
+        inside = and_(comparison(left, operators.ge, low), comparison(left, operators.le, high))
+        if binary.modifiers.get("symmetric"):
+            refuse_any((left, low, high), "BETWEEN SYMMETRIC")
+        return Grouping(not_(inside) if op is operators.not_between_op else inside)
+    if not (_holds_ids(left) or _holds_ids(right)) or isinstance(right, Null):
+        return None
+    if op not in (*EQUALITY, *MEMBERSHIP, *NULL_SAFE, *ORDERING):
+        refuse_any([*_items(left), *_items(right)], refusals.operator_name(op))
+    if not _holds_ids(left) and op in MIRRORED:
+        op, left, right = MIRRORED[op], right, left
+
+    ours = _items(left) if isinstance(left, Tuple) else [left]
+    if isinstance(left, Tuple) and isinstance(right, Tuple):
+        decoded = [
+            _decoded(sql, [mine], op, theirs, literal_binds)
+            for mine, theirs in zip(ours, right.clauses, strict=False)
+        ]
+        right = internals.edited(right, clauses=decoded + list(right.clauses[len(ours) :]))
+    else:
+        right = _decoded(sql, ours, op, right, literal_binds)
+    return comparison(left, op, right)
+
+
+def _decoded(sql: Rewriting, ours: list[Any], op: Any, theirs: Any, literal_binds: bool) -> Any:
+    """What to compare `ours` with in place of `theirs`."""
+    owners = [ids_of(element) if _holds_ids(element) else None for element in ours]
+    first = next(filter(None, owners), None)
+    operand = operand_of(sql.plan, theirs, is_list=op in MEMBERSHIP) if first else None
+    if first is None or operand is None:
+        listed = unwrapped(theirs)
+        is_list = isinstance(listed, ClauseList) and not isinstance(listed, Tuple)
+        for row in listed.clauses if is_list else [theirs]:
+            for pair in zip(ours, _items(row), strict=False):
+                require_alike(pair, "a comparison with anything but its own ids")
+        return theirs
+
+    def decode(ids: IdField | None, value: Any) -> Any:
+        if ids is None or value is None:
+            return value
+        stored = ids.find(value)
+        # An id that was never issued equals no row's, and is neither before nor after any.
+        return ids.nowhere if stored is None and op not in ORDERING else stored
+
+    def convert(values: list[Any]) -> list[Any]:
+        if len(owners) == 1:
+            return [decode(first, value) for value in values]
+        return [tuple(map(decode, owners, row)) for row in values]
+
+    types = [
+        id_storage(ids.stores_uuid, sql.dialect_name) if ids else element.type
+        for ids, element in zip(owners, ours, strict=True)
+    ]
+    type_ = types[0] if len(types) == 1 else TupleType(*types)
+    converter = sql.plan.once((op in ORDERING, *owners), lambda: convert)
+    return sql.plan.converted(operand, converter, type_, first.label, literal_binds)

@@ -1,0 +1,217 @@
+"""Reads and edits what SQLAlchemy keeps private in its expressions.
+
+Together with the overrides in `compiler.py` and `execution.py`, this is all that an upgrade of
+SQLAlchemy can break.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+from sqlalchemy import Column, Table
+from sqlalchemy.sql import coercions, elements, lambdas, operators, roles
+from sqlalchemy.sql.elements import BindParameter, ColumnClause
+from sqlalchemy.sql.selectable import Alias
+from sqlalchemy.types import NULLTYPE, TypeEngine
+
+T = TypeVar("T")
+
+LabelReference = elements._label_reference
+NameReference = elements._textual_label_reference
+
+
+class SiblingColumn(Column[Any]):
+    """A column of terms. It is never mapped, and `select(table)` leaves it out."""
+
+    inherit_cache = True
+
+    def __init__(self, *args: Any, **kw: Any) -> None:
+        super().__init__(*args, **{**kw, "_omit_from_statements": True})
+
+    def _make_proxy(self, selectable: Any, *args: Any, **kw: Any) -> Any:
+        key, proxy = super()._make_proxy(selectable, *args, **kw)
+        # A subquery has this column only if it was selected by name.
+        proxy._omit_from_statements = isinstance(selectable, Alias)
+        return key, proxy
+
+
+def edited(element: T, /, **changes: Any) -> T:
+    """A shallow copy of an expression or statement, with some attributes replaced."""
+    copy = element._clone(maintain_key=True)  # type: ignore[attr-defined]
+    for name, value in changes.items():
+        setattr(copy, name, value)
+    return copy  # type: ignore[no-any-return]
+
+
+def resolved(element: Any) -> Any:
+    """The expression behind a lambda."""
+    return element._resolved if isinstance(element, lambdas.LambdaElement) else element
+
+
+def raw_column(name: str, table: Any, type_: TypeEngine[Any] | None = None) -> ColumnClause[Any]:
+    """`table.name` as the database holds it, with no encrypted type on it."""
+    return ColumnClause(name, type_=type_, _selectable=table)
+
+
+def selected_as(column: ColumnClause[Any]) -> list[Any]:
+    """What a column of an alias or subquery stands for: one expression for each UNION branch."""
+    inner = column._proxies
+    return [branch for branch in inner if "weight" in branch._annotations] or list(inner[:1])
+
+
+def has_no_type(element: Any) -> bool:
+    return bool(element.type._isnull)
+
+
+def variants(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:
+    return list(type_._variant_mapping.values())
+
+
+def forget_type(column: Column[Any]) -> None:
+    """Drops what a column has remembered of a type that has been replaced."""
+    vars(column).pop("comparator", None)
+    column._reset_memoizations()
+
+
+def attach(item: Any, parent: Any) -> None:
+    item._set_parent_with_dispatch(parent)
+
+
+def references_to(column: Column[Any]) -> list[Any]:
+    """The foreign keys that were declared before the column that they refer to."""
+    found: list[Any] = []
+    column._setup_on_memoized_fks(found.append)
+    return found
+
+
+def keep_from_copies(index: Any) -> None:
+    """Keeps `to_metadata` from copying an Index, since the new table makes its own."""
+    index._column_flag = True
+
+
+def is_anonymous(bind: BindParameter[Any]) -> bool:
+    return bind.unique and isinstance(bind.key, elements._truncated_label)
+
+
+def is_orm_statement(statement: Any) -> bool:
+    return bool(statement._annotations or statement._propagate_attrs)
+
+
+def target_mapper(statement: Any) -> Any:
+    entity = statement.table._annotations.get("parententity")
+    return entity and entity.mapper
+
+
+def as_expression(value: Any) -> Any:
+    """Multi-row VALUES and upserts keep their values as they were given."""
+    if coercions._is_literal(value):
+        return BindParameter(None, value, type_=NULLTYPE)
+    return coercions.expect(roles.ExpressionElementRole, value)
+
+
+def flushed_key(update: Any) -> dict[Any, BindParameter[Any]] | None:
+    """If the ORM's flush made this UPDATE, the bind for each column that picks the row."""
+    if is_orm_statement(update) or len(update._where_criteria) != 1:
+        return None
+    (where,) = update._where_criteria
+    tests = getattr(where, "clauses", [where])
+    if getattr(where, "operator", None) not in (operators.and_, operators.eq) or not all(
+        getattr(test, "operator", None) is operators.eq
+        and isinstance(test.right, BindParameter)
+        and test.right.key == getattr(test.left, "_label", None)
+        for test in tests
+    ):
+        return None
+    key = {test.left: test.right for test in tests}
+    return key if all(column in key for column in update.table.primary_key) else None
+
+
+def upsert_assignments(clause: Any) -> dict[Any, Any]:
+    return dict(getattr(clause, "update_values_to_set", None) or clause.update)
+
+
+def with_upsert_assignments(clause: T, row: dict[Any, Any]) -> T:
+    by_key = {getattr(column, "key", column): value for column, value in row.items()}
+    name = "update_values_to_set" if hasattr(clause, "update_values_to_set") else "update"
+    return edited(clause, **{name: by_key})
+
+
+def select_clauses(select: Any) -> dict[str, Any]:
+    return {
+        "group_by": select._group_by_clauses,
+        "having": getattr(select, "_having_criteria", ()),
+        "order_by": select._order_by_clauses,
+    }
+
+
+def with_clauses(select: T, *, group_by: Iterable[Any], order_by: Iterable[Any]) -> T:
+    return edited(select, _group_by_clauses=tuple(group_by), _order_by_clauses=tuple(order_by))
+
+
+def is_plain_distinct(select: Any, on_postgresql: bool) -> bool:
+    """DISTINCT over whole rows; only PostgreSQL heeds DISTINCT ON."""
+    keyed = select._distinct_on or getattr(select, "_pre_columns_clause", None) is not None
+    return bool(select._distinct and not (keyed and on_postgresql))
+
+
+def has_range_offset(over: Any) -> bool:
+    """Whether a window's frame is a RANGE such as `5 PRECEDING`."""
+    frame = over.range_
+    if isinstance(frame, tuple):  # SQLAlchemy 2.0
+        return any(type(edge) is int for edge in frame)
+    return frame is not None and (frame.lower_bind is not None or frame.upper_bind is not None)
+
+
+def row_lock(statement: Any) -> Any:
+    """The FOR UPDATE of a SELECT, if any."""
+    return getattr(statement, "_for_update_arg", None)
+
+
+def named_expression(compile_state: Any, name: str, in_columns: bool = False) -> Any:
+    """What `order_by("name")` refers to, or None."""
+    everything, only_from, _ = compile_state._label_resolve_dict
+    return (only_from if in_columns else everything).get(name)
+
+
+def assignments(compile_state: Any) -> list[dict[Any, Any]]:
+    """The VALUES or SET of a statement: one dict for each row."""
+    return [dict(row or {}) for row in compile_state._multi_parameters or ()] or [
+        dict(compile_state._dict_parameters or {})
+    ]
+
+
+def is_multi_values(compile_state: Any) -> bool:
+    return bool(compile_state._multi_parameters)
+
+
+def set_assignments(compile_state: Any, rows: list[dict[Any, Any]]) -> None:
+    if compile_state._multi_parameters:
+        compile_state._multi_parameters = rows
+    if getattr(compile_state, "_ordered_values", None):
+        compile_state._ordered_values = list(rows[0].items())
+    compile_state._dict_parameters = rows[0]
+
+
+def from_select_names(insert: Any) -> list[str]:
+    return list(getattr(insert, "_select_names", None) or ())
+
+
+def replace_columns(item: Any, columns: list[Any], table: Table) -> None:
+    """Points an attached Index or UniqueConstraint at other columns or sort keys."""
+    item._columns.clear()
+    for column in columns:
+        item._columns.add(table.c[getattr(column, "element", column).key])
+    if hasattr(item, "expressions"):
+        item.expressions = item._table_bound_expressions = columns
+
+
+def is_from_column_flag(item: Any) -> bool:
+    """Whether an Index or constraint came from `index=True` or `unique=True`."""
+    return bool(item._column_flag)
+
+
+def loading_state(execution_options: Any) -> Any:
+    """The ORM object for which a statement lazily loads or refreshes something, if any."""
+    options = execution_options.get("_sa_orm_load_options")
+    return options and (options._lazy_loaded_from or options._refresh_state)

@@ -1,0 +1,75 @@
+"""Ties each ORM object to the tenant under which it was made, added or loaded."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from sqlalchemy import event, inspect
+from sqlalchemy.orm import Mapper, Session
+
+from sqla_searchcrypt.errors import KeyUnavailable
+from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql.types import CiphertextType, IdType
+
+# Kept in the object's state, where neither pickling nor a serialiser finds it.
+_TENANT = "searchcrypt_tenant"
+
+
+def check_load(state: Any) -> None:
+    if state:
+        _check(state, "loading more of")
+
+
+def _check_flush(mapper: Any, connection: Any, state: Any) -> None:
+    _check(state, "flushing")
+
+
+def _check(state: Any, doing: str) -> None:
+    now = current_tenant()
+    then = state.__dict__.get(_TENANT, now)
+    if now is not then and now != then:
+        raise KeyUnavailable(
+            f"{state.mapper.local_table.description}: {doing} this {state.class_.__name__} would"
+            " use other keys than it was made or loaded with; do it inside the same tenant() block"
+        )
+
+
+def _loaded(state: Any, context: Any) -> None:
+    state.__dict__[_TENANT] = current_tenant()
+
+
+def _constructed(state: Any, args: Any, kwargs: Any) -> None:
+    # An object that is built outside any block belongs to the tenant that adds it.
+    if (ring := current_tenant()) is not None:
+        state.__dict__[_TENANT] = ring
+
+
+def _attached(session: Session, state: Any) -> None:
+    state.__dict__.setdefault(_TENANT, current_tenant())
+
+
+def _is_protected(mapper: Mapper[Any]) -> bool:
+    columns = (column for table in mapper.tables for column in table.c)
+    return any(isinstance(column.type, (CiphertextType, IdType)) for column in columns)
+
+
+def _on_constructed(mapper: Mapper[Any], class_: type) -> None:
+    if _is_protected(mapper):
+        event.listen(mapper, "init", _constructed, raw=True)
+
+
+def _on_configured(mapper: Mapper[Any], class_: type) -> None:
+    if _is_protected(mapper):
+        for name in ("before_insert", "before_update", "before_delete"):
+            event.listen(mapper, name, _check_flush, raw=True)
+    related = (relationship.mapper for relationship in inspect(mapper).relationships)
+    if _is_protected(mapper) or any(map(_is_protected, related)):
+        event.listen(mapper, "load", _loaded, raw=True)
+
+
+@cache
+def install() -> None:
+    event.listen(Mapper, "after_mapper_constructed", _on_constructed)
+    event.listen(Mapper, "mapper_configured", _on_configured)
+    event.listen(Session, "before_attach", _attached, raw=True)

@@ -1,0 +1,40 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sqla_searchcrypt import configure
+from tests.support import databases
+from tests.support.rings import RING
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _keys():
+    configure(RING)
+
+
+@pytest.fixture(scope="session", params=databases.NAMES)
+def database_name(request):
+    """Runs a test on SQLite, and on each server whose URL is in the environment."""
+    databases.require(request.param)
+    return request.param
+
+
+@pytest.fixture
+def url(database_name, tmp_path):
+    """The URL of an empty database."""
+    with databases.scratch(database_name, tmp_path) as found:
+        yield found
+
+
+@pytest.fixture
+def engine(url):
+    with databases.connected(url) as found:
+        yield found

@@ -1,0 +1,63 @@
+"""Empty databases on SQLite and on the servers that the environment names."""
+
+import os
+import secrets
+from contextlib import contextmanager
+
+import pytest
+from sqlalchemy import create_engine, event, make_url
+from sqlalchemy.engine import URL
+
+NAMES = ("sqlite", "postgresql", "mariadb")
+VARIABLES = {"postgresql": "TEST_POSTGRESQL_URL", "mariadb": "TEST_MARIADB_URL"}
+
+
+def require(name):
+    """Skips the test if the server has no URL, or fails it if TEST_REQUIRE_ALL is set."""
+    if name in VARIABLES and not os.environ.get(VARIABLES[name]):
+        stop = pytest.fail if os.environ.get("TEST_REQUIRE_ALL") else pytest.skip
+        stop(f"{VARIABLES[name]} is not set")
+
+
+@contextmanager
+def scratch(name, folder):
+    """Creates a database, yields its URL and drops it."""
+    require(name)
+    database = f"searchcrypt_{secrets.token_hex(6)}"
+    if name == "sqlite":
+        yield URL.create("sqlite", database=str(folder / f"{database}.db"))
+        return
+    server = make_url(os.environ[VARIABLES[name]])
+    with connected(server, isolation_level="AUTOCOMMIT") as admin:
+        with admin.connect() as connection:
+            connection.exec_driver_sql(f"CREATE DATABASE {database}")
+        try:
+            yield server.set(database=database)
+        finally:
+            force = " WITH (FORCE)" if name == "postgresql" else ""
+            with admin.connect() as connection:
+                connection.exec_driver_sql(f"DROP DATABASE {database}{force}")
+
+
+@contextmanager
+def connected(url, **options):
+    engine = create_engine(url, **options)
+    try:
+        yield engine
+    finally:
+        engine.dispose()
+
+
+@contextmanager
+def captured(engine):
+    """Yields a list of each (SQL, parameters) that reaches the driver."""
+    sent = []
+
+    def record(connection, cursor, statement, parameters, context, executemany):
+        sent.append((statement, parameters))
+
+    event.listen(engine, "before_cursor_execute", record)
+    try:
+        yield sent
+    finally:
+        event.remove(engine, "before_cursor_execute", record)
