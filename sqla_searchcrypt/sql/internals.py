@@ -6,7 +6,8 @@ SQLAlchemy can break.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from sqlalchemy import Column, Table
@@ -215,3 +216,13 @@ def loading_state(execution_options: Any) -> Any:
     """The ORM object for which a statement lazily loads or refreshes something, if any."""
     options = execution_options.get("_sa_orm_load_options")
     return options and (options._lazy_loaded_from or options._refresh_state)
+
+
+@contextmanager
+def unlogged(connection: Any) -> Iterator[None]:
+    """Keeps one connection's parameters and rows out of the `echo` log."""
+    echo, connection._echo = connection._echo, False
+    try:
+        yield
+    finally:
+        connection._echo = echo

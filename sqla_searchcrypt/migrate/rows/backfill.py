@@ -1,0 +1,77 @@
+"""Fills siblings from the ciphertexts beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import Connection, Table, and_, column, or_
+from sqlalchemy.sql.elements import ColumnElement, Grouping
+
+from sqla_searchcrypt.fields.field import Field, Stored
+from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
+from sqla_searchcrypt.migrate.rows.paging import BATCH_SIZE
+from sqla_searchcrypt.migrate.rows.parts import Part
+from sqla_searchcrypt.migrate.rows.rewriting import Rewritten, rewrite_rows
+from sqla_searchcrypt.migrate.rows.stored import Values
+
+
+def backfill(
+    connection: Connection,
+    table: Table,
+    indexes: Sequence[Terms],
+    *,
+    missing_only: bool = False,
+    where: Any = None,
+    part: Part | None = None,
+    commit: bool = False,
+    batch_size: int = BATCH_SIZE,
+    progress: str | None = "indexing",
+) -> Rewritten:
+    """Gives each row the terms of `indexes`, writing only the rows whose terms are not right.
+
+    `missing_only` passes over rows that have all their terms, which resumes faster but leaves a
+    stale term as it is. A value that does not decrypt raises `DecryptionError`. The other
+    arguments are those of `rewrite_rows`.
+    """
+    if not indexes:
+        return Rewritten()
+    fields = list(dict.fromkeys(field for index in indexes for field in index.fields))
+    siblings = [index.column for index in indexes]
+
+    def compute(rows: list[Values]) -> list[Values | None]:
+        values = {field: [field.decrypt(row[n]) for row in rows] for n, field in enumerate(fields)}
+        terms = zip(*(terms_for(index, values) for index in indexes), strict=True)
+        return [
+            None if new == row[len(fields) :] else new for row, new in zip(rows, terms, strict=True)
+        ]
+
+    if missing_only:
+        missing = or_(*map(_lacks_term, indexes))
+        where = missing if where is None else and_(Grouping(where), missing)
+    return rewrite_rows(
+        connection,
+        table,
+        reads=[*(field.column for field in fields), *siblings],
+        writes=siblings,
+        compute=compute,
+        where=where,
+        part=part,
+        commit=commit,
+        batch_size=batch_size,
+        progress=progress,
+    )
+
+
+def terms_for(index: Terms, values: Mapping[Field, Sequence[Any]]) -> list[Stored | None]:
+    """The terms of a batch of rows, given the plaintext of each of the index's fields."""
+    if isinstance(index, CompoundTerms):
+        return index.for_rows(list(zip(*(values[field] for field in index.fields), strict=True)))
+    return index.for_rows(values[index.fields[0]])
+
+
+def _lacks_term(index: Terms) -> ColumnElement[bool]:
+    empty = column(index.column).is_(None)
+    if isinstance(index, CompoundTerms):
+        return empty
+    return and_(empty, column(index.fields[0].column).is_not(None))

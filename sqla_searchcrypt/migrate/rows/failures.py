@@ -1,0 +1,72 @@
+"""Keeps values out of logs and errors. A migration reads and writes plaintext, and both
+SQLAlchemy's messages and the database's own quote the rows that they are about.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from sqlalchemy import Connection
+from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
+
+from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.sql import internals
+
+T = TypeVar("T")
+
+# Deadlocks, serialisation failures and lock timeouts, on PostgreSQL, MySQL and SQLite.
+_CONTENDED = ("40001", "40P01", "55P03", "1020", "1205", "1213", "SQLITE_BUSY")
+
+
+class Contended(SearchCryptError):
+    """Another transaction was in the way, so the same work may succeed later."""
+
+
+class Conflict(SearchCryptError):
+    """A constraint refused the new values."""
+
+
+def guarded(connection: Connection, label: str, action: Callable[[], T]) -> T:
+    """Runs statements with no echo, and lets out only errors that quote nothing."""
+    try:
+        with internals.unlogged(connection):
+            return action()
+    except SearchCryptError:
+        raise
+    except Exception as error:
+        failure = _without_values(error, label)
+    # Raised out here, so that the original is not chained.
+    raise failure
+
+
+def error_code(error: DBAPIError) -> str:
+    """The driver's code for an error, or else the name of its class."""
+    cause = error.orig
+    number = next((arg for arg in getattr(cause, "args", ())[:1] if type(arg) is int), None)
+    names = (getattr(cause, name, None) for name in ("sqlstate", "pgcode", "sqlite_errorname"))
+    return str(number or next(filter(None, names), type(cause).__name__))
+
+
+def _without_values(error: Exception, label: str) -> SearchCryptError:
+    if not isinstance(error, DBAPIError):
+        cause = getattr(error, "orig", None) or error
+        return SearchCryptError(
+            f"{label}: a value does not suit its column's type ({type(cause).__name__});"
+            " correct the row or the type"
+        )
+    code = error_code(error)
+    if code.startswith(_CONTENDED):
+        return Contended(f"{label}: other transactions hold these rows ({code}); run this again")
+    if isinstance(error, IntegrityError):
+        return Conflict(
+            f"{label}: the new values break a constraint ({code}). If an index is unique, two"
+            " rows are equal under its transform: change one of them, and run this again"
+        )
+    if error.connection_invalidated:
+        advice = "the connection was lost; run this again"
+    elif isinstance(error, DataError):
+        advice = "a value does not fit its column"
+    else:
+        advice = "check that the table and its columns exist, and this user's privileges"
+    return SearchCryptError(f"{label}: the database refused a statement ({code}); {advice}")
