@@ -1,0 +1,1 @@
+"""This package beside plaintext and its peers. Run `python -m benchmarks --help`."""

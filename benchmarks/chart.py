@@ -1,0 +1,53 @@
+"""A chart of each result that has a target."""
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from benchmarks.report import ratio
+
+MET, MISSED = "#2b7bba", "#d95f02"
+TICKS = (1 / 100, 1 / 30, 1 / 10, 1 / 3, 1, 3, 10)
+
+
+def draw(sections, path):
+    judged = {name: [r for r in results if r.target] for name, results in sections.items()}
+    judged = {name: results for name, results in judged.items() if results}
+    heights = [len(results) + 1 for results in judged.values()]
+    figure = Figure(figsize=(10, 1.2 + 0.27 * sum(heights)), layout="constrained")
+    panels = figure.subplots(len(judged), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    for panel, (name, results) in zip(panels, judged.items(), strict=True):
+        _draw_panel(panel, name, results)
+
+    ratios = [r.ratio for results in judged.values() for r in results]
+    panels[-1].set_xticks(TICKS, [f"{t:g}" if t >= 1 else f"1/{1 / t:.0f}" for t in TICKS])
+    panels[-1].set_xlim(min(0.3, *ratios) / 1.5, max(3, *ratios) * 1.3)
+    panels[-1].set_xlabel("This package's cost ÷ the other's (further left is better)")
+    legend = [
+        Patch(color=MET, label="met"),
+        Patch(color=MISSED, label="missed"),
+        Line2D([], [], color="black", marker="|", markersize=12, linestyle="", label="target"),
+    ]
+    figure.legend(handles=legend, loc="outside upper right", ncols=3, frameon=False)
+    # Text stays text, and nothing random or dated goes in, so that a new chart is a small diff.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "chart"}):
+        figure.savefig(path, metadata={"Date": None})
+
+
+def _draw_panel(panel, name, results):
+    places = range(len(results))
+    colours = [MET if result.met else MISSED for result in results]
+    panel.set_xscale("log")
+    panel.barh(places, [r.ratio - 1 for r in results], left=1, height=0.6, color=colours)
+    panel.scatter([r.target.most for r in results], places, marker="|", s=150, c="black", zorder=3)
+    panel.axvline(1, color="grey", linewidth=0.6)
+    labels = [f"{r.job} ÷ {r.beside}".replace("`", "") for r in results]
+    panel.set_yticks(places, labels, fontsize=9)
+    for place, result, colour in zip(places, results, colours, strict=True):
+        beside_the_panel = panel.get_yaxis_transform()
+        panel.text(1.01, place, ratio(result), transform=beside_the_panel, va="center", c=colour)
+    panel.set_ylim(len(results) - 0.5, -0.5)
+    panel.set_title(name, loc="left", fontsize=11, fontweight="bold")
+    panel.tick_params(which="both", length=0)
+    panel.spines[["top", "right", "left"]].set_visible(False)

@@ -1,0 +1,1 @@
+"""The measurements. Each is a generator of `Result`."""
