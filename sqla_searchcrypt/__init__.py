@@ -3,6 +3,7 @@
 from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex
+from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.terms import term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
 from sqla_searchcrypt.crypto.blind import Slow
@@ -26,6 +27,7 @@ from sqla_searchcrypt.keys import (
     configure,
     tenant,
 )
+from sqla_searchcrypt.migrate.upkeep.checking import check_database
 
 __all__ = [
     "BlindIndex",
@@ -42,12 +44,14 @@ __all__ = [
     "KeyUnavailable",
     "Keyring",
     "KmsProvider",
+    "NoncedUUID",
     "OPEInteger",
     "RangeIndex",
     "SchemaError",
     "SearchCryptError",
     "Slow",
     "UnsupportedQuery",
+    "check_database",
     "configure",
     "tenant",
     "term",

@@ -8,12 +8,15 @@ from typing import Any
 from sqlalchemy import Connection, Table, and_, column, or_
 from sqlalchemy.sql.elements import ColumnElement, Grouping
 
+from sqla_searchcrypt.crypto.ranges import warm_up
 from sqla_searchcrypt.fields.field import Field, Stored
-from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
+from sqla_searchcrypt.fields.indexes import CompoundTerms, RangeTerms, Terms
 from sqla_searchcrypt.migrate.rows.paging import BATCH_SIZE
 from sqla_searchcrypt.migrate.rows.parts import Part
 from sqla_searchcrypt.migrate.rows.rewriting import Rewritten, rewrite_rows
 from sqla_searchcrypt.migrate.rows.stored import Values
+
+_ROWS_WORTH_THE_KERNEL = 10_000
 
 
 def backfill(
@@ -38,10 +41,11 @@ def backfill(
         return Rewritten()
     fields = list(dict.fromkeys(field for index in indexes for field in index.fields))
     siblings = [index.column for index in indexes]
+    terms_of_batch = BatchTerms(indexes)
 
     def compute(rows: list[Values]) -> list[Values | None]:
         values = {field: [field.decrypt(row[n]) for row in rows] for n, field in enumerate(fields)}
-        terms = zip(*(terms_for(index, values) for index in indexes), strict=True)
+        terms = zip(*terms_of_batch(values), strict=True)
         return [
             None if new == row[len(fields) :] else new for row, new in zip(rows, terms, strict=True)
         ]
@@ -63,11 +67,27 @@ def backfill(
     )
 
 
-def terms_for(index: Terms, values: Mapping[Field, Sequence[Any]]) -> list[Stored | None]:
-    """The terms of a batch of rows, given the plaintext of each of the index's fields."""
+class BatchTerms:
+    """Makes the terms of one batch after another."""
+
+    def __init__(self, indexes: Sequence[Terms]) -> None:
+        self._indexes = indexes
+        self._has_range = any(isinstance(index, RangeTerms) for index in indexes)
+        self._rows = 0
+
+    def __call__(self, values: Mapping[Field, Sequence[Any]]) -> list[list[Stored | None]]:
+        """For each index its terms, given the plaintexts of each of their fields."""
+        self._rows += len(next(iter(values.values()), ()))
+        # A batch with NULLs in it is never large enough to load the kernel by itself.
+        if self._has_range and self._rows >= _ROWS_WORTH_THE_KERNEL:
+            warm_up()
+        return [index.for_rows(_inputs(index, values)) for index in self._indexes]
+
+
+def _inputs(index: Terms, values: Mapping[Field, Sequence[Any]]) -> Sequence[Any]:
     if isinstance(index, CompoundTerms):
-        return index.for_rows(list(zip(*(values[field] for field in index.fields), strict=True)))
-    return index.for_rows(values[index.fields[0]])
+        return list(zip(*(values[field] for field in index.fields), strict=True))
+    return values[index.fields[0]]
 
 
 def _lacks_term(index: Terms) -> ColumnElement[bool]:

@@ -68,5 +68,5 @@ def _without_values(error: Exception, label: str) -> SearchCryptError:
     elif isinstance(error, DataError):
         advice = "a value does not fit its column"
     else:
-        advice = "check that the table and its columns exist, and this user's privileges"
+        advice = "check the table's columns, any condition given, and this user's privileges"
     return SearchCryptError(f"{label}: the database refused a statement ({code}); {advice}")

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Table, func, select
-from tqdm import tqdm
 
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.migrate.rows.failures import guarded
@@ -47,6 +46,18 @@ def scan(
     return batches(stored, reads, part, Transactions(stored, commit), batch_size, progress)
 
 
+def both_ends(
+    connection: Connection, table: Table, *, reads: Sequence[Named], rows: int, where: Any = None
+) -> Batch:
+    """Up to `rows` rows, half with the lowest keys and half with the highest."""
+    stored = StoredTable(connection, table, reads, where)
+    statement = stored.select(reads)
+    found = dict(stored.fetch(statement.order_by(*stored.key).limit(rows // 2)))
+    descending = (column.desc() for column in stored.key)
+    found.update(stored.fetch(statement.order_by(*descending).limit(rows - rows // 2)))
+    return Batch(list(found), list(found.values()))
+
+
 def batches(
     stored: StoredTable,
     reads: Sequence[Named],
@@ -80,7 +91,10 @@ def size_of(values: Values) -> int:
     return 16 + sum([len(value) for value in values if type(value) in (bytes, str)])
 
 
-def _progress_bar(stored: StoredTable, statement: Any, verb: str | None) -> tqdm[Any]:
+def _progress_bar(stored: StoredTable, statement: Any, verb: str | None) -> Any:
+    # Here, so that applications, which never show a bar, do not pay for the import.
+    from tqdm import tqdm
+
     # `disable=None` shows the bar on a terminal only, and only then are the rows counted.
     bar = tqdm(desc=f"{verb} {stored.label}", unit=" rows", disable=None if verb else True)
     if not bar.disable:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection, Table
 
+from sqla_searchcrypt.migrate.rows.failures import Conflict
 from sqla_searchcrypt.migrate.rows.paging import BATCH_SIZE, Batch, batches
 from sqla_searchcrypt.migrate.rows.parts import Part
 from sqla_searchcrypt.migrate.rows.stored import Key, Named, StoredTable, Values
@@ -23,10 +25,11 @@ _KEYS_IN_A_STATEMENT = 500
 
 @dataclass
 class Rewritten:
-    """How many rows were read, and how many of them were written."""
+    """How many rows were read, how many of them written, and how many a constraint refused."""
 
     read: int = 0
     written: int = 0
+    refused: int = 0
 
 
 def rewrite_rows(
@@ -39,6 +42,7 @@ def rewrite_rows(
     where: Any = None,
     part: Part | None = None,
     commit: bool = False,
+    skip_refused: bool = False,
     batch_size: int = BATCH_SIZE,
     progress: str | None = "rewriting",
 ) -> Rewritten:
@@ -58,26 +62,36 @@ def rewrite_rows(
     saved: a run is safe to repeat, and so resumes, if `where` or `compute` passes over done rows.
 
     With `commit`, or on a connection that autocommits (Alembic's `autocommit_block`), each batch
-    is a transaction, and whatever the caller had begun is committed first. Otherwise all happens in
-    the caller's transaction. `progress` is the verb beside the bar on a terminal, or None for no
-    bar. Neither `echo` nor a database error shows a value; `compute` answers for its own errors.
+    is a transaction, and whatever the caller had begun is committed too; `skip_refused` then
+    counts the rows that break a constraint and goes on. Otherwise all happens in the caller's
+    transaction.
+
+    `progress` is the verb beside the bar on a terminal, or None for no bar. Neither `echo` nor a
+    database error shows a value; `compute` answers for its own errors.
     """
     stored = StoredTable(connection, table, [*reads, *writes], where)
     transactions = Transactions(stored, commit)
     swap = _Swap(stored, reads, Updates(stored, writes), compute)
+    tolerated = (Conflict,) if skip_refused else ()
     total = Rewritten()
     for batch in batches(stored, reads, part, transactions, batch_size, progress):
         total.read += len(batch.rows)
         if not (planned := _plan(batch, compute)):
             continue
+        if not transactions.are_short:
+            total.written += transactions.write(partial(swap.run, planned, wait=True))[0]
+            continue
         # To wait for one row while holding others could deadlock the application's transactions.
-        wait = not transactions.are_short
-        written, missed = transactions.write(partial(swap.run, planned, wait=wait))
+        written, missed = 0, list(planned)
+        with suppress(*tolerated):
+            written, missed = transactions.write(partial(swap.run, planned, wait=False))
         total.written += written
-        for key in [] if wait else missed:
-            total.written += transactions.write(partial(swap.run, {key: planned[key]}, wait=True))[
-                0
-            ]
+        for key in missed:
+            alone = partial(swap.run, {key: planned[key]}, wait=True)
+            try:
+                total.written += transactions.write(alone)[0]
+            except tolerated:
+                total.refused += 1
     return total
 
 

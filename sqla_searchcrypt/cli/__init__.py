@@ -1,0 +1,30 @@
+"""The `searchcrypt` command."""
+
+from __future__ import annotations
+
+import sys
+
+import click
+
+from sqla_searchcrypt.cli.audit import audit
+from sqla_searchcrypt.cli.check import check
+from sqla_searchcrypt.cli.failures import exit_status
+from sqla_searchcrypt.cli.keys import key_usage, keygen, rotate
+from sqla_searchcrypt.cli.plan import plan
+
+
+@click.group(
+    commands=[keygen, plan, rotate, key_usage, check, audit],
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 all is well, 1 something needs attention, 2 the command could not run.",
+)
+@click.version_option(package_name="sqla-searchcrypt")
+def searchcrypt() -> None:
+    """Keys, checks and upkeep for databases that use sqla-searchcrypt."""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    given = sys.argv[1:] if arguments is None else arguments
+    return exit_status(
+        lambda: searchcrypt.main(given or ["--help"], "searchcrypt", standalone_mode=False), given
+    )

@@ -1,0 +1,5 @@
+import sys
+
+from sqla_searchcrypt.cli import main
+
+sys.exit(main())

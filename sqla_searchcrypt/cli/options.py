@@ -1,0 +1,80 @@
+"""The options that the commands share."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+from sqlalchemy import literal_column
+
+from sqla_searchcrypt.migrate.rows import Part
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _condition(context: click.Context, option: click.Parameter, sql: str | None) -> Any:
+    # Not text(), which would take a colon for the start of a parameter.
+    return None if sql is None else literal_column(sql)
+
+
+def _part(context: click.Context, option: click.Parameter, text: str | None) -> Part | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)):
+        raise click.BadParameter("write it as K/N, such as 2/4.")
+    return Part(int(match[1]), int(match[2]))
+
+
+def rows(*, models_required: bool = True) -> Callable[[F], F]:
+    """The options that say which rows a command is about."""
+    options = [
+        click.option(
+            "--url",
+            required=True,
+            envvar="SEARCHCRYPT_URL",
+            show_envvar=True,
+            metavar="URL",
+            help="The database, as a SQLAlchemy URL.",
+        ),
+        click.option(
+            "--models",
+            required=models_required,
+            multiple=True,
+            envvar="SEARCHCRYPT_MODELS",
+            show_envvar=True,
+            metavar="MODULE:ATTRIBUTE",
+            help="A declarative base or MetaData. May be repeated.",
+        ),
+        click.option(
+            "--table",
+            "tables",
+            multiple=True,
+            metavar="NAME",
+            help="Only this table. May be repeated.",
+        ),
+        click.option(
+            "--where",
+            callback=_condition,
+            metavar="SQL",
+            help="Only the rows that meet this condition, such as one tenant's.",
+        ),
+    ]
+
+    def decorate(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+key_file = click.option(
+    "--key-file",
+    metavar="PATH",
+    help="Read the keys from this file, instead of the models' configuration or SEARCHCRYPT_KEYS.",
+)
+part = click.option(
+    "--part", callback=_part, metavar="K/N", help="Take share K of the rows, in one of N processes."
+)
