@@ -1,8 +1,10 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from sqlalchemy.orm import Session
 
 from sqla_searchcrypt import configure
 from tests.support import databases
+from tests.support.models import Base
 from tests.support.rings import RING
 
 settings.register_profile(
@@ -37,4 +39,12 @@ def url(database_name, tmp_path):
 @pytest.fixture
 def engine(url):
     with databases.connected(url) as found:
+        yield found
+
+
+@pytest.fixture
+def session(engine):
+    """A Session on an empty database that has the tables of `tests.support.models`."""
+    Base.metadata.create_all(engine)
+    with Session(engine) as found:
         yield found

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, overload
 
 from sqlalchemy import Column, Table, inspect
-from sqlalchemy.orm import ColumnProperty, Mapper
+from sqlalchemy.orm import Mapper
 from sqlalchemy.schema import SchemaItem
 from sqlalchemy.sql.elements import ColumnElement
 
@@ -16,6 +16,7 @@ from sqla_searchcrypt.columns.arguments import (
     checked_name,
     checked_slow,
 )
+from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.crypto.blind import Slow
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.indexes import CompoundTerms
@@ -109,18 +110,6 @@ class CompoundIndex(SchemaItem):
             standby=self.standby,
         )
 
-    def properties(self, mapper: Mapper[Any]) -> list[ColumnProperty[Any]]:
-        """The mapper's attribute for each member, which is named by attribute or by column."""
-        # Not `column_attrs`, which would configure the mappers while classes are being defined.
-        mapped = {key: mapper.get_property(key) for key in mapper.columns.keys()}  # noqa: SIM118
-        by_name = {getattr(mapper.columns[key], "name", key): prop for key, prop in mapped.items()}
-        found = [mapped.get(name) or by_name.get(name) for name in self.columns]
-        if not all(isinstance(prop, ColumnProperty) for prop in found):
-            raise SchemaError(
-                f"{mapper.class_.__name__}.{self.name}: one of {self.columns} is no mapped column"
-            )
-        return found  # type: ignore[return-value]
-
     def _operators(self, members: Sequence[Any]) -> CompoundOperators:
         compounds = members[0].type.searchable.compounds
         serving = (i for i in compounds if i.name == self.name and not i.standby)
@@ -139,7 +128,7 @@ class CompoundIndex(SchemaItem):
         mapper = inspect(owner, raiseerr=False)
         if not isinstance(mapper, Mapper):
             return self  # a mixin, or a class that is still being mapped
-        keys = [prop.key for prop in self.properties(mapper)]
+        keys = [prop.key for prop in properties(mapper, self.columns)]
         if instance is not None:
             return tuple(getattr(instance, key) for key in keys)
         members = [getattr(owner, key) for key in keys]
@@ -167,10 +156,10 @@ class CompoundIndex(SchemaItem):
         return not equal if isinstance(equal, bool) else ~equal
 
     def in_(self, values: Any) -> ColumnElement[bool]:
-        return self._of_own_table().in_(values)  # type: ignore[return-value]
+        return self._of_own_table().in_(values)
 
     def not_in(self, values: Any) -> ColumnElement[bool]:
-        return self._of_own_table().not_in(values)  # type: ignore[return-value]
+        return self._of_own_table().not_in(values)
 
 
 def _declared(members: Sequence[Any], declaration: CompoundIndex) -> bool:

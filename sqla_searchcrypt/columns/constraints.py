@@ -46,7 +46,12 @@ def settle_constraints(table: Table) -> None:
             _check_sql(column.computed.sqltext, encrypted, "a computed column")
 
 
-def check_reference(column: Column[Any]) -> None:
+def check_references(table: Table) -> None:
+    for foreign_key in table.foreign_keys:
+        _check_reference(internals.resolved_target(foreign_key))
+
+
+def _check_reference(column: Column[Any] | None) -> None:
     if _searchable(column):
         raise SchemaError(
             f"{column} is encrypted, so no foreign key can refer to it; refer to the table's id"
@@ -64,7 +69,7 @@ def _check_column(column: Column[Any]) -> None:
             " server_default or the SQL expression with a Python default="
         )
     for foreign_key in internals.references_to(column):
-        check_reference(foreign_key.column)
+        _check_reference(foreign_key.column)
 
 
 def _redirect(table: Table, item: Index | UniqueConstraint) -> None:

@@ -10,7 +10,9 @@ from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.binding import bind, default_to_new_ids
 from sqla_searchcrypt.columns.compound import CompoundIndex
-from sqla_searchcrypt.columns.constraints import check_reference, settle_constraints
+from sqla_searchcrypt.columns.constraints import check_references, settle_constraints
+from sqla_searchcrypt.columns.members import properties
+from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings
 from sqla_searchcrypt.sql import compiler, tenancy
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
@@ -21,14 +23,13 @@ _unfinished: WeakKeyDictionary[Table, list[CompoundIndex]] = WeakKeyDictionary()
 
 
 def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) -> None:
+    check_references(table)
     protected = [c for c in table.c if isinstance(c.type, (CiphertextType, IdType))]
     if not protected and not compounds:
         return
     _unfinished[table] = []
     try:
         for column in protected:
-            if column.type.column is not column:  # type: ignore[attr-defined]
-                check_reference(column.type.column)  # type: ignore[attr-defined]
             default_to_new_ids(column)
         add_siblings(table)
         for declaration, keys in compounds:
@@ -69,8 +70,12 @@ def _after_mapper(mapper: Mapper[Any], class_: type) -> None:
         name: value for base in class_.__mro__[::-1] for name, value in vars(base).items()
     }
     for declaration in attributes.values():
-        if isinstance(declaration, CompoundIndex):
-            columns: list[Any] = [prop.columns[0] for prop in declaration.properties(mapper)]
+        if not isinstance(declaration, (CompoundIndex, NoncedUUID)):
+            continue
+        columns: list[Any] = [prop.columns[0] for prop in properties(mapper, declaration.columns)]
+        if isinstance(declaration, NoncedUUID):
+            declaration.attach(*columns)
+        else:
             keys = [c.key if c.table is columns[0].table else str(c) for c in columns]
             _complete(columns[0].table, [(declaration, keys)])
 

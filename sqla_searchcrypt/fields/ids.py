@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import secrets
 from typing import Any
 from uuid import UUID
 
@@ -34,7 +35,7 @@ class IdField:
         self.key_name = key_name or (table, column)
         self.stores_uuid = scheme == "uuid7"
         # A stored value that no row has: ids are not negative, and this is no version 7 UUID.
-        self.nowhere = UUID(int=0) if self.stores_uuid else -1
+        self.nowhere: Any = UUID(int=0) if self.stores_uuid else -1
 
     def issues_same_ids(self, other: IdField) -> bool:
         mine = (self.scheme, self.key_id, self.key_name)
@@ -62,7 +63,7 @@ class IdField:
         except InvalidValue as error:
             raise located(error, self.label) from None
 
-    def find(self, value: Any) -> int | UUID | None:
+    def find(self, value: Any) -> Any:
         """The stored id, or None for an id that this column never issued."""
         external = self.parse(value)
         if external is None:
@@ -81,7 +82,7 @@ class IdField:
             )
         return parse_uuid(value)
 
-    def to_stored(self, value: Any) -> int | UUID | None:
+    def to_stored(self, value: Any) -> Any:
         if value is None:
             return None
         stored = self.find(value)
@@ -91,3 +92,45 @@ class IdField:
                 " use the id of an existing row, or leave a new row's id to the database"
             )
         return stored
+
+
+class NoncedIdField(IdField):
+    """Ids made from two BIGINT columns, which statements handle as the text `<id>:<nonce>`.
+
+    Either number may need all 64 bits, so those from 2^63 on are stored as negative.
+    """
+
+    def __init__(
+        self, table: str, column: str, scheme: str, key_id: int, key_name: tuple[str, str] | None
+    ) -> None:
+        super().__init__(table, column, scheme, key_id, key_name)
+        self.nowhere = "0:"
+
+    def new_nonce(self) -> int:
+        return _signed(secrets.randbits(self.codec().nonce_bits))
+
+    def from_pair(self, id_: int, nonce: int) -> UUID:
+        try:
+            return self.codec().encode(id_ % 2**64, nonce % 2**64)
+        except InvalidValue as error:
+            raise located(error, self.label) from None
+
+    def to_external(self, stored: Any) -> UUID | None:
+        return None if stored is None else self.from_pair(*self.pair(stored))
+
+    def find(self, value: Any) -> str | None:
+        external = self.parse(value)
+        pair = self.codec().decode_pair(external) if external else None
+        return f"{_signed(pair[0])}:{_signed(pair[1])}" if pair else None
+
+    def find_ids(self, values: list[Any]) -> list[int | None]:
+        return [None if v is None else self.pair(self.find(v) or self.nowhere)[0] for v in values]
+
+    @staticmethod
+    def pair(stored: str) -> tuple[int, int]:
+        id_, _, nonce = stored.partition(":")
+        return int(id_), int(nonce or 0)
+
+
+def _signed(number: int) -> int:
+    return number - 2**64 if number >= _BIGINT_LIMIT else number

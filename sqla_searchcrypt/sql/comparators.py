@@ -7,12 +7,12 @@ usual. The compiler turns them into comparisons of terms.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Boolean, tuple_
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import BinaryExpression, BindParameter, ColumnElement
+from sqlalchemy.sql.elements import BinaryExpression, BindParameter, ColumnElement, Null
 from sqlalchemy.types import TypeDecorator
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
@@ -30,6 +30,11 @@ NULL_SAFE = (
     operators.is_not,
 )
 NEGATIVE = (operators.ne, operators.not_in_op, operators.is_distinct_from, operators.is_not)
+# Only SQLite has `x IS y` for any y.
+PORTABLE = {
+    operators.is_: operators.is_not_distinct_from,
+    operators.is_not: operators.is_distinct_from,
+}
 
 
 class ThroughIndex(operators.custom_op[bool]):
@@ -102,6 +107,8 @@ class EncryptedComparator(TypeDecorator.Comparator[Any]):
     def operate_verbatim(self, op: Any, *other: Any, **kwargs: Any) -> ColumnElement[Any]:
         if op is operators.getitem:
             raise refusals.operation(self._searchable.field.label, "indexing into the value")
+        if op in PORTABLE and other[0] is not None and not isinstance(other[0], Null):
+            op = PORTABLE[op]  # SQLAlchemy cannot negate IS when a parameter follows it
         searchable = self.type.bound  # type: ignore[attr-defined]
         operate = super().operate
         label = searchable.field.label if searchable else "an encrypted column"
@@ -123,6 +130,13 @@ class IndexOperators(operators.ColumnOperators):
 
     __slots__ = ()
     _OPERATORS = (*EQUALITY, *MEMBERSHIP, *NULL_SAFE)
+
+    if TYPE_CHECKING:
+
+        def __eq__(self, other: Any) -> ColumnElement[bool]: ...  # type: ignore[override]
+        def __ne__(self, other: Any) -> ColumnElement[bool]: ...  # type: ignore[override]
+        def in_(self, other: Any) -> ColumnElement[bool]: ...
+        def not_in(self, other: Any) -> ColumnElement[bool]: ...
 
     def _refuse(self, index: HashedTerms, op: Any) -> UnsupportedQuery:
         return UnsupportedQuery(

@@ -17,17 +17,17 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.elements import (
     BooleanClauseList,
     ColumnClause,
+    ColumnElement,
     Grouping,
     Label,
     Null,
     _truncated_label,
 )
+from sqlalchemy.types import NULLTYPE
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql import execution, ids, internals, predicates, refusals, selects, writes
 from sqla_searchcrypt.sql.carriers import (
-    Carrier,
-    ColumnCarrier,
     carrier_of,
     ciphertext_type_of,
     unwrapped,
@@ -86,7 +86,8 @@ class Guard(_Compiler):  # type: ignore[misc]
         """Has SQLAlchemy find the values of binds that are no longer in the SQL."""
         sent = set(self.bind_names.values())
         for source in plan.inputs:
-            bind = source.bind
+            # With no type, since the same name may also be sent for a plain column.
+            bind = internals.edited(source.bind, type=NULLTYPE)
             source.name = self._truncate_bindparam(bind)
             if source.name not in sent:
                 plan.unsent.add(source.name)
@@ -108,8 +109,8 @@ class Guard(_Compiler):  # type: ignore[misc]
 
     @property
     def _is_bare_expression(self) -> bool:
-        """As in `str(column)`, which must not fail. DDL compiles with no statement at all."""
-        return not self.stack and hasattr(self, "statement") and self.statement is not None
+        """As in `str(column)`, which must not fail and cannot be executed."""
+        return not self.stack and isinstance(self.statement, ColumnElement)
 
     # Columns and values
 
@@ -117,8 +118,9 @@ class Guard(_Compiler):  # type: ignore[misc]
         type_ = ciphertext_type_of(column)
         if type_ or isinstance(column.type, IdType):
             self._protected = True
-        # text().columns() and from_statement() only describe the result in this way.
-        describes = kw.get("add_to_result_map") == self._add_to_result_map
+        # For text().columns() and from_statement(), a column only describes the result.
+        textual = self._textual_ordered_columns or self._loose_column_name_matching
+        describes = textual and kw.get("add_to_result_map") is not None
         if type_ and not describes and not self._is_bare_expression:
             raise _Stray(type_.searchable.field.label)
         return super().visit_column(column, **kw)  # type: ignore[no-any-return]
@@ -126,18 +128,23 @@ class Guard(_Compiler):  # type: ignore[misc]
     def visit_bindparam(self, bind: Any, **kw: Any) -> str:
         if isinstance(bind.type, IdType):
             self._protected = True
+        elif isinstance(bind.type, writes.CellType):
+            bind = self._as_cell(bind, bind.type.name, kw)
         elif isinstance(bind.type, CiphertextType) and not self._is_bare_expression:
             if not (bind._is_crud and bind.key in self._expected_cells):
                 raise _Stray(bind.type.searchable.field.label)
-            bind.type = wire_type(bind.type.is_text)  # SQLAlchemy made it just now
-        if kw.get("literal_binds") and self.bind_names.get(bind) in self._sql.plan.cells:
-            raise UnsupportedQuery(
-                "a write to an encrypted column cannot use literal_binds: execute the statement"
-            )
+            bind = self._as_cell(bind, bind.key, kw)
         return super().visit_bindparam(bind, **kw)  # type: ignore[no-any-return]
 
-    def _name_bind(self, bind: Any, name: str) -> None:
-        self.bind_names[bind] = name
+    def _as_cell(self, bind: Any, name: str, kw: dict[str, Any]) -> Any:
+        """The bind, under the name by which the plan replaces its plaintext with a ciphertext."""
+        if kw.get("literal_binds") or kw.get("literal_execute"):
+            raise refusals.operation(
+                bind.type.searchable.field.label, "a write with literal_binds", "execute it"
+            )
+        cell = internals.edited(bind, type=wire_type(bind.type.is_text), literal_execute=False)
+        self.bind_names[cell] = name
+        return cell
 
     # Operations
 
@@ -219,6 +226,10 @@ class Guard(_Compiler):  # type: ignore[misc]
             case = internals.edited(case, whens=whens)
         return _naming("CASE", super().visit_case, case, **kw)
 
+    def visit_id_pair(self, pair: Any, **kw: Any) -> str:
+        self._protected = True
+        return self.process(pair.as_text(), **kw)  # type: ignore[no-any-return]
+
     def visit_tuple(self, items: Any, **kw: Any) -> str:
         return _naming("a tuple comparison", super().visit_tuple, items, **kw)
 
@@ -297,7 +308,7 @@ class Guard(_Compiler):  # type: ignore[misc]
         value = selects.output(self._sql, scope, carrier)
         if selects.without_distinct(column) is not column and not scope.regrouped:
             value = operators.distinct_op(value)
-        name = _output_name(column, carrier, kw)
+        name = _output_name(column, asfrom, kw)
         rendered = self._sql.rendered_name(name)
         if scope.wanted == "subquery":
             scope.exports.append((name, carrier))
@@ -308,7 +319,7 @@ class Guard(_Compiler):  # type: ignore[misc]
         text: str = self.process(value, **{**args, "within_columns_clause": False})
         if isinstance(value, ColumnClause) and value.name == name and not asfrom:
             return text
-        return f"{text} AS {self.preparer.format_label_name(name, anon_map=self.anon_map)}"
+        return f"{text} AS {self.preparer.quote(rendered)}"
 
     def _compose_select_body(
         self, text: str, select: Any, compile_state: Any, columns: list[str], *args: Any
@@ -367,7 +378,6 @@ class Guard(_Compiler):  # type: ignore[misc]
         write = writes.Write(
             self._sql,
             state.statement,
-            self._name_bind,
             given=given,
             default=default,
             multi_values=multi_values,
@@ -388,8 +398,10 @@ class Guard(_Compiler):  # type: ignore[misc]
         insert = self.stack[-1]["selectable"]
         if not writes.concerns(insert):
             return clause
-        write = writes.Write(self._sql, insert, self._name_bind, own_names=True)
+        write = writes.Write(self._sql, insert, own_names=True)
         (row,) = write.rewritten([internals.upsert_assignments(clause)])
+        if (inserted := getattr(clause, "inserted_alias", None)) is not None:
+            row = {key: writes.before_values(self._sql, v, inserted) for key, v in row.items()}
         return internals.with_upsert_assignments(clause, row)
 
     def visit_on_conflict_do_update(self, clause: Any, **kw: Any) -> str:
@@ -414,16 +426,16 @@ def _names_columns(cte: Any) -> bool:
     return bool(getattr(cte.element, "name_cte_columns", False))
 
 
-def _output_name(column: Any, carrier: Carrier, names: dict[str, Any]) -> str:
+def _output_name(column: Any, asfrom: bool, names: dict[str, Any]) -> Any:
     """The name that SQLAlchemy would give this output."""
     if isinstance(column, Label):
         return column.name
     if names.get("name"):
-        return names["name"]  # type: ignore[no-any-return]
-    fallback = names.get("fallback_label_name")
-    if isinstance(carrier, ColumnCarrier) and not (fallback and column is not carrier.column):
-        return fallback if names.get("column_is_repeated") else carrier.column.name  # type: ignore[return-value]
-    return fallback or column._anon_name_label  # type: ignore[no-any-return]
+        return names["name"]
+    if isinstance(column, ColumnClause) and (not asfrom or column.table is None):
+        return column.name
+    name = names.get("fallback_label_name") or column._anon_name_label
+    return name if isinstance(name, _truncated_label) else _truncated_label(name)
 
 
 def _targets(column: Any, rendered: str, names: dict[str, Any]) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from sqlalchemy import and_, not_
+from sqlalchemy import BigInteger, and_, not_, type_coerce
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     ClauseList,
@@ -22,6 +22,7 @@ from sqla_searchcrypt.fields.ids import IdField
 from sqla_searchcrypt.sql import internals, refusals
 from sqla_searchcrypt.sql.carriers import NAVIGATION, unwrapped
 from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE
+from sqla_searchcrypt.sql.nonces import IdPair
 from sqla_searchcrypt.sql.operands import (
     BETWEEN,
     MIRRORED,
@@ -31,7 +32,7 @@ from sqla_searchcrypt.sql.operands import (
     operand_of,
 )
 from sqla_searchcrypt.sql.rewriting import Rewriting
-from sqla_searchcrypt.sql.storage import id_storage
+from sqla_searchcrypt.sql.storage import TEXT, id_wire_type
 from sqla_searchcrypt.sql.types import IdType
 
 # These return one of their arguments, or all of them, so the result is an id again.
@@ -113,14 +114,28 @@ def rewrite(sql: Rewriting, binary: Any, literal_binds: bool) -> Any:
 
     ours = _items(left) if isinstance(left, Tuple) else [left]
     if isinstance(left, Tuple) and isinstance(right, Tuple):
-        decoded = [
+        items = [
             _decoded(sql, [mine], op, theirs, literal_binds)
             for mine, theirs in zip(ours, right.clauses, strict=False)
         ]
-        right = internals.edited(right, clauses=decoded + list(right.clauses[len(ours) :]))
-    else:
-        right = _decoded(sql, ours, op, right, literal_binds)
-    return comparison(left, op, right)
+        right = internals.edited(right, clauses=items + list(right.clauses[len(ours) :]))
+        return comparison(left, op, right)
+    decoded = comparison(left, op, _decoded(sql, ours, op, right, literal_binds))
+    return _by_primary_key(sql, decoded, right, literal_binds)
+
+
+def _by_primary_key(sql: Rewriting, decoded: Any, theirs: Any, literal_binds: bool) -> Any:
+    """No index is on the text of an id and its nonce, so a match also names the id alone."""
+    pair, op = unwrapped(decoded.left), decoded.operator
+    if not isinstance(pair, IdPair) or op not in (operators.eq, operators.in_op):
+        return decoded
+    operand = operand_of(sql.plan, theirs, is_list=op in MEMBERSHIP)
+    if operand is None:
+        return decoded
+    ids = pair.type.ids
+    wanted = sql.plan.converted(operand, ids.find_ids, BigInteger(), ids.label, literal_binds)
+    as_text = comparison(type_coerce(pair, TEXT), op, decoded.right)
+    return Grouping(and_(comparison(pair.id, op, wanted), as_text))
 
 
 def _decoded(sql: Rewriting, ours: list[Any], op: Any, theirs: Any, literal_binds: bool) -> Any:
@@ -149,7 +164,7 @@ def _decoded(sql: Rewriting, ours: list[Any], op: Any, theirs: Any, literal_bind
         return [tuple(map(decode, owners, row)) for row in values]
 
     types = [
-        id_storage(ids.stores_uuid, sql.dialect_name) if ids else element.type
+        id_wire_type(ids, sql.dialect_name) if ids else element.type
         for ids, element in zip(owners, ours, strict=True)
     ]
     type_ = types[0] if len(types) == 1 else TupleType(*types)

@@ -86,6 +86,11 @@ def references_to(column: Column[Any]) -> list[Any]:
     return found
 
 
+def resolved_target(foreign_key: Any) -> Column[Any] | None:
+    """The column that a foreign key refers to, if that has been declared yet."""
+    return vars(foreign_key).get("column")
+
+
 def keep_from_copies(index: Any) -> None:
     """Keeps `to_metadata` from copying an Index, since the new table makes its own."""
     index._column_flag = True
@@ -200,7 +205,9 @@ def from_select_names(insert: Any) -> list[str]:
 
 def replace_columns(item: Any, columns: list[Any], table: Table) -> None:
     """Points an attached Index or UniqueConstraint at other columns or sort keys."""
-    item._columns.clear()
+    item._columns = type(item._columns)()
+    for remembered in ("columns", "c"):
+        vars(item).pop(remembered, None)
     for column in columns:
         item._columns.add(table.c[getattr(column, "element", column).key])
     if hasattr(item, "expressions"):

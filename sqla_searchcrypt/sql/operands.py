@@ -18,7 +18,7 @@ from sqlalchemy.sql.elements import (
 )
 
 from sqla_searchcrypt.sql.carriers import unwrapped
-from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE
+from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE, PORTABLE
 from sqla_searchcrypt.sql.plan import Operand, Plan
 
 ORDERING = (operators.lt, operators.le, operators.gt, operators.ge)
@@ -30,11 +30,6 @@ MIRRORED = {
     operators.gt: operators.lt,
     operators.ge: operators.le,
 }
-# Only SQLite has `x IS y` for any y.
-_PORTABLE = {
-    operators.is_: operators.is_not_distinct_from,
-    operators.is_not: operators.is_distinct_from,
-}
 _CONSTANTS = {Null: None, True_: True, False_: False}
 
 
@@ -43,7 +38,7 @@ def comparison(left: Any, op: Any, right: Any) -> BinaryExpression[bool]:
         # in_() also prepares the parameter for an empty list.
         return cast(BinaryExpression[bool], op(left, right))
     if not isinstance(right, Null):
-        op = _PORTABLE.get(op, op)
+        op = PORTABLE.get(op, op)
     return BinaryExpression(left, right, op, type_=Boolean())
 
 

@@ -9,6 +9,7 @@ from sqlalchemy.dialects import mysql
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from sqla_searchcrypt.fields.ids import IdField, NoncedIdField
 from sqla_searchcrypt.fields.indexes import Terms
 
 MYSQL = ("mysql", "mariadb")
@@ -26,6 +27,10 @@ def term_storage(index: Terms) -> TypeEngine[Any]:
         return String(2 * index.size)
     # MySQL cannot index a whole BLOB.
     return LargeBinary().with_variant(mysql.VARBINARY(index.size), *MYSQL)
+
+
+def id_wire_type(ids: IdField, dialect_name: str) -> TypeEngine[Any]:
+    return TEXT if isinstance(ids, NoncedIdField) else id_storage(ids.stores_uuid, dialect_name)
 
 
 def id_storage(stores_uuid: bool, dialect_name: str) -> TypeEngine[Any]:

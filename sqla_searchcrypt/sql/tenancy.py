@@ -10,6 +10,7 @@ from sqlalchemy.orm import Mapper, Session
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql.nonces import nonced_ids
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
 
 # Kept in the object's state, where neither pickling nor a serialiser finds it.
@@ -51,7 +52,7 @@ def _attached(session: Session, state: Any) -> None:
 
 def _is_protected(mapper: Mapper[Any]) -> bool:
     columns = (column for table in mapper.tables for column in table.c)
-    return any(isinstance(column.type, (CiphertextType, IdType)) for column in columns)
+    return any(isinstance(c.type, (CiphertextType, IdType)) or nonced_ids(c) for c in columns)
 
 
 def _on_constructed(mapper: Mapper[Any], class_: type) -> None:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import Join, null
 from sqlalchemy.sql import visitors
-from sqlalchemy.sql.elements import BindParameter, ColumnClause, Null
+from sqlalchemy.sql.elements import ColumnClause, Null
 from sqlalchemy.sql.functions import next_value
+from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
-from sqla_searchcrypt.sql import ids, internals, refusals
+from sqla_searchcrypt.sql import ids, internals, predicates, refusals
 from sqla_searchcrypt.sql.carriers import Carrier, ColumnCarrier, carrier_of, unwrapped
 from sqla_searchcrypt.sql.operands import as_bind
 from sqla_searchcrypt.sql.rewriting import Rewriting
@@ -31,6 +32,15 @@ class Cell:
     name: str
 
 
+class CellType(TypeEngine[Any]):
+    """Marks a user's bind as a Cell. Unlike the bind's identity, its type outlives copying."""
+
+    def __init__(self, name: str, column_type: CiphertextType) -> None:
+        self.name = name
+        self.searchable = column_type.searchable
+        self.is_text = column_type.is_text
+
+
 # What one row assigns to an encrypted column; None is SQL's NULL.
 Source = Cell | Carrier | None
 
@@ -46,7 +56,6 @@ class Write:
         self,
         sql: Rewriting,
         statement: Any,
-        name_bind: Callable[[BindParameter[Any], str], None],
         *,
         given: Collection[str] = (),
         default: str | None = None,
@@ -56,7 +65,6 @@ class Write:
         self.sql = sql
         self.statement = statement
         self.table = statement.table
-        self.name_bind = name_bind
         self.given = given
         self.default = default
         self.multi_values = multi_values
@@ -134,8 +142,7 @@ class Write:
         if (bind := as_bind(value)) is not None:
             anonymous = internals.is_anonymous(bind)
             name = self._name(column.key, number) if anonymous else self.sql.plan.fresh_name()
-            row[column] = internals.edited(bind, type=wire_type(column.type.is_text))
-            self.name_bind(row[column], name)
+            row[column] = internals.edited(bind, type=CellType(name, column.type))
             return Cell(name)
 
         carrier = carrier_of(value)
@@ -243,6 +250,21 @@ def check_insert_from_select(insert: Any) -> None:
                 )
     for pair in zip(named, insert.select.selected_columns, strict=False):
         ids.require_alike(pair, "INSERT from SELECT with anything but its own ids")
+
+
+def before_values(sql: Rewriting, value: Any, inserted: Any) -> Any:
+    """MySQL's compiler turns `inserted.x` into text, which the guard cannot see through."""
+
+    def checked(element: Any, **kw: Any) -> Any:
+        if predicates.is_encrypted_comparison(element):
+            return predicates.rewrite(sql, element, filtering=False, literal_binds=False)
+        carrier = carrier_of(element)
+        if isinstance(carrier, ColumnCarrier) and carrier.column.table is inserted:
+            raise refusals.operation(carrier.label, "this use of `inserted`")
+        return None
+
+    options: dict[str, Any] = {}
+    return visitors.replacement_traverse(internals.as_expression(value), options, checked)
 
 
 def conflict_target(table: Any, elements: list[Any]) -> list[Any]:

@@ -1,0 +1,102 @@
+"""External ids of rows that store a random nonce of their own."""
+
+from __future__ import annotations
+
+from typing import Any, Self, overload
+from uuid import UUID
+
+from sqlalchemy import Column, ColumnDefault, Integer, inspect
+from sqlalchemy.orm import Mapper
+from sqlalchemy.sql.elements import ColumnElement
+
+from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
+from sqla_searchcrypt.columns.members import properties
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.ids import NoncedIdField
+from sqla_searchcrypt.sql import compiler, internals, tenancy
+from sqla_searchcrypt.sql.nonces import INFO_KEY, IdPair, PairType
+
+_SCHEMES = ("uuid8", "aes", "cycle-walk")
+
+
+class NoncedUUID:
+    """The UUID made from a row's integer `id` and its random `nonce`, two BIGINT columns.
+
+    As an attribute of a mapped class it can be read, selected and compared. Assigning a UUID sets
+    both columns; under "aes" any UUID will do, so ids that are already published can be adopted.
+    For Core, `NoncedUUID(...).of(table)` is the expression. The nonce gets a random default.
+    """
+
+    def __init__(
+        self,
+        id: str,
+        nonce: str,
+        scheme: str = "uuid8",
+        *,
+        key_id: int = 1,
+        key_name: tuple[str, str] | None = None,
+    ) -> None:
+        if scheme not in _SCHEMES:
+            raise SchemaError(f"NoncedUUID takes one of the schemes {', '.join(_SCHEMES)}")
+        self.columns = (id, nonce)
+        self.scheme = scheme
+        self.key_id = checked_key_id(key_id)
+        self.key_name = checked_key_name(key_name)
+        compiler.install()
+        tenancy.install()
+
+    def attach(self, id_: Column[Any], nonce: Column[Any]) -> PairType:
+        known: PairType | None = nonce.info.get(INFO_KEY)
+        # A copy of a table has the original's `info`, and needs keys of its own.
+        if known is not None and known.column is nonce:
+            return known
+        if not (isinstance(id_.type, Integer) and isinstance(nonce.type, Integer)):
+            raise SchemaError(f"{id_} and {nonce} must be BigInteger columns for a NoncedUUID")
+        ids = NoncedIdField(id_.table.name, id_.name, self.scheme, self.key_id, self.key_name)
+        if nonce.default is None:
+            internals.attach(ColumnDefault(ids.new_nonce), nonce)
+        nonce.info[INFO_KEY] = type_ = PairType(nonce, ids)
+        return type_
+
+    def of(self, table: Any) -> ColumnElement[UUID]:
+        """The expression on a Table, or on an alias or subquery of it."""
+        id_, nonce = (table.c[name] for name in self.columns)
+        return IdPair(id_, nonce, self.attach(*(next(iter(c.base_columns)) for c in (id_, nonce))))
+
+    def _on(self, mapper: Mapper[Any]) -> tuple[list[str], PairType]:
+        found: list[Any] = properties(mapper, self.columns)
+        return [prop.key for prop in found], self.attach(*(prop.columns[0] for prop in found))
+
+    @overload
+    def __get__(self, instance: None, owner: Any) -> ColumnElement[UUID]: ...
+    @overload
+    def __get__(self, instance: object, owner: Any) -> UUID | None: ...
+    def __get__(self, instance: object, owner: Any) -> Self | ColumnElement[UUID] | UUID | None:
+        entity = inspect(owner, raiseerr=False)
+        if entity is None:
+            return self  # a mixin, or a class that is still being mapped
+        keys, type_ = self._on(entity.mapper)
+        if instance is None:
+            return _Attribute(owner, keys, type_)
+        tenancy.check_load(inspect(instance))
+        id_, nonce = (getattr(instance, key) for key in keys)
+        return None if id_ is None or nonce is None else type_.ids.from_pair(id_, nonce)
+
+    def __set__(self, instance: object, value: UUID | str) -> None:
+        keys, type_ = self._on(inspect(type(instance)))
+        if value is not None:
+            for key, number in zip(keys, type_.ids.pair(type_.ids.to_stored(value)), strict=True):
+                setattr(instance, key, number)
+
+
+class _Attribute(IdPair):
+    inherit_cache = True
+
+    def __init__(self, entity: Any, keys: list[str], type_: PairType) -> None:
+        id_, nonce = (getattr(entity, key).expression for key in keys)
+        super().__init__(id_, nonce, type_)
+        self.attributes = keys
+
+    def adapt_to_entity(self, alias: Any) -> _Attribute:
+        """Called by `aliased()`."""
+        return _Attribute(alias.entity, self.attributes, self.type)

@@ -1,0 +1,310 @@
+"""What cannot be answered from terms is refused, by name, before anything reaches the database."""
+
+import pytest
+from sqlalchemy import (
+    Integer,
+    String,
+    any_,
+    bindparam,
+    case,
+    cast,
+    column,
+    delete,
+    distinct,
+    except_,
+    extract,
+    func,
+    insert,
+    intersect,
+    literal,
+    or_,
+    select,
+    table,
+    text,
+    tuple_,
+    type_coerce,
+    union,
+    union_all,
+    update,
+)
+from sqlalchemy.dialects import mysql, postgresql, sqlite
+from sqlalchemy.orm import aliased, joinedload, with_loader_criteria
+
+from sqla_searchcrypt import UnsupportedQuery
+from tests.support.databases import captured
+
+SECRET = "s3cret"
+
+# The statement, the column that the error names, and a word that names the operation.
+READS = {
+    "like": (lambda t, P: select(P).where(P.name.like(SECRET)), "name", "LIKE"),
+    "ilike": (lambda t, P: select(P).where(P.name.ilike(SECRET)), "name", "ILIKE"),
+    "contains": (lambda t, P: select(P).where(P.name.contains(SECRET)), "name", "CONTAINS"),
+    "regexp": (lambda t, P: select(P).where(P.name.regexp_match(SECRET)), "name", "REGEXP"),
+    "pattern": (lambda t, P: select(P).where(P.kind.like(P.name)), "name", "LIKE"),
+    "custom operator": (lambda t, P: select(P).where(P.pay.op("&")(1) == 1), "pay", "&"),
+    "function": (lambda t, P: select(P).where(func.lower(P.name) == SECRET), "name", "lower()"),
+    "length": (lambda t, P: select(func.length(P.name)), "name", "length()"),
+    "coalesce": (lambda t, P: select(func.coalesce(P.pay, 0)), "pay", "coalesce()"),
+    "sum": (lambda t, P: select(func.sum(P.pay)), "pay", "sum()"),
+    "average": (lambda t, P: select(func.avg(P.pay).over()), "pay", "avg()"),
+    "two-argument max": (lambda t, P: select(func.max(P.pay, 5)), "pay", "max()"),
+    "max of another type": (lambda t, P: select(func.max(P.pay, type_=Integer)), "pay", "max()"),
+    "lag with a default": (lambda t, P: select(func.lag(P.pay, 1, 0).over()), "pay", "lag()"),
+    "cast": (lambda t, P: select(cast(P.pay, String)), "pay", "CAST"),
+    "cast to its type": (lambda t, P: select(cast(P.level, P.pay.type)), "pay", "CAST"),
+    "type_coerce": (
+        lambda t, P: select(P).where(type_coerce(P.name, String) == SECRET),
+        "name",
+        "",
+    ),
+    "extract": (lambda t, P: select(extract("year", P.born)), "born", ""),
+    "collate": (lambda t, P: select(P).order_by(P.name.collate("C")), "name", "COLLATE"),
+    "addition": (lambda t, P: select(P.pay + 1), "pay", "+"),
+    "long sum": (lambda t, P: select(P.level + P.id + P.pay), "pay", "+"),
+    "negation": (lambda t, P: select(-P.pay), "pay", ""),
+    "concatenation": (lambda t, P: select(P.name.concat(SECRET)), "name", "||"),
+    "case result": (lambda t, P: select(case((P.level > 1, P.pay))), "pay", "CASE"),
+    "case value": (lambda t, P: select(case({SECRET: 1}, value=P.name)), "name", "CASE"),
+    "truth of a number": (lambda t, P: select(P).where(P.pay), "pay", ""),
+    "other encrypted column": (lambda t, P: select(P).where(P.name == P.city), "name", "another"),
+    "plain column": (lambda t, P: select(P).where(P.pay > P.level), "pay", "another"),
+    "plain column on the left": (lambda t, P: select(P).where(P.level < P.pay), "pay", "another"),
+    "expression": (lambda t, P: select(P).where(P.name == func.lower("X")), "name", "expression"),
+    "raw text operand": (lambda t, P: select(P).where(P.pay == text("5")), "pay", "expression"),
+    "any": (
+        lambda t, P: select(P).where(P.pay == any_(select(P.level).scalar_subquery())),
+        "pay",
+        "",
+    ),
+    "subquery": (lambda t, P: select(P).where(P.pay.in_(select(t.Org.id))), "pay", "subquery"),
+    "subquery on the right": (
+        lambda t, P: select(t.Org).where(t.Org.id.in_(select(P.pay))),
+        "pay",
+        "",
+    ),
+    "columns in a list": (lambda t, P: select(P).where(literal(5).in_([P.pay, P.id])), "pay", "IN"),
+    "truncated join": (
+        lambda t, P: select(P.id).join(a := aliased(P), a.name == P.name),
+        "name",
+        "rows",
+    ),
+    "tuple": (lambda t, P: select(P).where(tuple_(P.pay, P.id) > (1, 2)), "pay", "tuple"),
+    "tuple in": (
+        lambda t, P: select(P).where(tuple_(P.name, P.id).in_([(SECRET, 2)])),
+        "name",
+        "tuple",
+    ),
+    "tuple in a subquery": (
+        lambda t, P: select(t.Org).where(tuple_(t.Org.id, t.Org.id).in_(select(P.id, P.pay))),
+        "pay",
+        "SELECT",
+    ),
+    "no index": (lambda t, P: select(P).where(P.note == SECRET), "note", "BlindIndex"),
+    "no range index": (lambda t, P: select(P).where(P.name > SECRET), "name", "RangeIndex"),
+    "no such name": (lambda t, P: select(P).where(P.name.by("last4") == SECRET), "name", "last4"),
+    "order": (lambda t, P: select(P).order_by(P.name.desc()), "name", "ORDER BY"),
+    "order by name": (lambda t, P: select(P.name.label("x")).order_by("x"), "name", "ORDER BY"),
+    "window order": (lambda t, P: select(func.rank().over(order_by=P.name)), "name", "ORDER BY"),
+    "partition": (lambda t, P: select(func.rank().over(partition_by=P.name)), "name", "PARTITION"),
+    "range frame": (
+        lambda t, P: select(func.count().over(order_by=P.pay, range_=(-5, 0))),
+        "pay",
+        "RANGE",
+    ),
+    "min": (lambda t, P: select(func.min(P.name)), "name", "MIN"),
+    "group": (lambda t, P: select(func.count()).group_by(P.name), "name", "GROUP BY"),
+    "rollup": (lambda t, P: select(func.count()).group_by(func.rollup(P.pay)), "pay", ""),
+    "distinct": (lambda t, P: select(P.name).distinct(), "name", "DISTINCT"),
+    "distinct with another row's key": (
+        lambda t, P: select(P.name, (a := aliased(P)).id).join(a, a.id == P.boss_id).distinct(),
+        "name",
+        "DISTINCT",
+    ),
+    "distinct beside a window": (
+        lambda t, P: select(P.pay, func.count().over()).distinct(),
+        "pay",
+        "DISTINCT",
+    ),
+    "count distinct": (lambda t, P: select(func.count(distinct(P.name))), "name", "DISTINCT"),
+    "union": (lambda t, P: union(select(P.pay), select(P.pay)), "pay", "UNION"),
+    "intersect": (lambda t, P: intersect(select(P.name), select(P.name)), "name", "INTERSECT"),
+    "except": (lambda t, P: except_(select(P.name), select(P.name)), "name", "EXCEPT"),
+    "nested union": (
+        lambda t, P: union(union_all(select(P.pay), select(P.pay)), select(P.pay)),
+        "pay",
+        "UNION",
+    ),
+    "union of two columns": (
+        lambda t, P: union_all(select(P.name), select(P.city)),
+        "name",
+        "UNION",
+    ),
+    "union with plain": (lambda t, P: union_all(select(P.level), select(P.pay)), "pay", "UNION"),
+    "sorted union": (
+        lambda t, P: union_all(select(P.pay), select(P.pay)).order_by("pay"),
+        "pay",
+        "subquery",
+    ),
+    "deep in a subquery": (
+        lambda t, P: select(func.upper(select(P.name).subquery().c.name)),
+        "name",
+        "upper()",
+    ),
+    "in loader criteria": (
+        lambda t, P: select(t.Org).options(
+            joinedload(t.Org.people),
+            with_loader_criteria(P, or_(P.id == 1, P.name.like(SECRET)), include_aliases=True),
+        ),
+        "name",
+        "LIKE",
+    ),
+    "search in typed text": (
+        lambda t, P: select(s := text("SELECT 1").columns(P.pay).subquery()).where(s.c.pay > 1),
+        "pay",
+        "table",
+    ),
+    "value with its type": (lambda t, P: select(literal(SECRET, P.name.type)), "name", ""),
+    "text with its type": (
+        lambda t, P: text("SELECT :x").bindparams(bindparam("x", SECRET, type_=P.name.type)),
+        "name",
+        "",
+    ),
+}
+
+WRITES = {
+    "arithmetic": (lambda t, P: update(P).values(pay=P.pay + 1), "pay", "assigning"),
+    "function": (lambda t, P: update(P).values(name=func.lower("X")), "name", "assigning"),
+    "raw text": (lambda t, P: update(t.people).values(name=text("'x'")), "name", "assigning"),
+    "copy": (lambda t, P: update(P).values(name=P.city), "name", "another column"),
+    "copy from plain": (lambda t, P: update(P).values(name=P.kind), "name", "another column"),
+    "copy to plain": (lambda t, P: update(P).values(kind=P.name), "name", ""),
+    "subquery to plain": (
+        lambda t, P: update(t.Visit).values(seen=select(func.max(P.pay)).scalar_subquery()),
+        "pay",
+        "SELECT",
+    ),
+    "delete by like": (lambda t, P: delete(P).where(P.name.like(SECRET)), "name", "LIKE"),
+    "insert of sql": (lambda t, P: insert(P).values(id=99, pay=func.abs(1)), "pay", "assigning"),
+    "sql in a later row": (
+        lambda t, P: insert(P).values([{"id": 98, "pay": 1}, {"id": 99, "pay": func.abs(1)}]),
+        "pay",
+        "assigning",
+    ),
+    "insert from select": (
+        lambda t, P: insert(t.people).from_select(["id", "name"], select(P.id + 99, P.name)),
+        "name",
+        "INSERT from SELECT",
+    ),
+    "select into plain": (
+        lambda t, P: insert(table("log", column("x"))).from_select(["x"], select(P.name)),
+        "name",
+        "SELECT",
+    ),
+    "sibling": (lambda t, P: update(t.people).values(name_bidx=b"x"), "name_bidx", "directly"),
+    "sibling with its column": (
+        lambda t, P: insert(t.people).values(id=99, pay=1, pay_ope=b"x"),
+        "pay_ope",
+        "directly",
+    ),
+    "sibling through the ORM": (lambda t, P: update(P).values(pay_ope=None), "pay_ope", "directly"),
+    "table without siblings": (
+        lambda t, P: update(table(t.people.name, column("pay", P.pay.type))).values(pay=1),
+        "pay",
+        "Table",
+    ),
+}
+
+
+def _refused(twins, run, column_name, word):
+    with (
+        twins.session() as session,
+        captured(twins.engine) as sent,
+        pytest.raises(UnsupportedQuery) as refusal,
+    ):
+        run(session)
+    message = str(refusal.value)
+    assert f".{column_name}" in message
+    assert word in message
+    assert SECRET not in message
+    return [sql for sql, _ in sent]
+
+
+@pytest.mark.parametrize("name", READS)
+def test_a_read_is_refused(twins, name):
+    build, *named = READS[name]
+    t = twins.encrypted
+    assert _refused(twins, lambda s: s.execute(build(t, t.Person)), *named) == []
+
+
+@pytest.mark.parametrize("name", WRITES)
+def test_a_write_is_refused_before_any_row_changes(twins, name):
+    build, *named = WRITES[name]
+    t = twins.encrypted
+    sent = _refused(twins, lambda s: s.execute(build(t, t.Person)), *named)
+    assert all(sql.startswith("SELECT") for sql in sent)
+
+
+def test_a_sibling_among_the_parameters_is_refused(twins):
+    row = {"id": 99, "name": SECRET, "name_bidx": b"x"}
+    _refused(twins, lambda s: s.execute(insert(twins.encrypted.people), row), "name_bidx", "")
+
+
+def test_an_sql_expression_in_a_flush_is_refused(twins):
+    P = twins.encrypted.Person
+
+    def raise_pay(session):
+        session.get(P, 3).pay = P.pay + 1
+        session.flush()
+
+    _refused(twins, raise_pay, "pay", "assigning")
+
+
+def test_a_statement_cannot_set_only_some_members_of_a_compound_index(twins):
+    V = twins.encrypted.Visit
+    for arguments in [
+        (update(V).values(name=SECRET),),
+        (update(V.__table__).where(V.__table__.c.id == 1).values(name=SECRET),),
+        (update(V), [{"id": 1, "name": SECRET}]),
+    ]:
+        _refused(twins, lambda s, a=arguments: s.execute(*a), "name", "compound index")
+
+
+def test_a_look_up_cannot_judge_what_its_own_statement_writes(twins):
+    people = twins.encrypted.people
+    chain = update(people).where(people.c.name == bindparam("old")).values(name=bindparam("new"))
+    rows = [{"old": "ada", "new": "x"}, {"old": "x", "new": "y"}]
+    _refused(twins, lambda s: s.execute(chain, rows), "name", "same statement")
+    returning = insert(people).values(id=99, name="x").returning(people.c.name == "x")
+    _refused(twins, lambda s: s.execute(returning), "name", "same statement")
+
+
+def test_an_upsert_cannot_misuse_the_proposed_row(twins):
+    people = twins.encrypted.people
+
+    def upsert(changes):
+        if twins.engine.name in ("mysql", "mariadb"):
+            statement = mysql.insert(people).values(id=1, name="x")
+            return statement.on_duplicate_key_update(changes(statement.inserted))
+        dialect = {"sqlite": sqlite, "postgresql": postgresql}[twins.engine.name]
+        statement = dialect.insert(people).values(id=1, name="x")
+        return statement.on_conflict_do_update(
+            index_elements=["id"], set_=changes(statement.excluded)
+        )
+
+    for changes in [
+        lambda new: {"kind": new.name},
+        lambda new: {"level": func.length(new.name)},
+        lambda new: {"level": case((new.name == "x", 1))},
+        lambda new: {"name": new.home_town},
+        lambda new: {"name_bidx": new.name_bidx},
+    ]:
+        _refused(twins, lambda s, c=changes: s.execute(upsert(c)), "name", "")
+
+
+def test_printing_an_expression_never_fails(twins):
+    P = twins.encrypted.Person
+    assert str(P.name.expression) == "enc_person.name"
+    assert "LIKE" in str(P.name.like("x"))
+    assert "ORDER BY enc_person.pay_ope" in str(select(P.id).order_by(P.pay))
+    assert "pay_ope" in str(insert(twins.encrypted.people))
