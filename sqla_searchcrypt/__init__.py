@@ -27,6 +27,7 @@ from sqla_searchcrypt.keys import (
     configure,
     tenant,
 )
+from sqla_searchcrypt.migrate import autogenerate as _autogenerate
 from sqla_searchcrypt.migrate.upkeep.checking import check_database
 
 __all__ = [
@@ -60,3 +61,4 @@ __all__ = [
 ]
 
 _events.listen()
+_autogenerate.register()

@@ -1,0 +1,141 @@
+"""Takes indexes and constraints off the columns that are replaced, and puts the model's on."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from alembic.operations import ops
+from sqlalchemy import CheckConstraint, Column, Index, Table, UniqueConstraint
+from sqlalchemy.schema import conv
+
+from sqla_searchcrypt.columns.siblings import terms_of
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.fingerprints import shortened
+from sqla_searchcrypt.migrate.autogenerate.directives import Batch
+from sqla_searchcrypt.migrate.layout import Layout
+from sqla_searchcrypt.migrate.reflected import dependents
+
+UNIQUE_NAMES = "uq_%(table_name)s_%(column_0_N_name)s"
+
+_REMOVALS = (ops.DropIndexOp, ops.DropConstraintOp)
+_CREATIONS = (ops.CreateIndexOp, ops.AddConstraintOp)
+
+
+def declared_name(column: Column[Any]) -> str | None:
+    """What a UniqueConstraint has to name in order to act on this column, if anything can."""
+    index = terms_of(column)
+    if index is None:
+        return column.name
+    name = index.fields[0].column
+    return name if Layout.of(column.table).types[name].searchable.uniqueness is index else None
+
+
+def subject_of(operation: Any) -> Any:
+    """The index or constraint that an operation drops or creates, or None."""
+    if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
+        return operation.to_index()
+    is_constraint = isinstance(operation, (ops.AddConstraintOp, ops.DropConstraintOp))
+    return operation.to_constraint() if is_constraint else None
+
+
+def split(operations: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Into what must precede changes of columns, what need not, and what must follow them."""
+    return (
+        [op for op in operations if isinstance(op, _REMOVALS)],
+        [op for op in operations if not isinstance(op, _REMOVALS + _CREATIONS)],
+        [op for op in operations if isinstance(op, _CREATIONS)],
+    )
+
+
+def _identity(item: Any) -> tuple[Any, ...]:
+    if isinstance(item.name, str):
+        return (str(item.name),)
+    return type(item), *(column.name for column in item.columns)
+
+
+def _without(operations: list[Any], items: list[Any]) -> list[Any]:
+    taken = set(map(_identity, items))
+    return [op for op in operations if _identity(subject_of(op)) not in taken]
+
+
+def _unique_name(constraint: Any) -> str:
+    columns = "_".join(column.name for column in constraint.columns)
+    return UNIQUE_NAMES % {"table_name": constraint.table.name, "column_0_N_name": columns}
+
+
+def creation(item: Any) -> Any:
+    if isinstance(item, Index):
+        return ops.CreateIndexOp.from_index(item)
+    operation: Any = ops.AddConstraintOp.from_constraint(item)
+    if not isinstance(item.name, str) and isinstance(item, UniqueConstraint):
+        # Batch mode and the downgrade both need a name.
+        operation.constraint_name = conv(shortened(_unique_name(item)))
+    return operation
+
+
+class Rehanging:
+    """Alembic sees no change in an index whose columns are replaced under the same names."""
+
+    def __init__(self, stored: Table, model: Table, gone: Collection[str], new: Collection[str]):
+        self._stored = stored
+        movable = (Index, UniqueConstraint, CheckConstraint)
+        self._off = [item for item in dependents(stored, gone) if isinstance(item, movable)]
+        self._on = [
+            item
+            for item in dependents(model, new)
+            if isinstance(item, (Index, UniqueConstraint))
+            # A type's own CHECK comes with no name, and is not one to create by hand.
+            or (isinstance(item, CheckConstraint) and isinstance(item.name, str))
+        ]
+
+    def around(
+        self, removals: list[Any], creations: list[Any], is_mysql: bool
+    ) -> tuple[list[Any], list[Any]]:
+        """Completes Alembic's own operations."""
+        props = self._props() if is_mysql else []
+        removals = [*props, *_without(removals, self._off), *map(self._removal, self._off)]
+        creations = [*_without(creations, self._on), *map(creation, self._on)]
+        spare = [prop for prop in props if any(_leads(prop.columns, item) for item in self._on)]
+        return removals, [*creations, *(prop.reverse() for prop in spare)]
+
+    def _removal(self, item: Any) -> Any:
+        operation = creation(item)
+        if item.name is not None:
+            return operation.reverse()
+        if isinstance(item, CheckConstraint):
+            raise SchemaError(
+                f"{self._stored.fullname}: a CHECK constraint with no name reads a column that is"
+                " being replaced; drop it in an earlier revision"
+            )
+        operation.constraint_name = conv(_unique_name(item))
+        removal = operation.reverse()
+        removal.info["searchcrypt_unnamed"] = True
+        return removal
+
+    def _props(self) -> list[Any]:
+        """MariaDB will not drop the only index that a foreign key can use, so it gets another."""
+        table, props = self._stored, []
+        staying = [i for i in (*table.indexes, table.primary_key) if i not in self._off]
+        for names in sorted({tuple(key.column_keys) for key in table.foreign_key_constraints}):
+            if any(_leads(names, i) for i in self._off) and not any(
+                _leads(names, i) for i in staying
+            ):
+                name = conv(shortened(f"ix_{table.name}_{'_'.join(names)}_for_key"))
+                props.append(ops.CreateIndexOp(name, table.name, names, schema=table.schema))
+        return props
+
+
+def _leads(names: Sequence[Any], item: Any) -> bool:
+    return [column.name for column in item.columns][: len(names)] == list(names)
+
+
+def grouped(table: Table, operations: list[Any]) -> list[Any]:
+    """Alembic's operations on one table, in batch mode if SQLite would need it."""
+    if not operations:
+        return []
+    if all(isinstance(op, (ops.CreateIndexOp, ops.DropIndexOp)) for op in operations):
+        return [ops.ModifyTableOps(table.name, operations, schema=table.schema)]
+    batch = Batch(table.name, operations, schema=table.schema)
+    batch.names_uniques = any("searchcrypt_unnamed" in op.info for op in operations)
+    return [batch]

@@ -1,0 +1,150 @@
+"""Spells types and indexes as Python, with every setting that the stored bytes depend on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from alembic.autogenerate.api import AutogenContext
+from sqlalchemy import Column, Enum, TypeDecorator
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.columns.arguments import shown
+from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
+from sqla_searchcrypt.crypto.blind import Slow
+from sqla_searchcrypt.fields.indexes import (
+    BlindTerms,
+    CompoundTerms,
+    HashedTerms,
+    RangeTerms,
+    Terms,
+)
+from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.migrate.autogenerate.directives import Declared
+from sqla_searchcrypt.migrate.autogenerate.references import reference
+from sqla_searchcrypt.migrate.layout import default_sibling, member_names
+
+
+class Code(str):
+    """Python that is already spelled."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def plain_type_of(type_: Encrypted) -> TypeEngine[Any]:
+    """Without the application's decorators, which cannot convert values here anyway."""
+    plain = type_.plain_type
+    while isinstance(plain, TypeDecorator):
+        plain = plain.impl_instance
+    return plain
+
+
+class Speller:
+    def __init__(self, context: AutogenContext) -> None:
+        self._context = context
+        self._sa = context.opts.get("sqlalchemy_module_prefix") or ""
+
+    def spell(self, value: Any) -> Code:
+        match value:
+            case Declared():
+                return self._column(value)
+            case Column():
+                return Code(private.render_column(self._context, value))
+            case Encrypted():
+                return self._type(value)
+            case ExternalUUID():
+                return self._ours("ExternalUUID", [], value.arguments())
+            case Terms():
+                return self._index(value)
+            case dict():
+                items = (f"{str(name)!r}: {self.spell(item)}" for name, item in value.items())
+                return Code(f"{{{', '.join(items)}}}")
+            case Code():
+                return value
+        return Code(repr(str(value) if isinstance(value, str) else value))
+
+    def arguments(self, args: Iterable[Any], keywords: Mapping[str, Any]) -> list[str]:
+        named = (f"{name}={self.spell(value)}" for name, value in keywords.items())
+        return [*map(self.spell, args), *named]
+
+    def _call(self, name: str, args: Iterable[Any], keywords: Mapping[str, Any]) -> Code:
+        return Code(f"{name}({', '.join(self.arguments(args, keywords))})")
+
+    def _ours(self, name: str, args: Iterable[Any], keywords: Mapping[str, Any]) -> Code:
+        self._context.imports.add(f"from sqla_searchcrypt import {name}")
+        return self._call(name, args, keywords)
+
+    def _column(self, column: Declared) -> Code:
+        indexes = list(column.indexes)
+        implied = None
+        if isinstance(column.type, OPEInteger):
+            implied = next((index for index in indexes if isinstance(index, RangeTerms)), None)
+            if implied and not implied.standby:
+                indexes.remove(implied)
+        keywords = shown(nullable=(column.nullable, None), comment=(column.comment, None))
+        args = [column.name, self._type(column.type, implied), *indexes]
+        return self._call(f"{self._sa}Column", args, keywords)
+
+    def _type(self, type_: Encrypted, implied: Terms | None = None) -> Code:
+        field = type_.searchable.field
+        key_name = tuple(map(str, field.key_name))
+        keywords = shown(
+            backend=(type_.backend, "gcm"), key_name=(key_name, (field.table, field.column))
+        )
+        if isinstance(type_, OPEInteger):
+            placement = _placement(implied) if implied else {}
+            placement.pop("standby", None)
+            return self._ours("OPEInteger", [], shown(bits=(type_.bits, 64)) | keywords | placement)
+        if isinstance(type_, EncryptedString):
+            length = [] if type_.max_length is None else [type_.max_length]
+            return self._ours("EncryptedString", length, keywords)
+        return self._ours("Encrypted", [self._plain_type(type_)], keywords)
+
+    def _plain_type(self, type_: Encrypted) -> Code:
+        plain, searchable = plain_type_of(type_), type_.searchable
+        if not isinstance(plain, Enum):
+            return Code(private.render_type(self._context, plain))
+        name, indexes = searchable.field.column, (*searchable.indexes, *searchable.compounds)
+        if plain.enum_class is None or not any(name in _transforms(i) for i in indexes):
+            return self._call(f"{self._sa}Enum", plain.enums, {})
+        # A transform is given the members, so their labels alone would make other terms.
+        members = self._reference(plain.enum_class, searchable.field.label)
+        labels = Code(f"lambda members: {list(plain.enums)!r}")
+        keywords = {"values_callable": labels} if plain.values_callable else {}
+        return self._call(f"{self._sa}Enum", [members], keywords)
+
+    def _index(self, index: Terms) -> Code:
+        if not isinstance(index, HashedTerms):
+            return self._ours("RangeIndex", [], _placement(index))
+        # The width is spelled even where it is a default or the planner's, as those may change.
+        keywords: dict[str, Any] = {"unique": True} if index.unique else {"bits": index.bits}
+        if index.slow:
+            costs = {name: (cost, getattr(Slow, name)) for name, cost in vars(index.slow).items()}
+            keywords["slow"] = self._ours("Slow", [], shown(**costs)) if shown(**costs) else True
+        keywords |= _placement(index)
+        used = {n: self._reference(t, index.label) for n, t in _transforms(index).items()}
+        if isinstance(index, CompoundTerms):
+            keywords = {"name": index.name} | keywords | shown(transforms=(used, {}))
+            return self._ours("CompoundIndex", member_names(index), keywords)
+        for transform in used.values():
+            keywords["transform"] = transform
+        name = [] if index.name == BlindTerms.UNNAMED else [index.name]
+        return self._ours("BlindIndex", name, keywords)
+
+    def _reference(self, thing: Any, label: str) -> Code:
+        return Code(reference(thing, label, self._context.imports))
+
+
+def _placement(index: Terms) -> dict[str, Any]:
+    return shown(
+        key_id=(index.key_id, 1),
+        column=(index.column, default_sibling(index)),
+        standby=(index.standby, False),
+    )
+
+
+def _transforms(index: Terms) -> Mapping[str, Any]:
+    if isinstance(index, BlindTerms) and index.transform:
+        return {index.field.column: index.transform}
+    return index.transforms if isinstance(index, CompoundTerms) else {}

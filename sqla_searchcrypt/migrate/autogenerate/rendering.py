@@ -1,0 +1,94 @@
+"""Writes the lines of a script."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from alembic.autogenerate import renderers
+from alembic.autogenerate.api import AutogenContext
+from alembic.autogenerate.render import render_op
+from sqlalchemy import UniqueConstraint
+
+from sqla_searchcrypt.columns.siblings import terms_of
+from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
+from sqla_searchcrypt.fields.indexes import CompoundTerms
+from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.migrate.autogenerate.constraints import UNIQUE_NAMES, declared_name
+from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Speller
+from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Declared, Directive, Refusal
+from sqla_searchcrypt.migrate.stopping import stopping
+
+_LINE_LENGTH = 96
+
+
+@renderers.dispatch_for(Directive)
+def _directive(context: AutogenContext, directive: Directive) -> list[str]:
+    call = directive.forward
+    if call is None:
+        return []
+    if isinstance(call, Refusal):
+        return [f"raise NotImplementedError({call.reason!r})"]
+    context.imports.add("from sqla_searchcrypt.migrate import operations as searchcrypt")
+    with stopping():
+        arguments = Speller(context).arguments(call.args, call.keywords)
+    line = f"searchcrypt.{call.function}({', '.join(arguments)})"
+    if len(line) > _LINE_LENGTH:
+        line = f"searchcrypt.{call.function}(\n{''.join(f'    {a},{chr(10)}' for a in arguments)})"
+    return [line]
+
+
+@renderers.dispatch_for(Batch)
+def _batch(context: AutogenContext, batch: Batch) -> list[str]:
+    keywords: dict[str, Any] = {"schema": batch.schema} if batch.schema else {}
+    if batch.names_uniques:
+        keywords["naming_convention"] = {"uq": UNIQUE_NAMES}
+    arguments = ", ".join(Speller(context).arguments([batch.table_name], keywords))
+    prefix = context.opts.get("alembic_module_prefix") or ""
+    with private.rendering_batch(context):
+        body = [line for op in batch.ops for line in render_op(context, op)]
+    # The empty line ends the block.
+    return [f"with {prefix}batch_alter_table({arguments}) as batch_op:", *body, ""]
+
+
+def spell_our_items(context: AutogenContext) -> None:
+    """Has Alembic's own operations spell this package's types, ahead of env.py's `render_item`."""
+    theirs = context.opts.get("render_item")
+
+    def render_item(kind: str, item: Any, context: AutogenContext) -> Any:
+        with stopping():
+            ours = _item(kind, item, context)
+        return theirs(kind, item, context) if ours is False and theirs else ours
+
+    context.opts["render_item"] = render_item
+
+
+def _item(kind: str, item: Any, context: AutogenContext) -> Any:
+    """False leaves the item to Alembic, and None leaves it out."""
+    speller = Speller(context)
+    if kind == "type" and isinstance(item, ExternalUUID):
+        return speller.spell(item)
+    if kind == "column" and isinstance(item.type, Encrypted):
+        indexes = item.type.searchable.indexes
+        return speller.spell(Declared(item.name, item.type, indexes, item.nullable, item.comment))
+    if kind == "column" and (index := terms_of(item)):
+        return speller.spell(index) if isinstance(index, CompoundTerms) else None
+    if kind == "unique" and any(map(terms_of, item.columns)):
+        return _unique(item, context)
+    return False
+
+
+def _unique(constraint: UniqueConstraint, context: AutogenContext) -> str | None:
+    """In a new table it names the encrypted column, as the siblings do not exist yet."""
+    names = [declared_name(column) for column in constraint.columns]
+    if None in names:
+        return None
+    keywords = {
+        option: value
+        for option in ("deferrable", "initially")
+        if (value := getattr(constraint, option)) is not None
+    } | {option: value for option, value in constraint.dialect_kwargs.items() if value is not None}
+    if isinstance(constraint.name, str):
+        prefix = context.opts.get("alembic_module_prefix") or ""
+        keywords["name"] = Code(f"{prefix}f({str(constraint.name)!r})")
+    arguments = ", ".join(Speller(context).arguments(names, keywords))
+    return f"{context.opts.get('sqlalchemy_module_prefix') or ''}UniqueConstraint({arguments})"

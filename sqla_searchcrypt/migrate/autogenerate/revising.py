@@ -1,0 +1,114 @@
+"""Edits the operations that Alembic's comparison has found, once it has seen every table."""
+
+from __future__ import annotations
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from alembic.autogenerate.api import AutogenContext
+from alembic.operations import ops
+from sqlalchemy import Table, UniqueConstraint
+
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.fingerprints import index_name
+from sqla_searchcrypt.migrate.autogenerate.constraints import creation, declared_name, grouped
+from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive
+from sqla_searchcrypt.migrate.autogenerate.ids import keep_integer_columns
+from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
+from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
+from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.migrate.layout import Layout
+from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE
+from sqla_searchcrypt.migrate.stopping import stopping
+
+# Alembic's operations on a table, the table in the database, and the table in the model.
+_Compared = tuple[ops.ModifyTableOps, Table | None, Table | None]
+_compared: WeakKeyDictionary[AutogenContext, list[_Compared]] = WeakKeyDictionary()
+
+# These commit batch by batch, provided that nothing has made the revision one transaction.
+_REPEATABLE = ("declare_column", "fill_index")
+
+
+def note_table(
+    context: AutogenContext,
+    changes: ops.ModifyTableOps,
+    schema: str | None,
+    name: str,
+    stored: Table | None,
+    model: Table | None,
+) -> None:
+    _compared.setdefault(context, []).append((changes, stored, model))
+
+
+def revise(context: AutogenContext, upgrade: ops.UpgradeOps) -> None:
+    with stopping():
+        _revise(context, upgrade, _compared.pop(context, []))
+
+
+def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Compared]) -> None:
+    spell_our_items(context)
+    history = History(context.migration_context)
+    _refuse_possible_renames(history, tables)
+    existing = {
+        model: stored for _, stored, model in tables if stored is not None and model is not None
+    }
+    upgrade.ops = [
+        operation
+        for operation in upgrade.ops
+        if getattr(operation, "table_name", None) != JOURNAL_TABLE
+        and keep_integer_columns(operation, existing)
+    ]
+    records: list[Directive] = []
+    creates_encrypted = False
+    for changes, stored, model in tables:
+        if model is None:
+            continue
+        changes.ops = [op for op in changes.ops if keep_integer_columns(op, existing)]
+        if stored is None:
+            creates_encrypted |= bool(Layout.of(model).types)
+            revised = _for_new_table(model, changes)
+        else:
+            past = history.of(stored.name, stored.schema)
+            change = TableChange(context, stored, model, past, changes.ops)
+            revised = change.operations() or [changes] * bool(changes.ops)
+            records += change.records
+        place = upgrade.ops.index(changes) if changes in upgrade.ops else len(upgrade.ops)
+        upgrade.ops[place : place + 1] = revised
+
+    if all(operation in records for operation in upgrade.ops):
+        upgrade.ops = []
+    ours = [operation for operation in upgrade.ops if isinstance(operation, Directive)]
+    if (ours or creates_encrypted) and not all(map(_is_repeatable, upgrade.ops)):
+        upgrade.ops = [Directive(Call("begin"), None), *upgrade.ops, Directive(None, Call("begin"))]
+
+
+def _is_repeatable(operation: Any) -> bool:
+    return getattr(getattr(operation, "forward", None), "function", None) in _REPEATABLE
+
+
+def _for_new_table(model: Table, changes: ops.ModifyTableOps) -> list[Any]:
+    """The declarations in `create_table` make the siblings and their B-trees."""
+    own = {index_name(model.name, index) for index in Layout.of(model).indexes.values()}
+    changes.ops = [op for op in changes.ops if getattr(op, "index_name", None) not in own]
+    late = [
+        creation(constraint)
+        for constraint in model.constraints
+        if isinstance(constraint, UniqueConstraint)
+        and not all(map(declared_name, constraint.columns))
+    ]
+    return [changes] * bool(changes.ops) + grouped(model, late)
+
+
+def _refuse_possible_renames(history: History, tables: list[_Compared]) -> None:
+    dropped = [stored for _, stored, model in tables if stored is not None and model is None]
+    created = [model for _, stored, model in tables if model is not None and stored is None]
+    for old, new in ((old, new) for old in dropped for new in created):
+        protected = {*history.of(old.name, old.schema).layout.types, *Layout.of(new).types}
+        shared = protected & {c.name for c in old.c} & {c.name for c in new.c}
+        pins = (type_.key_name for type_ in Layout.of(new).types.values())
+        if shared or any(pin and pin[0] == old.name for pin in pins):
+            raise SchemaError(
+                f"dropping {old.name} and creating {new.name} would lose its rows. If that is a"
+                f" rename, first apply a revision with searchcrypt.rename_table({old.name!r},"
+                f" new_name={new.name!r}); if not, drop and create in two revisions"
+            )

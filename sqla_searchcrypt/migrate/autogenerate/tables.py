@@ -1,0 +1,382 @@
+"""The operations that take one existing table from what it was to what the model declares."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from alembic.autogenerate.api import AutogenContext
+from alembic.operations import ops
+from sqlalchemy import Column, Table
+
+from sqla_searchcrypt.columns.types import Encrypted
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.fingerprints import fingerprint, index_name
+from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
+from sqla_searchcrypt.migrate.autogenerate.constraints import Rehanging, grouped, split
+from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
+from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Directive, Refusal
+from sqla_searchcrypt.migrate.autogenerate.origins import could_store, looks_encrypted
+from sqla_searchcrypt.migrate.history import Past
+from sqla_searchcrypt.migrate.layout import Layout, member_names
+from sqla_searchcrypt.migrate.reflected import trees
+from sqla_searchcrypt.sql.storage import MYSQL
+
+_UNDOING = {
+    "add_column": "drop_column",
+    "add_index": "drop_index",
+    "encrypt_column": "decrypt_column",
+    "reencrypt_column": "reencrypt_column",
+}
+_UNDOING |= {undo: do for do, undo in _UNDOING.items()}
+
+
+class TableChange:
+    """`stock` holds Alembic's own operations. Those on encrypted columns and siblings give way."""
+
+    def __init__(
+        self, context: AutogenContext, stored: Table, model: Table, past: Past, stock: list[Any]
+    ) -> None:
+        self._context, self._stored, self._model = context, stored, model
+        self._past, self._stock = past, stock
+        self._columns = {column.name: column for column in model.c}
+        self._added = {op.column.name for op in stock if isinstance(op, ops.AddColumnOp)}
+        self._dropped = {op.column_name for op in stock if isinstance(op, ops.DropColumnOp)}
+        self._trees = trees(stored)
+        self._new = self._compared(Layout.of(model))
+        self._old = self._compared(past.layout, only_stored=True)
+
+        self._stored_names = {column.name: column.name for column in stored.c}
+        """For each column's name after any rename, its name in the database now."""
+        self._gone: set[str] = set()
+        """The database's columns that are dropped, renamed or replaced here."""
+        self._made: set[str] = set()
+        """The model's columns that come of the operations here."""
+        self._converted: set[str] = set()
+
+        self._first: list[Any] = []
+        self._middle: list[Any] = []
+        self._last: list[Any] = []
+        self.records: list[Directive] = []
+        """These only put in writing what a B-tree's name already proves."""
+
+    def _compared(self, layout: Layout, only_stored: bool = False) -> Layout:
+        """Without the columns that env.py's filters leave out."""
+
+        def counts(name: str) -> bool:
+            stored, column = self._stored.c.get(name), self._columns.get(name)
+            if stored is None:
+                return not only_stored and name in self._added
+            if column is None:
+                return name in self._dropped
+            return self._context.run_object_filters(column, name, "column", False, stored)
+
+        types = {name: type_ for name, type_ in layout.types.items() if counts(name)}
+        indexes = {
+            sibling: index
+            for sibling, index in layout.indexes.items()
+            if counts(sibling) and set(member_names(index)) <= set(types)
+        }
+        return Layout(layout.table, types, indexes)
+
+    def operations(self) -> list[Any]:
+        self._check_history()
+        self._adopt_unrecorded_columns()
+        self._rename()
+        self._refuse_possible_renames()
+        self._change_columns()
+        self._change_indexes()
+        self._drop_copied_plaintext()
+        ours = [*self._first, *self._middle, *self._last]
+        if not ours:
+            return []
+        removals, others, creations = split([op for op in self._stock if not self._is_ours(op)])
+        rehanging = Rehanging(self._stored, self._model, self._gone, self._made)
+        is_mysql = self._context.dialect.name in MYSQL
+        removals, creations = rehanging.around(removals, creations, is_mysql)
+        fills = [op for op in self._last if op.forward and op.forward.function == "fill_index"]
+        return [
+            *grouped(self._model, removals),
+            *self._first,
+            *grouped(self._model, others),
+            *self._middle,
+            *(op for op in self._last if op not in fills),
+            *grouped(self._model, creations),
+            *fills,
+        ]
+
+    def _is_ours(self, operation: Any) -> bool:
+        if isinstance(operation, ops.AddColumnOp):
+            return operation.column.name in self._made
+        if isinstance(operation, (ops.DropColumnOp, ops.AlterColumnOp)):
+            return operation.column_name in self._gone
+        if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
+            names = {column.name for column in operation.to_index().columns}
+            own = {str(tree.name) for tree, _ in self._trees.values()}
+            own |= {index_name(self._model.name, index) for index in self._new.indexes.values()}
+            return operation.index_name in own and names <= self._gone | self._made
+        return False
+
+    # Spelling
+
+    def _call(self, function: str, *args: Any, **keywords: Any) -> Call:
+        schema = {"schema": self._model.schema} if self._model.schema else {}
+        return Call(function, [self._model.name, *args], keywords | schema)
+
+    def _both_ways(self, function: str, subject: Any, **keywords: Any) -> Directive:
+        undo = self._call(_UNDOING[function], subject, **keywords)
+        return Directive(self._call(function, subject, **keywords), undo)
+
+    def _before(self, name: str) -> Declared | Column[Any]:
+        return _spelled(self._old, name, self._stored.c[self._stored_names[name]])
+
+    def _after(self, name: str) -> Declared | Column[Any]:
+        return _spelled(self._new, name, self._columns[name])
+
+    # What was there
+
+    def _check_history(self) -> None:
+        for name, type_ in self._old.types.items():
+            stored = self._stored.c[name]
+            if not could_store(stored, is_text=type_.is_text):
+                raise SchemaError(
+                    f"{stored}: the revisions made this an encrypted column, but its type in the"
+                    " database is another; bring the database in line with them first"
+                )
+        retyped = (op for op in self._stock if getattr(op, "modify_type", None) is not None)
+        for name in {op.column_name for op in retyped} - {*self._old.types, *self._new.types}:
+            if self._is_unknown(name) and self._looks_encrypted(name):
+                raise self._unrecorded(name)
+
+    def _is_unknown(self, name: str) -> bool:
+        stored = self._stored.c[name]
+        fits = could_store(stored, is_text=True) or could_store(stored, is_text=False)
+        return fits and name not in self._past.plain and name not in self._trees
+
+    def _looks_encrypted(self, name: str) -> bool | None:
+        assert self._context.connection is not None
+        return looks_encrypted(self._context.connection, self._stored.c[name])
+
+    def _unrecorded(self, name: str) -> SchemaError:
+        return SchemaError(
+            f"{self._stored.c[name]} holds ciphertexts whose settings no revision gives; first"
+            f" apply a revision with searchcrypt.declare_column({self._model.name!r}, {name!r},"
+            " <the type that it had>)"
+        )
+
+    def _adopt_unrecorded_columns(self) -> None:
+        """The script checks every row when it runs, so a mistake here cannot pass quietly."""
+        for name, type_ in self._new.types.items():
+            if name in self._old.types or name in self._added or not self._is_unknown(name):
+                continue
+            encrypted = self._looks_encrypted(name)
+            if not could_store(self._stored.c[name], is_text=type_.is_text):
+                if encrypted:
+                    raise self._unrecorded(name)
+            elif encrypted is not False:
+                self._old.types[name] = type_
+                record = Directive(self._call("declare_column", name, type_), None)
+                self._first.append(record)
+                indexes = (i for i in self._new.indexes.values() if name in member_names(i))
+                if self._context.migration_context.script is None or any(
+                    map(self._is_built, indexes)
+                ):
+                    self.records.append(record)
+
+    def _is_built(self, index: Terms) -> bool:
+        tree = self._trees.get(self._stored_names.get(index.column, ""))
+        return tree is not None and tree[1] == fingerprint(index)
+
+    # Renames
+
+    def _rename(self) -> None:
+        """A new column that pins the keys of a dropped one is that column."""
+        vanished = {
+            self._old.field_of(n).key_name: n for n in self._old.types if n in self._dropped
+        }
+        for name in sorted(self._added & set(self._new.types)):
+            old_name = vanished.pop(self._new.field_of(name).key_name, None)
+            if old_name is None:
+                continue
+            before, old = self._before(old_name), self._old
+            self._old = old.renamed(old.table, {old_name: name}, siblings_follow=True)
+            pairs = [(old_name, name), *zip(old.indexes, self._old.indexes, strict=True)]
+            for was, becomes in (pair for pair in pairs if pair[0] != pair[1]):
+                self._stored_names[becomes] = self._stored_names.pop(was)
+                self._dropped.discard(was)
+                self._added.discard(becomes)
+                self._gone.add(was)
+                self._made.add(becomes)
+            forward = self._call("rename_column", before, new_name=name)
+            undo = self._call("rename_column", self._before(name), new_name=old_name)
+            self._first.append(Directive(forward, undo))
+            self._restate(self._stored.c[old_name], self._columns[name])
+
+    def _restate(self, stored: Column[Any], column: Column[Any]) -> None:
+        """Alembic has not compared the two, since their names differ."""
+        comments = self._context.dialect.supports_comments and stored.comment != column.comment
+        change = ops.AlterColumnOp(
+            self._model.name,
+            column.name,
+            schema=self._model.schema,
+            existing_type=stored.type,
+            existing_nullable=stored.nullable,
+            existing_comment=stored.comment,
+            modify_nullable=None if stored.nullable == column.nullable else column.nullable,
+            modify_comment=column.comment if comments else False,
+        )
+        if change.has_changes():
+            self._stock.append(change)
+
+    def _refuse_possible_renames(self) -> None:
+        siblings = {*self._trees, *self._old.indexes, *self._new.indexes}
+        dropped = sorted(self._dropped - siblings - set(self._past.copies))
+        for old, new in ((o, n) for o in dropped for n in sorted(self._added - siblings)):
+            if old in self._old.types:
+                way = f"declare {new} with key_name={self._old.field_of(old).key_name!r}"
+            elif new in self._new.types or (self._is_unknown(old) and self._looks_encrypted(old)):
+                way = "rename it in a revision of its own first"
+            else:
+                continue
+            raise SchemaError(
+                f"{self._model.name}: dropping {old} and adding {new} would lose the values of"
+                f" {old}. If that is a rename, {way}; if not, drop and add in two revisions"
+            )
+
+    # Columns
+
+    def _change_columns(self) -> None:
+        old, new = self._old.types, self._new.types
+        for name in {**new, **old}:
+            if name in self._added:
+                self._middle.append(self._both_ways("add_column", self._after(name)))
+                self._replace(name, made=True)
+            elif name in self._dropped:
+                self._middle.append(self._both_ways("drop_column", self._before(name)))
+                self._replace(name, made=False)
+            elif name not in old:
+                self._refuse_foreign(name)
+                self._convert("encrypt_column", name)
+            elif name not in new:
+                self._convert("decrypt_column", name)
+            elif _format(old[name]) != _format(new[name]):
+                self._convert("reencrypt_column", name)
+            elif _limits(old[name]) != _limits(new[name]):
+                forward, undo = (self._call("declare_column", name, t[name]) for t in (new, old))
+                self._middle.append(Directive(forward, undo))
+
+    def _refuse_foreign(self, name: str) -> None:
+        if name in self._past.foreign:
+            raise SchemaError(
+                f"{self._stored.c[name]} holds SQLAlchemy-Utils' ciphertexts; write a revision that"
+                " gives searchcrypt.encrypt_column() the old type in existing=, as"
+                " docs/migrations.md shows"
+            )
+
+    def _convert(self, function: str, name: str) -> None:
+        before, after = self._before(name), self._after(name)
+        undo = self._call(_UNDOING[function], before, existing=after)
+        self._middle.append(Directive(self._call(function, after, existing=before), undo))
+        self._replace(name, made=True)
+
+    def _replace(self, name: str, *, made: bool) -> None:
+        """Notes that an operation deals with this column and with its own indexes."""
+        self._converted.add(name)
+        before = [name, *(index.column for index in self._old.own_indexes(name))]
+        self._gone.update(self._stored_names[n] for n in before if n in self._stored_names)
+        if made:
+            self._made.update([name, *(index.column for index in self._new.own_indexes(name))])
+
+    def _drop_copied_plaintext(self) -> None:
+        for source, target in self._past.copies.items():
+            if source in self._dropped - self._converted and target in self._new.types:
+                stored = self._stored.c[source]
+                restored = Column(source, stored.type, nullable=True, comment=stored.comment)
+                drop = self._call("drop_plaintext", source=source, target=target)
+                # In the downgrade, which runs backwards, the column comes before its values.
+                self._middle += [
+                    Directive(None, self._call("copy_column", source=target, target=source)),
+                    Directive(drop, self._call("add_column", restored)),
+                ]
+                self._gone.add(source)
+
+    # Indexes
+
+    def _change_indexes(self) -> None:
+        removals: list[Any] = []
+        for sibling, index in self._old.indexes.items():
+            if not self._goes_with_its_column(index) and not self._stays(sibling):
+                removals.append(self._both_ways("drop_index", index, on=_on(self._old, index)))
+                self._gone.add(self._stored_names[sibling])
+        recorded = {self._stored_names[sibling] for sibling in self._old.indexes}
+        for sibling in sorted(set(self._trees) - recorded):
+            if (sibling in self._dropped or sibling in self._new.indexes) and not self._stays(
+                sibling
+            ):
+                removals += self._drop_unrecorded(sibling)
+        self._first += removals
+
+        for sibling, index in self._new.indexes.items():
+            if self._goes_with_its_column(index):
+                continue
+            on, old = _on(self._new, index), self._old.indexes.get(sibling)
+            fill = Directive(self._call("fill_index", index, on=on), None)
+            if self._stays(sibling):
+                if old is None:
+                    self.records.append(fill)
+                if old is None or (old.standby and not index.standby):
+                    self._last.append(fill)
+            elif sibling in self._added or self._stored_names[sibling] in self._gone:
+                self._last.append(self._both_ways("add_index", index, on=on))
+                self._made.add(sibling)
+            else:
+                self._last.append(fill)  # a sibling that another program made
+
+    def _goes_with_its_column(self, index: Terms) -> bool:
+        return not isinstance(index, CompoundTerms) and index.fields[0].column in self._converted
+
+    def _stays(self, sibling: str) -> bool:
+        index = self._new.indexes.get(sibling)
+        return bool(
+            index and self._is_built(index) and self._converted.isdisjoint(member_names(index))
+        )
+
+    def _drop_unrecorded(self, sibling: str) -> list[Any]:
+        stored = self._stored.c[sibling]
+        self._gone.add(sibling)
+        reason = f"no revision gives the old settings of {stored}: write their add_index() here"
+        self._last.append(Directive(None, Refusal(reason)))
+        return grouped(
+            self._model,
+            [
+                ops.DropIndexOp.from_index(self._trees[sibling][0]),
+                ops.DropColumnOp.from_column_and_tablename(
+                    stored.table.schema, stored.table.name, stored
+                ),
+            ],
+        )
+
+
+def _spelled(layout: Layout, name: str, column: Column[Any]) -> Declared | Column[Any]:
+    if name not in layout.types:
+        return column
+    return Declared(
+        name, layout.types[name], layout.own_indexes(name), column.nullable, column.comment
+    )
+
+
+def _on(layout: Layout, index: Terms) -> dict[str, Encrypted]:
+    return {name: layout.types[name] for name in member_names(index)}
+
+
+def _format(type_: Encrypted) -> tuple[Any, ...]:
+    """What the ciphertexts depend on."""
+    field = type_.searchable.field
+    return type_.backend, field.key_name, field.codec.kind
+
+
+def _limits(type_: Encrypted) -> list[Any]:
+    """What else decides which values the column takes, and how they come back."""
+    plain = plain_type_of(type_)
+    if labels := getattr(plain, "enums", None):
+        return sorted(labels)
+    return [getattr(plain, name, None) for name in ("length", "precision", "asdecimal", "as_uuid")]

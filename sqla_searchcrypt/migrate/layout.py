@@ -1,0 +1,128 @@
+"""A table's encrypted columns and their indexes, as a model or a script declares them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from sqlalchemy import Column, MetaData, Table
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex
+from sqla_searchcrypt.columns.siblings import terms_of
+from sqla_searchcrypt.columns.types import Encrypted
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.indexes import BlindTerms, CompoundTerms, RangeTerms, Terms
+from sqla_searchcrypt.migrate import private
+
+Declaration = BlindIndex | RangeIndex | CompoundIndex
+Members = Mapping[str, TypeEngine[Any]]
+
+
+def attached(table: str, column: Column[Any]) -> Column[Any]:
+    """A copy of a script's column in a table of its own, which gives it its keys and indexes."""
+    own = private.unattached(column)
+    Table(table, MetaData(), own)
+    return own
+
+
+def encrypted_type(column: Column[Any]) -> Encrypted:
+    if not isinstance(column.type, Encrypted):
+        raise SchemaError(f"{column} must be given with an Encrypted type here")
+    return column.type
+
+
+def indexes_of(column: Column[Any]) -> tuple[Terms, ...]:
+    return column.type.searchable.indexes if isinstance(column.type, Encrypted) else ()
+
+
+def index_on(table: str, declaration: Declaration, members: Members) -> Terms:
+    columns = {name: attached(table, Column(name, type_)) for name, type_ in members.items()}
+    if isinstance(declaration, CompoundIndex):
+        if set(declaration.columns) != set(columns):
+            raise SchemaError(f"{table}: on= must give the type of each of {declaration.columns}")
+        return declaration.terms([columns[name] for name in declaration.columns])
+    if len(columns) != 1:
+        raise SchemaError(f"{table}: on= must give the name and type of the one indexed column")
+    (column,) = columns.values()
+    return declaration.terms(encrypted_type(column).searchable.field, [])
+
+
+def member_names(index: Terms) -> list[str]:
+    return [member.column for member in index.fields]
+
+
+def default_sibling(index: Terms) -> str:
+    if isinstance(index, CompoundTerms):
+        return f"{index.name}_bidx"
+    column = index.fields[0].column
+    if isinstance(index, BlindTerms):
+        unnamed = index.name == BlindTerms.UNNAMED
+        return f"{column}_bidx" if unnamed else f"{column}_{index.name}_bidx"
+    return f"{column}_ope"
+
+
+@dataclass
+class Layout:
+    table: str
+    types: dict[str, Encrypted] = field(default_factory=dict)
+    """By column name."""
+    indexes: dict[str, Terms] = field(default_factory=dict)
+    """By sibling name."""
+
+    @classmethod
+    def of(cls, table: Table) -> Layout:
+        types = {c.name: c.type for c in table.c if isinstance(c.type, Encrypted)}
+        own = [index for type_ in types.values() for index in type_.searchable.indexes]
+        every = [*own, *filter(None, map(terms_of, table.c))]
+        return cls(table.name, types, {index.column: index for index in every})
+
+    def field_of(self, name: str) -> Field:
+        return self.types[name].searchable.field
+
+    def own_indexes(self, name: str) -> list[Terms]:
+        """Without the compound indexes that the column is a member of."""
+        return [index for index in self.indexes.values() if member_names(index) == [name]]
+
+    def put(self, column: Column[Any]) -> None:
+        """Takes in an attached column, in place of any of its name."""
+        self.remove(column.name)
+        if isinstance(column.type, Encrypted):
+            self.types[column.name] = column.type
+            self.indexes.update((index.column, index) for index in indexes_of(column))
+
+    def remove(self, name: str) -> None:
+        self.types.pop(name, None)
+        self.indexes = {
+            sibling: index
+            for sibling, index in self.indexes.items()
+            if sibling != name and member_names(index) != [name]
+        }
+
+    def renamed(self, table: str, names: Mapping[str, str], *, siblings_follow: bool) -> Layout:
+        """Under new names and the same keys. Only siblings with default names can follow."""
+        result, fields = Layout(table), {}
+        for old, type_ in self.types.items():
+            pinned, new = copy.copy(type_), names.get(old, old)
+            pinned.key_name = self.field_of(old).key_name
+            result.types[new] = encrypted_type(attached(table, Column(new, pinned)))
+            fields[old] = result.field_of(new)
+        for sibling, index in self.indexes.items():
+            moved = _on_fields(index, [fields.get(f.column, f) for f in index.fields])
+            follows = siblings_follow and sibling == default_sibling(index)
+            moved.column = default_sibling(moved) if follows else names.get(sibling, sibling)
+            result.indexes[moved.column] = moved
+        return result
+
+
+def _on_fields(index: Terms, fields: list[Field]) -> Terms:
+    if isinstance(index, (BlindTerms, RangeTerms)):
+        return replace(index, field=fields[0])
+    assert isinstance(index, CompoundTerms)
+    names = dict(zip(member_names(index), (member.column for member in fields), strict=True))
+    transforms = {names[name]: transform for name, transform in index.transforms.items()}
+    return replace(index, members=tuple(fields), transforms=transforms)

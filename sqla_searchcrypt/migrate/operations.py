@@ -1,0 +1,294 @@
+"""The operations that revision scripts call, as `searchcrypt.<name>(...)`.
+
+Scripts outlive releases, so these signatures only ever gain keywords. A column is given as an
+`sa.Column` with the declarations that the model has; `on=` gives an index its columns' types.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.columns.types import Encrypted
+from sqla_searchcrypt.errors import InvalidValue, SchemaError
+from sqla_searchcrypt.fields.field import located
+from sqla_searchcrypt.fields.fingerprints import fingerprint, fingerprint_in, index_name
+from sqla_searchcrypt.migrate import layout
+from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
+from sqla_searchcrypt.migrate.reflected import trees
+from sqla_searchcrypt.migrate.rows.stored import Values
+from sqla_searchcrypt.migrate.steps import ddl, revision
+from sqla_searchcrypt.migrate.steps.filling import Convert, Indexing, Move, Passes, check_rows
+from sqla_searchcrypt.migrate.steps.revision import Step, run_step
+from sqla_searchcrypt.migrate.steps.staging import Staged
+from sqla_searchcrypt.migrate.steps.swapping import Swap
+from sqla_searchcrypt.migrate.stopping import stopping
+
+__all__ = [
+    "add_column",
+    "add_index",
+    "begin",
+    "copy_column",
+    "declare_column",
+    "decrypt_column",
+    "drop_column",
+    "drop_index",
+    "drop_plaintext",
+    "encrypt_column",
+    "fill_index",
+    "reencrypt_column",
+    "rename_column",
+    "rename_table",
+]
+
+
+def begin() -> None:
+    """Makes the rest of the revision, Alembic's own operations too, safe to kill and run again."""
+    with stopping():
+        revision.begin(op.get_context())
+
+
+def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
+    """Adds an empty encrypted column, with its indexes."""
+
+    def work(step: Step) -> None:
+        new = layout.attached(table, column)
+        if not new.nullable and not step.is_offline:
+            any_row = sa.select(1).select_from(sa.table(table, schema=schema)).limit(1)
+            if step.connection.scalar(any_row):
+                raise SchemaError(
+                    f"{new}: the table has rows, which would have no value; add the column as"
+                    " nullable, fill it, and then make it NOT NULL"
+                )
+        op.add_column(table, ddl.as_stored(step, new), schema=schema)
+        for index in layout.indexes_of(new):
+            ddl.add_sibling(step, index)
+
+    run_step("add_column", table, schema, column.name, work)
+
+
+def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
+    """Drops an encrypted column and its values, with its indexes."""
+
+    def work(step: Step) -> None:
+        ddl.drop_columns(step, [column.name], layout.indexes_of(layout.attached(table, column)))
+
+    run_step("drop_column", table, schema, column.name, work)
+
+
+def encrypt_column(
+    table: str,
+    column: sa.Column[Any],
+    *,
+    existing: sa.Column[Any],
+    convert: Convert | None = None,
+    schema: str | None = None,
+) -> None:
+    """Replaces the plain column `existing` with the encrypted `column`, and keeps its values.
+
+    They are read through the type of `existing`, which may be a TypeDecorator. `convert` is
+    applied to each that is not NULL.
+    """
+    _replace("encrypt_column", (False, True), table, schema, existing, column, convert)
+
+
+def decrypt_column(
+    table: str,
+    column: sa.Column[Any],
+    *,
+    existing: sa.Column[Any],
+    convert: Convert | None = None,
+    schema: str | None = None,
+) -> None:
+    """Replaces the encrypted column `existing` with the plain `column`, and keeps its values."""
+    _replace("decrypt_column", (True, False), table, schema, existing, column, convert)
+
+
+def reencrypt_column(
+    table: str,
+    column: sa.Column[Any],
+    *,
+    existing: sa.Column[Any],
+    convert: Convert | None = None,
+    schema: str | None = None,
+) -> None:
+    """Gives an encrypted column another type, backend or `key_name`, and keeps its values."""
+    _replace("reencrypt_column", (True, True), table, schema, existing, column, convert)
+
+
+def _replace(
+    operation: str,
+    encrypted: tuple[bool, bool],
+    table: str,
+    schema: str | None,
+    existing: sa.Column[Any],
+    column: sa.Column[Any],
+    convert: Convert | None,
+) -> None:
+    def work(step: Step) -> None:
+        old, new = layout.attached(table, existing), layout.attached(table, column)
+        if old.name != new.name:
+            raise SchemaError(f"{step.description}: rename the column in a call of its own")
+        if (isinstance(old.type, Encrypted), isinstance(new.type, Encrypted)) != encrypted:
+            before, after = ("an encrypted" if flag else "a plain" for flag in encrypted)
+            raise SchemaError(f"{step.description} takes {after} column, and {before} existing=")
+        replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
+        move = Move(old, new, layout.indexes_of(new), convert)
+        Swap(step, move, columns=[new], indexes=move.indexes, replaced=replaced).run()
+
+    run_step(operation, table, schema, column.name, work)
+
+
+def declare_column(
+    table: str, name: str, type_: TypeEngine[Any], *, schema: str | None = None
+) -> None:
+    """Checks that each value decrypts and fits `type_`, which later revisions then start from."""
+
+    def work(step: Step) -> None:
+        column = layout.attached(table, sa.Column(name, type_))
+        field = layout.encrypted_type(column).searchable.field
+
+        def check(rows: list[Values]) -> None:
+            for value in [field.decrypt(stored) for (stored,) in rows]:
+                try:
+                    if value is not None:
+                        field.codec.encode(value)
+                except InvalidValue as error:
+                    raise located(error, field.label) from None
+
+        check_rows(step.connection, step.reflect(), [name], check)
+
+    run_step("declare_column", table, schema, name, work, repeatable=True)
+
+
+def add_index(table: str, index: Declaration, *, on: Members, schema: str | None = None) -> None:
+    """Adds an index's sibling and B-tree, and fills them unless the index is on standby."""
+    with stopping():
+        terms = layout.index_on(table, index, on)
+
+    def work(step: Step) -> None:
+        if terms.standby:
+            ddl.add_sibling(step, terms)
+        else:
+            Swap(step, Indexing(terms), indexes=[terms]).run()
+
+    run_step("add_index", table, schema, terms.column, work)
+
+
+def fill_index(
+    table: str, index: Declaration, *, on: Members, where: Any = None, schema: str | None = None
+) -> None:
+    """Writes the terms that an index lacks or has wrong, while the table stays in use."""
+    with stopping():
+        terms = layout.index_on(table, index, on)
+
+    def work(step: Step) -> None:
+        reflected = step.reflect()
+        ddl.refuse_other_settings(reflected, [terms])
+        with step.committing():
+            Passes(reflected, Indexing(terms), where=where).fill(step.connection)
+
+    run_step("fill_index", table, schema, terms.column, work, repeatable=True)
+
+
+def drop_index(table: str, index: Declaration, *, on: Members, schema: str | None = None) -> None:
+    """Drops an index's sibling and B-tree."""
+    with stopping():
+        terms = layout.index_on(table, index, on)
+    run_step("drop_index", table, schema, terms.column, lambda s: ddl.drop_columns(s, [], [terms]))
+
+
+def rename_column(
+    table: str, column: sa.Column[Any], *, new_name: str, schema: str | None = None
+) -> None:
+    """Renames an encrypted column, its siblings and their B-trees. Its keys stay the same."""
+
+    def work(step: Step) -> None:
+        old = Layout(table)
+        old.put(layout.attached(table, column))
+        if not old.types:
+            raise SchemaError(f"{step.description}: rename a plain column with op.alter_column()")
+        new = old.renamed(table, {column.name: new_name}, siblings_follow=True)
+        found = {} if step.is_offline else trees(step.reflect())
+        ddl.rename_column(step, column.name, new_name)
+        for before, after in zip(old.indexes.values(), new.indexes.values(), strict=True):
+            if before.column != after.column:
+                name, digest = index_name(table, before), fingerprint(before)
+                if before.column in found:
+                    name, digest = str(found[before.column][0].name), found[before.column][1]
+                ddl.rename_column(step, before.column, after.column)
+                ddl.rename_tree(step, name, after.column, digest, after.unique)
+        if (key_name := new.field_of(new_name).key_name) != (table, new_name):
+            _tell(f"{table}.{new_name} keeps its keys: the model needs key_name={key_name!r}")
+
+    run_step("rename_column", table, schema, column.name, work)
+
+
+def rename_table(table: str, *, new_name: str, schema: str | None = None) -> None:
+    """Renames a table and its siblings' B-trees. Its columns' keys stay the same."""
+
+    def work(step: Step) -> None:
+        op.rename_table(table, new_name, schema=schema)
+        step.table = new_name
+        for tree in sorted(step.reflect().indexes, key=lambda index: str(index.name)):
+            for sibling in tree.columns:
+                if digest := fingerprint_in(str(tree.name), table, sibling.name):
+                    ddl.rename_tree(step, str(tree.name), sibling.name, digest, bool(tree.unique))
+        _tell(
+            f"{new_name} keeps its keys: in the model, each Encrypted and ExternalUUID column that"
+            f" has no key_name needs key_name=({table!r}, '<the column's name>')"
+        )
+
+    run_step("rename_table", table, schema, None, work)
+
+
+def copy_column(
+    table: str,
+    *,
+    source: str,
+    target: str,
+    plain_type: TypeEngine[Any] | None = None,
+    convert: Convert | None = None,
+    where: Any = None,
+    schema: str | None = None,
+) -> None:
+    """Makes `target` equal `source` in every row, while the table stays in use.
+
+    One of the two is an encrypted column that an earlier revision added. The other is read or
+    written through `plain_type`, by default its type in the database.
+    """
+
+    def work(step: Step) -> None:
+        Staged(step, source, target, plain_type, convert).copy(where)
+
+    run_step("copy_column", table, schema, source, work, repeatable=True)
+
+
+def drop_plaintext(
+    table: str,
+    *,
+    source: str,
+    target: str,
+    plain_type: TypeEngine[Any] | None = None,
+    convert: Convert | None = None,
+    accept_changes: bool = False,
+    schema: str | None = None,
+) -> None:
+    """Drops the source of a `copy_column`, once each of its values is found in `target`.
+
+    With `accept_changes`, any other value that decrypts will do, but never a NULL.
+    """
+
+    def work(step: Step) -> None:
+        Staged(step, source, target, plain_type, convert).drop_source(accept_changes)
+
+    run_step("drop_plaintext", table, schema, source, work)
+
+
+def _tell(message: str) -> None:
+    # Not logged, since a stock env.py turns off every logger but Alembic's own.
+    print(f"searchcrypt: {message}", file=sys.stderr)

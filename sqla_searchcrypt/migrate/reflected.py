@@ -1,0 +1,59 @@
+"""What a database's own schema says about siblings, and about what hangs on a column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import CheckConstraint, Column, Connection, Constraint, Index, MetaData, Table
+from sqlalchemy.sql import visitors
+from sqlalchemy.sql.elements import ColumnClause, TextClause
+
+from sqla_searchcrypt.fields.fingerprints import fingerprint_in
+
+
+def reflect(connection: Connection, name: str, schema: str | None) -> Table:
+    return Table(name, MetaData(), schema=schema, autoload_with=connection, resolve_fks=False)
+
+
+def trees(table: Table) -> dict[str, tuple[Index, str]]:
+    """For each sibling, its own B-tree and the fingerprint in that B-tree's name."""
+    found = {}
+    for index in table.indexes:
+        for column in index.columns if len(index.columns) == 1 else ():
+            if digest := fingerprint_in(str(index.name), table.name, column.name):
+                found[column.name] = (index, digest)
+    return found
+
+
+def dependents(table: Table, names: Collection[str]) -> list[Index | Constraint]:
+    """The indexes and constraints that use any of these columns, but for siblings' own B-trees."""
+    own = [tree for tree, _ in trees(table).values()]
+    items: list[Any] = [*table.indexes, *table.constraints]
+    items += [c for column in table.c for c in column.constraints if isinstance(c, CheckConstraint)]
+    found = [
+        item
+        for item in items
+        if item not in own and any(_mentions(part, names) for part in _parts(item))
+    ]
+    return sorted(found, key=lambda item: (str(item.name), [c.name for c in item.columns]))
+
+
+def _parts(item: Any) -> list[Any]:
+    if isinstance(item, CheckConstraint):
+        return [item.sqltext]
+    parts = list(getattr(item, "expressions", None) or getattr(item, "columns", ()))
+    for option, value in item.dialect_kwargs.items():
+        if option.endswith(("_where", "_include")) and value is not None:
+            parts += value if isinstance(value, (list, tuple)) else [value]
+    return parts
+
+
+def _mentions(part: Any, names: Collection[str]) -> bool:
+    if isinstance(part, Column):
+        return part.name in names
+    if isinstance(part, (str, TextClause, ColumnClause)):
+        code = re.sub(r"'[^']*'", "", str(part))
+        return any(re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", code) for name in names)
+    return any(_mentions(inner, names) for inner in visitors.iterate(part) if inner is not part)

@@ -1,0 +1,1 @@
+"""How the operations of a script run: transactions, locks, DDL and the passes over rows."""

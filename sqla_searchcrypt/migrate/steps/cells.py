@@ -1,0 +1,189 @@
+"""How a column holds values, encrypted or plain, for the passes that move them between columns.
+
+In between, a value is what the application sees, but that a JSON `null` is `JSON.NULL`, which
+keeps it apart from SQL's NULL.
+"""
+
+from __future__ import annotations
+
+import copy
+import json
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Protocol
+from uuid import UUID
+
+from sqlalchemy import JSON, Column, Float, String, Text, cast, column
+from sqlalchemy.engine import Dialect
+from sqlalchemy.types import TypeDecorator, TypeEngine
+
+from sqla_searchcrypt.columns.types import Encrypted
+from sqla_searchcrypt.errors import DecryptionError, InvalidValue
+from sqla_searchcrypt.fields.codecs import Codec
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.migrate.ciphertexts import may_be_ciphertext
+from sqla_searchcrypt.migrate.rows.stored import Named
+
+_UNREADABLE = object()
+
+
+class Cell(Protocol):
+    def reader(self, name: str) -> Named: ...
+
+    def writer(self, name: str) -> Named: ...
+
+    def value(self, stored: Any) -> Any: ...
+
+    def store(self, values: Sequence[Any]) -> list[Any]: ...
+
+    def holds(self, stored: Any, value: Any) -> bool: ...
+
+
+def cell_of(own: Column[Any], other: Column[Any], converted: bool) -> Cell:
+    """For one side of a move. A value that the script converts itself is left as it is."""
+    if isinstance(own.type, Encrypted):
+        return EncryptedCell(own.type.searchable.field)
+    field = other.type.searchable.field if isinstance(other.type, Encrypted) else None
+    return PlainCell(str(own), own.type, None if converted else field)
+
+
+class EncryptedCell:
+    def __init__(self, field: Field) -> None:
+        self._field = field
+
+    def reader(self, name: str) -> Named:
+        return name
+
+    writer = reader
+
+    def value(self, stored: Any) -> Any:
+        value = self._field.decrypt(stored)
+        return JSON.NULL if value is None and stored is not None else value
+
+    def store(self, values: Sequence[Any]) -> list[Any]:
+        return self._field.encrypt_many(values)
+
+    def holds(self, stored: Any, value: Any) -> bool:
+        if stored is None or value is None:
+            return stored is None and value is None
+        with suppress(DecryptionError, InvalidValue):
+            return self._field.cipher().decrypt(stored) == self._field.codec.encode(value)
+        return False
+
+
+class PlainCell:
+    """`counterpart` is the encrypted side.
+
+    Reflection shows a boolean as TINYINT, a UUID as CHAR(32) and JSON as LONGTEXT where the
+    database has no such types. The counterpart's type tells what those stand for.
+    """
+
+    def __init__(self, label: str, type_: TypeEngine[Any], counterpart: Field | None) -> None:
+        self._label = label
+        self._counterpart = counterpart
+        self._codec: Codec | None = counterpart.codec if counterpart else None
+        self._kind = self._codec.kind if self._codec else None
+        if isinstance(type_, Float) and self._kind == "float":
+            # As a Decimal, MariaDB's DOUBLE would be rounded to ten places.
+            type_ = copy.copy(type_)
+            type_.asdecimal = False
+        self._type = type_
+        self._is_text = isinstance(type_, String)
+        self._is_json = isinstance(type_, JSON) or (self._is_text and self._kind == "json")
+
+    def reader(self, name: str) -> Named:
+        return column(name, _JsonText() if self._is_json else _Lenient(self._type))
+
+    def writer(self, name: str) -> Named:
+        return column(name, _JsonCell() if isinstance(self._type, JSON) else self._type)
+
+    def value(self, stored: Any) -> Any:
+        value = self._parsed(stored)
+        if value is _UNREADABLE:
+            raise InvalidValue(
+                f"{self._label}: its type, {type(self._type).__name__}, cannot read it"
+            )
+        if self._counterpart and may_be_ciphertext(value) and _opens(self._counterpart, value):
+            raise InvalidValue(
+                f"{self._label} is already encrypted; use declare_column() in place of this call"
+            )
+        return value
+
+    def _parsed(self, stored: Any) -> Any:
+        if stored is None or stored is _UNREADABLE:
+            return stored
+        try:
+            if self._is_json:
+                document = json.loads(stored)
+                return JSON.NULL if document is None else document
+            if self._kind == "uuid" and isinstance(stored, str):
+                return UUID(stored)
+        except ValueError:
+            return _UNREADABLE
+        is_flag = self._kind == "bool" and type(stored) is int and stored in (0, 1)
+        return bool(stored) if is_flag else stored
+
+    def store(self, values: Sequence[Any]) -> list[Any]:
+        return [None if value is None else self._spelled(value) for value in values]
+
+    def _spelled(self, value: Any) -> Any:
+        if self._is_text and self._is_json:
+            return json.dumps(None if value is JSON.NULL else value)
+        if self._is_text and self._kind == "uuid":
+            return UUID(str(value)).hex if getattr(self._type, "length", 0) == 32 else str(value)
+        if self._codec and self._kind == "enum":
+            return (self._codec.canonical(value) or b"").decode()
+        return value
+
+    def holds(self, stored: Any, value: Any) -> bool:
+        found = self._parsed(stored)
+        if self._codec and found is not None and found is not _UNREADABLE:
+            with suppress(InvalidValue):
+                return bool(
+                    found == value or self._codec.encode(found) == self._codec.encode(value)
+                )
+        return bool(found == value)
+
+
+def _opens(field: Field, stored: Any) -> bool:
+    with suppress(DecryptionError):
+        field.cipher().decrypt(stored)
+        return True
+    return False
+
+
+class _Lenient(TypeDecorator[Any]):
+    """Marks a value that its type cannot read, so that the error can name the row."""
+
+    impl: Any = Text
+    cache_ok = False
+
+    def __init__(self, type_: TypeEngine[Any]) -> None:
+        self.impl = type_
+
+    def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any] | None:
+        process = self.impl_instance.result_processor(dialect, coltype)
+        if process is None:
+            return None
+
+        def read(stored: Any) -> Any:
+            with suppress(Exception):
+                return process(stored)
+            return _UNREADABLE
+
+        return read
+
+
+class _JsonText(TypeDecorator[str]):
+    """A driver that parses JSON gives None for both kinds of null."""
+
+    impl = Text
+    cache_ok = True
+
+    def column_expression(self, stored: Any) -> Any:
+        return cast(stored, Text())
+
+
+class _JsonCell(TypeDecorator[Any]):
+    impl = JSON(none_as_null=True)
+    cache_ok = True

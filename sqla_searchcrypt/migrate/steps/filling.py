@@ -1,0 +1,191 @@
+"""The passes over a table's rows that fill columns and compare them with their source."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+from sqlalchemy import JSON, Column, Connection, Table, column
+
+from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
+from sqla_searchcrypt.fields.indexes import Terms
+from sqla_searchcrypt.migrate.rows import rewrite_rows, scan
+from sqla_searchcrypt.migrate.rows.backfill import BatchTerms
+from sqla_searchcrypt.migrate.rows.stored import Named, Values, name_of
+from sqla_searchcrypt.migrate.steps.cells import cell_of
+from sqla_searchcrypt.migrate.stopping import MigrationStopped
+
+T = TypeVar("T")
+Convert = Callable[[Any], Any]
+
+
+class RowRefused(SearchCryptError):
+    """A row stops the step, for a reason that comes with its own way out."""
+
+
+class Move:
+    """Each row's value from one column to another, with the terms of the target's indexes."""
+
+    def __init__(
+        self,
+        source: Column[Any],
+        target: Column[Any],
+        indexes: Sequence[Terms],
+        convert: Convert | None,
+    ) -> None:
+        self.source, self.target, self.indexes = source, target, indexes
+        self._terms = BatchTerms(indexes)
+        self._convert = convert
+        self._from = cell_of(source, target, convert is not None)
+        self._to = cell_of(target, source, convert is not None)
+
+    def reads(self, names: Mapping[str, str]) -> list[Named]:
+        """`names` gives the columns that stand in for the target and its siblings."""
+        target, *siblings = self._written(names)
+        return [self._from.reader(self.source.name), self._to.reader(target), *siblings]
+
+    def writes(self, names: Mapping[str, str]) -> list[Named]:
+        target, *siblings = self._written(names)
+        return [self._to.writer(target), *siblings]
+
+    def _written(self, names: Mapping[str, str]) -> list[str]:
+        final = [self.target.name, *(index.column for index in self.indexes)]
+        return [names.get(name, name) for name in final]
+
+    def value(self, stored: Any) -> Any:
+        value = self._from.value(stored)
+        if value is not None and self._convert:
+            value = _converted(self._convert, value, self.source)
+        return value
+
+    def holds(self, stored: Any, value: Any) -> bool:
+        return self._to.holds(stored, value)
+
+    def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
+        """With `trust_terms`, terms are right if their ciphertext is: one write set them all."""
+        values = [self.value(row[0]) for row in rows]
+        if not self.target.nullable and any(value is None for value in values):
+            raise InvalidValue(f"{self.target} is to be NOT NULL, but the value is NULL")
+        held = [self.holds(row[1], value) for row, value in zip(rows, values, strict=True)]
+        pending = [n for n in range(len(rows)) if not (held[n] and trust_terms)]
+        cells = self._to.store([values[n] for n in pending])
+        indexed = [None if values[n] is JSON.NULL else values[n] for n in pending]
+        terms = self._terms({index.fields[0]: indexed for index in self.indexes})
+        results: list[Values | None] = [None] * len(rows)
+        for n, cell, *row_terms in zip(pending, cells, *terms, strict=True):
+            if not held[n] or tuple(row_terms) != rows[n][2:]:
+                results[n] = (cell, *row_terms)
+        return results
+
+
+def _converted(convert: Convert, value: Any, source: Column[Any]) -> Any:
+    try:
+        return convert(None if value is JSON.NULL else value)
+    except Exception as error:
+        failure = type(error).__name__
+    # Raised out here, so that the function's own error, which may quote the value, is not chained.
+    raise InvalidValue(f"{source}: convert= raised {failure}")
+
+
+class Indexing:
+    """One index's terms, from the ciphertexts beside them."""
+
+    def __init__(self, index: Terms) -> None:
+        self._index = index
+        self._terms = BatchTerms([index])
+
+    def reads(self, names: Mapping[str, str]) -> list[Named]:
+        return [*(member.column for member in self._index.fields), *self.writes(names)]
+
+    def writes(self, names: Mapping[str, str]) -> list[Named]:
+        return [names.get(self._index.column, self._index.column)]
+
+    def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
+        members = enumerate(self._index.fields)
+        values = {member: [member.decrypt(row[n]) for row in rows] for n, member in members}
+        (terms,) = self._terms(values)
+        return [None if term == row[-1] else (term,) for row, term in zip(rows, terms, strict=True)]
+
+
+@dataclass
+class Passes:
+    """Runs a Move or an Indexing over a table."""
+
+    table: Table
+    work: Move | Indexing
+    names: Mapping[str, str] = field(default_factory=dict)
+    where: Any = None
+
+    def fill(self, connection: Connection) -> None:
+        self._rewrite(connection, self.work.writes(self.names), False, "filling")
+
+    def compare(self, connection: Connection, *, under_table_lock: bool = False) -> None:
+        """Returns once a whole pass has read each row back and found it right."""
+        writes = self.work.writes(self.names)
+        if under_table_lock:
+            # Typed columns are written without an alias, which LOCK TABLES would not allow.
+            types = {c.name: c.type for c in self.table.c}
+            writes = [column(w, types[w]) if isinstance(w, str) else w for w in writes]
+        if self._rewrite(connection, writes, True, "comparing"):
+            check_rows(connection, self.table, self.work.reads(self.names), self._check, self.where)
+
+    def _check(self, rows: list[Values]) -> None:
+        if any(self.work.compute(rows, True)):
+            names = ", ".join(map(name_of, self.work.reads({})[:1]))
+            raise InvalidValue(
+                f"{self.table.name}.{names}: the new column does not give the value back unchanged"
+            )
+
+    def _rewrite(
+        self, connection: Connection, writes: list[Named], trust_terms: bool, verb: str
+    ) -> int:
+        compute = partial(self.work.compute, trust_terms=trust_terms)
+        return rewrite_rows(
+            connection,
+            self.table,
+            reads=[*_key(self.table), *self.work.reads(self.names)],
+            writes=writes,
+            compute=partial(_naming_the_row, self.table, compute),
+            where=self.where,
+            progress=verb,
+        ).written
+
+
+def check_rows(
+    connection: Connection,
+    table: Table,
+    reads: Sequence[Named],
+    check: Callable[[list[Values]], None],
+    where: Any = None,
+) -> None:
+    reads = [*_key(table), *reads]
+    for batch in scan(connection, table, reads=reads, where=where, progress="comparing"):
+        _naming_the_row(table, check, batch.rows)
+
+
+def describe_key(table: Table, key: Sequence[Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in zip(_key(table), key, strict=True))
+
+
+def _key(table: Table) -> list[str]:
+    return [member.name for member in table.primary_key]
+
+
+def _naming_the_row(table: Table, work: Callable[[list[Values]], T], rows: list[Values]) -> T:
+    """Each row starts with its key, which `work` does not see."""
+    width = len(table.primary_key)
+    try:
+        return work([row[width:] for row in rows])
+    except (DecryptionError, InvalidValue, RowRefused) as error:
+        if len(rows) > 1:
+            for row in rows:
+                _naming_the_row(table, work, [row])
+            raise
+        advice = ""
+        if isinstance(error, InvalidValue):
+            advice = ". Correct the row, or the script's type or convert=, and run this again"
+        raise MigrationStopped(
+            f"in the row with {describe_key(table, rows[0][:width])}: {error}{advice}"
+        ) from None

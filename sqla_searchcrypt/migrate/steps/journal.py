@@ -1,0 +1,137 @@
+"""Makes a revision resumable on MariaDB, where every DDL statement commits at once.
+
+A table notes how far each step and each statement got. It lasts from the revision's start until
+the commit that stamps the revision.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from hashlib import sha256
+from typing import Any
+
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import Column, Connection, MetaData, String, Table, func, select
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
+
+from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.migrate.stopping import MigrationStopped
+
+JOURNAL_TABLE = "searchcrypt_progress"
+STARTED, DONE = "started", "done"
+
+_LOCK_NAME = func.concat("searchcrypt_", func.md5(func.coalesce(func.database(), "")))
+_LOCK_WAIT_SECONDS = 24 * 3600
+# What the server answers to DDL whose table, column, index or key is already there, or gone.
+_ALREADY_APPLIED = (1050, 1051, 1054, 1060, 1061, 1068, 1091, 1146, 1176, 1826)
+_DUPLICATE_FOREIGN_KEY = "errno: 121"
+_SETS_UP_SESSION = re.compile(r"\s*(SET|USE|SELECT)\b", re.IGNORECASE)
+
+
+class Journal:
+    def __init__(self, context: MigrationContext, connection: Connection) -> None:
+        self._context = context
+        self._connection = connection
+        self._table = Table(
+            JOURNAL_TABLE,
+            MetaData(),
+            Column("step", String(64), primary_key=True),
+            Column("state", String(16), nullable=False),
+            schema=context.version_table_schema,
+            mysql_engine="InnoDB",
+        )
+        self._heads = self._wait_for_other_runs()
+        self._table.create(connection, checkfirst=True)
+        self._states: dict[str, str] = {
+            row.step: row.state for row in connection.execute(select(self._table))
+        }
+        self._seen: Counter[str] = Counter()
+        self._scope = ""
+        self._stop_intercepting = private.intercept(context, self._send_once)
+
+    def _wait_for_other_runs(self) -> list[str]:
+        # The server finishes a killed client's ALTER, and only then lets go of that client's lock.
+        heads = sorted(self._context.get_current_heads())
+        locked = self._connection.scalar(select(func.get_lock(_LOCK_NAME, _LOCK_WAIT_SECONDS)))
+        self._commit()
+        if not locked or heads != sorted(self._context.get_current_heads()):
+            self._connection.execute(select(func.release_lock(_LOCK_NAME)))
+            raise MigrationStopped("another migration was running on this database; run this again")
+        return heads
+
+    def run(self, description: str, work: Callable[[str], None]) -> None:
+        """Calls `work` with the step's name, unless an earlier run finished that step."""
+        step = self._name(description)
+        if self.state(step) != DONE:
+            self._scope = step
+            try:
+                work(step)
+            finally:
+                self._scope = ""
+            self.mark(step, DONE)
+
+    def state(self, step: str) -> str | None:
+        return self._states.get(step)
+
+    def mark(self, step: str, state: str | None) -> None:
+        self._write(step, state)
+        self._commit()
+
+    def finish(self) -> None:
+        """One commit empties the journal and stamps the revision."""
+        self._connection.execute(self._table.delete())
+        self._commit()
+        self._table.drop(self._connection)
+        self.abandon()
+
+    def abandon(self) -> None:
+        self._stop_intercepting()
+        with suppress(SQLAlchemyError):
+            self._connection.execute(select(func.release_lock(_LOCK_NAME)))
+
+    def _name(self, description: str) -> str:
+        """By content and not by position, so that a script can be mended between two runs."""
+        scoped = repr((self._heads, self._scope, description))
+        self._seen[scoped] += 1
+        return sha256(f"{scoped} {self._seen[scoped]}".encode()).hexdigest()
+
+    def _send_once(self, statement: Any, send: Callable[[], Any]) -> Any:
+        target = getattr(getattr(statement, "table", None), "name", None)
+        dialect = self._connection.dialect
+        sql = statement if isinstance(statement, str) else str(statement.compile(dialect=dialect))
+        if target == self._context.version_table or _SETS_UP_SESSION.match(sql):
+            return send()
+        step, result = self._name(sql), None
+        state = self.state(step)
+        if state == DONE:
+            return None
+        # DDL commits this mark as it starts. Any other statement commits together with DONE.
+        self._write(step, STARTED)
+        try:
+            result = send()
+        except DBAPIError as error:
+            if state != STARTED or not _says_already_applied(error):
+                if not error.connection_invalidated:
+                    self.mark(step, state)
+                raise
+        self.mark(step, DONE)
+        return result
+
+    def _write(self, step: str, state: str | None) -> None:
+        self._connection.execute(self._table.delete().where(self._table.c.step == step))
+        self._states.pop(step, None)
+        if state:
+            self._connection.execute(self._table.insert().values(step=step, state=state))
+            self._states[step] = state
+
+    def _commit(self) -> None:
+        # As SQL, since Alembic still means to commit the transaction object that it holds.
+        self._connection.exec_driver_sql("COMMIT")
+
+
+def _says_already_applied(error: DBAPIError) -> bool:
+    code = next(iter(getattr(error.orig, "args", ())), None)
+    return code in _ALREADY_APPLIED or _DUPLICATE_FOREIGN_KEY in str(error.orig)

@@ -1,0 +1,159 @@
+"""Sees to it that a killed revision can simply be run again.
+
+On PostgreSQL and SQLite it is one transaction. On MariaDB a journal skips what was done.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from alembic import op
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import Connection, Table, event
+from sqlalchemy.exc import NoSuchTableError, SQLAlchemyError
+
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.migrate.reflected import reflect
+from sqla_searchcrypt.migrate.steps import sqlite
+from sqla_searchcrypt.migrate.steps.journal import Journal
+from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
+from sqla_searchcrypt.sql.storage import MYSQL
+
+_begun: WeakKeyDictionary[MigrationContext, _Revision] = WeakKeyDictionary()
+
+
+class _Revision:
+    """Lasts until Alembic stamps the revision, or rolls it back."""
+
+    def __init__(self, context: MigrationContext, connection: Connection) -> None:
+        self._context = context
+        dialect = context.dialect.name
+        self.journal = Journal(context, connection) if dialect in MYSQL else None
+        self._guard = sqlite.Transaction(connection) if dialect == "sqlite" else self.journal
+        self._callbacks = context.on_version_apply_callbacks
+        context.on_version_apply_callbacks = (*self._callbacks, self.finish)
+        event.listen(connection, "rollback", self._abandon, once=True)
+
+    def finish(self, **stamp: Any) -> None:
+        if self._leave() and self._guard:
+            self._guard.finish()
+
+    def _abandon(self, connection: Connection) -> None:
+        if self._leave() and self._guard and not connection.invalidated:
+            self._guard.abandon()
+
+    def _leave(self) -> bool:
+        if _begun.get(self._context) is not self:
+            return False
+        del _begun[self._context]
+        self._context.on_version_apply_callbacks = self._callbacks
+        return True
+
+
+def begin(context: MigrationContext) -> _Revision | None:
+    """Safe to repeat."""
+    if not context.as_sql and context.bind and context not in _begun:
+        _begun[context] = _Revision(context, context.bind)
+    return _begun.get(context)
+
+
+@dataclass
+class Step:
+    """One operation on one table."""
+
+    context: MigrationContext
+    table: str
+    schema: str | None
+    description: str
+    journal: Journal | None = None
+    name: str = ""
+
+    @property
+    def is_offline(self) -> bool:
+        return self.context.as_sql
+
+    @property
+    def is_mysql(self) -> bool:
+        return self.context.dialect.name in MYSQL
+
+    @property
+    def connection(self) -> Connection:
+        if self.is_offline or self.context.bind is None:
+            raise MigrationStopped(
+                f"{self.description} has to read the database, which --sql cannot do, so the SQL"
+                " above is incomplete; run this revision without --sql"
+            )
+        return self.context.bind
+
+    def reflect(self) -> Table:
+        with suppress(NoSuchTableError):
+            return reflect(self.connection, self.table, self.schema)
+        raise SchemaError(f"{self.description}: there is no such table")
+
+    @property
+    def state(self) -> str | None:
+        """What an earlier, interrupted run noted of this step."""
+        return self.journal.state(self.name) if self.journal else None
+
+    def note(self, state: str | None) -> None:
+        if self.journal:
+            self.journal.mark(self.name, state)
+
+    @contextmanager
+    def committing(self) -> Iterator[None]:
+        """Lets each batch of rows commit, unless that would split a revision's transaction."""
+        connection = self.connection
+        if self.is_mysql:
+            with autocommit(connection, True):
+                yield
+        elif self.context not in _begun and private.owns_transaction(self.context):
+            with self.context.autocommit_block():
+                yield
+        else:
+            yield
+
+
+@contextmanager
+def autocommit(connection: Connection, enabled: bool) -> Iterator[None]:
+    """On MariaDB."""
+    before = connection.exec_driver_sql("SELECT @@autocommit").scalar_one()
+    connection.exec_driver_sql(f"SET autocommit = {int(enabled)}")
+    try:
+        yield
+    finally:
+        with suppress(SQLAlchemyError):
+            connection.exec_driver_sql(f"SET autocommit = {int(before)}")
+
+
+def run_step(
+    operation: str,
+    table: str,
+    schema: str | None,
+    column: str | None,
+    work: Callable[[Step], None],
+    *,
+    repeatable: bool = False,
+) -> None:
+    """A `repeatable` step does no harm when it runs twice, so it needs no transaction."""
+    context = op.get_context()
+    label = ".".join(filter(None, (schema, table, column)))
+    step = Step(context, table, schema, f"{operation}() on {label}")
+
+    def named(name: str) -> None:
+        step.name = name
+        work(step)
+
+    with stopping():
+        revision = _begun.get(context) if repeatable else begin(context)
+        step.journal = revision.journal if revision else None
+        if step.journal:
+            step.journal.run(step.description, named)
+        else:
+            work(step)
+        if revision and context.opts.get("fn") is None:
+            revision.finish()  # called outside any revision, so no stamp will follow

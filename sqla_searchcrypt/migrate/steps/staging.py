@@ -1,0 +1,114 @@
+"""The steps for a table that cannot stop, which keeps a value in two columns for a while."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import Column, Table
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.indexes import CompoundTerms
+from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.migrate.layout import Layout, attached, member_names
+from sqla_searchcrypt.migrate.rows.stored import Values
+from sqla_searchcrypt.migrate.steps import ddl
+from sqla_searchcrypt.migrate.steps.filling import (
+    Convert,
+    Indexing,
+    Move,
+    Passes,
+    RowRefused,
+    check_rows,
+)
+from sqla_searchcrypt.migrate.steps.journal import STARTED
+from sqla_searchcrypt.migrate.steps.locking import locked
+from sqla_searchcrypt.migrate.steps.revision import Step
+
+
+class Staged:
+    """The encrypted column's settings are those that an earlier revision gave it."""
+
+    def __init__(
+        self,
+        step: Step,
+        source: str,
+        target: str,
+        plain_type: TypeEngine[Any] | None,
+        convert: Convert | None,
+    ) -> None:
+        self._step = step
+        self._source, self._target = source, target
+        self._plain_type = plain_type
+        self._convert = convert
+        self._table: Table = step.reflect()
+        past = History(step.context).of(step.table, step.schema)
+        self._layout: Layout = past.layout
+        if past.foreign & {source, target} and plain_type is None:
+            raise SchemaError(f"{step.description}: give SQLAlchemy-Utils' type as plain_type=")
+
+    def _move(self) -> Move:
+        if not {self._source, self._target} & set(self._layout.types):
+            raise SchemaError(
+                f"{self._step.description}: no earlier revision made {self._source} or"
+                f" {self._target} an encrypted column; add it in a revision before this one"
+            )
+        source, target = self._column(self._source), self._column(self._target)
+        return Move(source, target, self._layout.own_indexes(self._target), self._convert)
+
+    def _column(self, name: str) -> Column[Any]:
+        if name not in self._table.c:
+            raise SchemaError(f"{self._table.fullname} has no column {name}")
+        type_ = self._layout.types.get(name) or self._plain_type or self._table.c[name].type
+        return attached(self._step.table, Column(name, type_))
+
+    def copy(self, where: Any) -> None:
+        step, move = self._step, self._move()
+        compounds = [
+            index
+            for index in self._layout.indexes.values()
+            if isinstance(index, CompoundTerms) and self._target in member_names(index)
+        ]
+        ddl.refuse_other_settings(self._table, [*move.indexes, *compounds])
+        passes = Passes(self._table, move, where=where)
+        with step.committing():
+            passes.fill(step.connection)
+            passes.compare(step.connection)
+            for index in compounds:
+                Passes(self._table, Indexing(index), where=where).fill(step.connection)
+
+    def drop_source(self, accept_changes: bool) -> None:
+        step = self._step
+        if self._source not in self._table.c and step.state:
+            return  # killed just after the drop
+        move = self._move()
+        if self._target not in self._layout.types:
+            raise SchemaError(f"{step.description}: the target must be the encrypted column")
+        ddl.refuse_dependents(self._table, [self._source])
+        decrypt = self._layout.field_of(self._target).decrypt
+
+        def check(rows: list[Values]) -> None:
+            for plain, sealed, *_ in rows:
+                value = move.value(plain)
+                if value is None or move.holds(sealed, value):
+                    continue
+                if decrypt(sealed) is None:
+                    raise RowRefused(
+                        f"{move.source} has a value that {self._target} lacks; copy it, or set it"
+                        " to NULL if the application has cleared it"
+                    )
+                if not accept_changes:
+                    raise RowRefused(
+                        f"{move.source} differs from {self._target}; if the application has since"
+                        f" changed only {self._target}, pass accept_changes=True"
+                    )
+
+        step.note(STARTED)
+        with locked(step):
+            check_rows(step.connection, self._table, move.reads({}), check)
+            table, name = ddl.in_schema(step, step.table), ddl.quoted(step, self._source)
+            # Without FORCE, InnoDB may only hide a dropped column and keep its values.
+            rebuild = ", FORCE" if step.is_mysql else ""
+            step.connection.execute(
+                ddl.Statement(f"ALTER TABLE {table} DROP COLUMN {name}{rebuild}")
+            )
