@@ -40,7 +40,7 @@ def ids(sizes):
             "encode": each(codec.encode, numbers),
             "decode": each(codec.decode, externals),
             "uuid4": lambda: seconds(list, starmap(uuid.uuid4, repeat((), count))) / count,
-            "sqids": each(Sqids().encode, [[number] for number in numbers[: count // 10]]),
+            "sqids": each(Sqids().encode, [[number] for number in numbers]),
             "uuidv47": each(python_uuidv47.encode, [str(new_uuid7()) for _ in numbers]),
             "batch": lambda: seconds(codec.encode_many, batch) / len(batch),
             "cycle": lambda: (
