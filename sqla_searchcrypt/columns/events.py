@@ -14,7 +14,7 @@ from sqla_searchcrypt.columns.constraints import check_references, settle_constr
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings
-from sqla_searchcrypt.sql import compiler, tenancy
+from sqla_searchcrypt.sql import hooks
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
 
 # Tables that are being built or completed, with the compound indexes that wait for their columns.
@@ -50,8 +50,7 @@ def _after_table(table: Table, metadata: Any) -> None:
 def _before_column(column: Column[Any], table: Table) -> None:
     # Before, so that a foreign key which takes this column's type takes its keys too.
     if bind(column, table):
-        compiler.install()
-        tenancy.install()
+        hooks.install()
 
 
 def _after_item(item: Any, parent: Any) -> None:

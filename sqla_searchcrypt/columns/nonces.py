@@ -13,7 +13,7 @@ from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.ids import NoncedIdField
-from sqla_searchcrypt.sql import compiler, internals, tenancy
+from sqla_searchcrypt.sql import hooks, internals, tenancy
 from sqla_searchcrypt.sql.nonces import INFO_KEY, IdPair, PairType
 
 _SCHEMES = ("uuid8", "aes", "cycle-walk")
@@ -42,8 +42,7 @@ class NoncedUUID:
         self.scheme = scheme
         self.key_id = checked_key_id(key_id)
         self.key_name = checked_key_name(key_name)
-        compiler.install()
-        tenancy.install()
+        hooks.install()
 
     def attach(self, id_: Column[Any], nonce: Column[Any]) -> PairType:
         known: PairType | None = nonce.info.get(INFO_KEY)

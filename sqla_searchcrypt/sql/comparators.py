@@ -140,7 +140,7 @@ class IndexOperators(operators.ColumnOperators):
 
     def _refuse(self, index: HashedTerms, op: Any) -> UnsupportedQuery:
         return UnsupportedQuery(
-            f"{index.label}: {refusals.operator_name(op)} cannot use the blind index"
+            f"{index.label}: {refusals.name_of(op)} cannot use the blind index"
             f" {index.name!r}, which serves only ==, !=, in_() and not_in()"
         )
 

@@ -174,6 +174,9 @@ class PostgreSQL(SQLite):
     def locked(self, lookup: Any, *, writes_table: bool, writes: bool, row_lock: Any) -> Any:
         if writes_table:
             return lookup.with_for_update(key_share=True)
+        if writes:
+            # Under NOT EXISTS, a match that was rewritten in between would select a wrong row.
+            return lookup.with_for_update(read=True)
         if row_lock is not None and not (row_lock.nowait or row_lock.skip_locked):
             return lookup.with_for_update(read=row_lock.read, key_share=not row_lock.read)
         return lookup

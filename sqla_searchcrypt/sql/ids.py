@@ -44,13 +44,13 @@ def ids_of(element: Any) -> IdField | None:
     return type_.ids if isinstance(type_, IdType) else None
 
 
-def refuse_any(elements: Iterable[Any], what: str) -> None:
+def refuse_any(elements: Iterable[Any], what: Any) -> None:
     for element in elements:
         if ids := ids_of(element):
             raise refusals.id_operation(ids.label, what)
 
 
-def require_alike(elements: Iterable[Any], what: str) -> None:
+def require_alike(elements: Iterable[Any], what: Any) -> None:
     """If one of these is an id, each must be an id of the same column, or NULL."""
     elements = [element for element in elements if not isinstance(unwrapped(element), Null)]
     found = [ids_of(element) for element in elements]
@@ -74,7 +74,7 @@ def check_function(function: Any) -> None:
 def check_unary(unary: UnaryExpression[Any]) -> None:
     harmless = (None, operators.distinct_op, operators.exists, operators.any_op, operators.all_op)
     if unary.operator not in harmless:
-        refuse_any([unary.element], refusals.operator_name(unary.operator))
+        refuse_any([unary.element], unary.operator)
 
 
 def _items(element: Any) -> list[Any]:
@@ -108,7 +108,7 @@ def rewrite(sql: Rewriting, binary: Any, literal_binds: bool) -> Any:
     if not (_holds_ids(left) or _holds_ids(right)) or isinstance(right, Null):
         return None
     if op not in (*EQUALITY, *MEMBERSHIP, *NULL_SAFE, *ORDERING):
-        refuse_any([*_items(left), *_items(right)], refusals.operator_name(op))
+        refuse_any([*_items(left), *_items(right)], op)
     if not _holds_ids(left) and op in MIRRORED:
         op, left, right = MIRRORED[op], right, left
 

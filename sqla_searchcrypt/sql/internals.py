@@ -1,7 +1,6 @@
 """Reads and edits what SQLAlchemy keeps private in its expressions.
 
-Together with the overrides in `compiler.py` and `execution.py`, this is all that an upgrade of
-SQLAlchemy can break.
+Together with the overrides in `hooks/`, this is all that an upgrade of SQLAlchemy can break.
 """
 
 from __future__ import annotations
@@ -86,7 +85,7 @@ def references_to(column: Column[Any]) -> list[Any]:
     return found
 
 
-def resolved_target(foreign_key: Any) -> Column[Any] | None:
+def resolved_target(foreign_key: Any) -> Any:
     """The column that a foreign key refers to, if that has been declared yet."""
     return vars(foreign_key).get("column")
 
@@ -116,6 +115,15 @@ def as_expression(value: Any) -> Any:
     return coercions.expect(roles.ExpressionElementRole, value)
 
 
+def assigned_expressions(write: Any) -> list[Any]:
+    """The columns and values in VALUES or SET, or the columns that an INSERT selects."""
+    rows = [write._values or {}, *(row for batch in write._multi_values for row in batch)]
+    rows.append(dict(getattr(write, "_ordered_values", None) or ()))  # SQLAlchemy 2.0
+    found = [part for row in rows if isinstance(row, dict) for pair in row.items() for part in pair]
+    select = getattr(write, "select", None)
+    return found if select is None else [*found, *select.selected_columns]
+
+
 def flushed_key(update: Any) -> dict[Any, BindParameter[Any]] | None:
     """If the ORM's flush made this UPDATE, the bind for each column that picks the row."""
     if is_orm_statement(update) or len(update._where_criteria) != 1:
@@ -133,16 +141,6 @@ def flushed_key(update: Any) -> dict[Any, BindParameter[Any]] | None:
     return key if all(column in key for column in update.table.primary_key) else None
 
 
-def upsert_assignments(clause: Any) -> dict[Any, Any]:
-    return dict(getattr(clause, "update_values_to_set", None) or clause.update)
-
-
-def with_upsert_assignments(clause: T, row: dict[Any, Any]) -> T:
-    by_key = {getattr(column, "key", column): value for column, value in row.items()}
-    name = "update_values_to_set" if hasattr(clause, "update_values_to_set") else "update"
-    return edited(clause, **{name: by_key})
-
-
 def select_clauses(select: Any) -> dict[str, Any]:
     return {
         "group_by": select._group_by_clauses,
@@ -151,7 +149,13 @@ def select_clauses(select: Any) -> dict[str, Any]:
     }
 
 
-def with_clauses(select: T, *, group_by: Iterable[Any], order_by: Iterable[Any]) -> T:
+def with_clauses(listing: Any, clauses: list[Any]) -> Any:
+    """An AND, OR or tuple with other members, or itself if they are the same."""
+    same = all(new is old for new, old in zip(clauses, listing.clauses, strict=True))
+    return listing if same else edited(listing, clauses=tuple(clauses))
+
+
+def with_keys(select: T, *, group_by: Iterable[Any], order_by: Iterable[Any]) -> T:
     return edited(select, _group_by_clauses=tuple(group_by), _order_by_clauses=tuple(order_by))
 
 
@@ -172,31 +176,6 @@ def has_range_offset(over: Any) -> bool:
 def row_lock(statement: Any) -> Any:
     """The FOR UPDATE of a SELECT, if any."""
     return getattr(statement, "_for_update_arg", None)
-
-
-def named_expression(compile_state: Any, name: str, in_columns: bool = False) -> Any:
-    """What `order_by("name")` refers to, or None."""
-    everything, only_from, _ = compile_state._label_resolve_dict
-    return (only_from if in_columns else everything).get(name)
-
-
-def assignments(compile_state: Any) -> list[dict[Any, Any]]:
-    """The VALUES or SET of a statement: one dict for each row."""
-    return [dict(row or {}) for row in compile_state._multi_parameters or ()] or [
-        dict(compile_state._dict_parameters or {})
-    ]
-
-
-def is_multi_values(compile_state: Any) -> bool:
-    return bool(compile_state._multi_parameters)
-
-
-def set_assignments(compile_state: Any, rows: list[dict[Any, Any]]) -> None:
-    if compile_state._multi_parameters:
-        compile_state._multi_parameters = rows
-    if getattr(compile_state, "_ordered_values", None):
-        compile_state._ordered_values = list(rows[0].items())
-    compile_state._dict_parameters = rows[0]
 
 
 def from_select_names(insert: Any) -> list[str]:

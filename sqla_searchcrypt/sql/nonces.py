@@ -30,9 +30,9 @@ class PairType(IdType):
         return Text()
 
 
-def nonced_ids(column: Column[Any]) -> NoncedIdField | None:
+def nonced_ids(column: Any) -> NoncedIdField | None:
     """The ids whose nonces this column holds, if any."""
-    type_ = column.info.get(INFO_KEY)
+    type_ = getattr(column, "info", {}).get(INFO_KEY)
     return type_.ids if type_ else None
 
 

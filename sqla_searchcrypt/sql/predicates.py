@@ -64,11 +64,11 @@ def rewrite(
     elif (carrier := carrier_of(right)) and op in MIRRORED:
         carriers, op, right = [carrier], MIRRORED[op], left
     else:
-        raise refusals.operation((carrier or index).label, refusals.operator_name(op))  # type: ignore[union-attr]
+        raise refusals.operation((carrier or index).label, op)  # type: ignore[union-attr]
 
     first = carriers[0]
     if op not in (*EQUALITY, *MEMBERSHIP, *NULL_SAFE, *ORDERING):
-        raise refusals.operation(first.label, refusals.operator_name(op))
+        raise refusals.operation(first.label, op)
     if isinstance(unwrapped(right), Null):
         return comparison(first.presence(sql), op, right)
 
@@ -94,7 +94,7 @@ def _members(members: Tuple, index: Terms | None) -> list[Any]:
 
 def _order(carrier: Carrier, op: Any) -> Any:
     if carrier.searchable.order is None:
-        raise refusals.operation(carrier.label, refusals.operator_name(op), refusals.NEEDS_RANGE)
+        raise refusals.operation(carrier.label, op, refusals.NEEDS_RANGE)
     return carrier.searchable.order
 
 
@@ -193,7 +193,7 @@ def _match(
 def _equality_index(sql: Rewriting, carrier: Carrier, op: Any) -> Terms:
     searchable = carrier.searchable
     if searchable.equality is None:
-        raise refusals.operation(carrier.label, refusals.operator_name(op), refusals.NEEDS_EQUALITY)
+        raise refusals.operation(carrier.label, op, refusals.NEEDS_EQUALITY)
     # After grouping there is no single ciphertext to give a verdict on.
     per_row = isinstance(carrier, ColumnCarrier) and carrier.identity not in sql.grouped
     return searchable.equality if per_row else searchable.exact_equality or searchable.equality

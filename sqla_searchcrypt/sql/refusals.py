@@ -15,18 +15,43 @@ NEEDS_RANGE = "add a RangeIndex() to the column, or load the values and do it in
 NEEDS_EXACT = "add a RangeIndex() or a BlindIndex(bits=256) to the column"
 
 
-def operation(label: str, what: str, way_out: str = IN_PYTHON) -> UnsupportedQuery:
-    return UnsupportedQuery(f"{label} is encrypted, so {what} cannot be done on it here: {way_out}")
+def operation(label: str, what: Any, way_out: str = IN_PYTHON) -> UnsupportedQuery:
+    """`what` is a phrase or one of SQLAlchemy's operators."""
+    return UnsupportedQuery(f"{label} is encrypted, so {name_of(what)} cannot be used: {way_out}")
 
 
-def id_operation(label: str, what: str) -> UnsupportedQuery:
+class Stray(UnsupportedQuery):
+    """Raised at a column or value that no rewrite has claimed."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(*operation(label, "this operation").args)
+        self.label = label
+
+
+class Naming:
+    """Rewords a Stray from inside its block, since only the block knows the operation."""
+
+    def __init__(self, what: Any) -> None:
+        self.what = what
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, Stray):
+            raise operation(error.label, self.what) from None
+
+
+def id_operation(label: str, what: Any) -> UnsupportedQuery:
     return UnsupportedQuery(
-        f"{label} is an ExternalUUID, so {what} would act on the internal id: compare it with"
-        " UUIDs or with its foreign keys, which need no type of their own"
+        f"{label} is an ExternalUUID, so {name_of(what)} would act on the internal id: compare it"
+        " with UUIDs or with its foreign keys, which need no type of their own"
     )
 
 
-def operator_name(op: Any) -> str:
+def name_of(op: Any) -> str:
+    if isinstance(op, str):
+        return op
     if isinstance(op, operators.custom_op):
         return f"the operator {op.opstring}"
     symbol = OPERATORS.get(op, "").strip()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import sha256
@@ -31,6 +32,7 @@ class Scope:
     regrouped: bool = False
     """Whether DISTINCT has become GROUP BY."""
     rewritten: Any = None
+    """The SELECT with its new GROUP BY and ORDER BY, if they may have changed."""
 
 
 class Rewriting:
@@ -52,8 +54,20 @@ class Rewriting:
         return flavour_of(self.dialect_name)
 
     @property
+    def scope(self) -> Scope:
+        return self.scopes[-1] if self.scopes else Scope(None)
+
+    @property
     def grouped(self) -> Collection[Any]:
-        return self.scopes[-1].grouped if self.scopes else ()
+        return self.scope.grouped
+
+    @contextmanager
+    def inside(self, scope: Scope) -> Iterator[None]:
+        self.scopes.append(scope)
+        try:
+            yield
+        finally:
+            self.scopes.pop()
 
     def export_name(self, column_name: str, position: int) -> str:
         """The name under which a subquery passes on a term of its column."""

@@ -152,9 +152,8 @@ def arrange(sql: Rewriting, scope: Scope, resolve: Resolve) -> None:
     if _is_distinct(sql, scope):
         group_by = _distinct_keys(sql, scope, group_by, any(sorted_by)) or group_by
     order_by = sort_keys(sql, clauses["order_by"], resolve)
-    scope.rewritten = select
     if group_by or any(sorted_by):
-        scope.rewritten = internals.with_clauses(select, group_by=group_by, order_by=order_by)
+        scope.rewritten = internals.with_keys(select, group_by=group_by, order_by=order_by)
 
 
 def _flattened(keys: Iterable[Any]) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any
 
 from sqlalchemy import event, inspect
@@ -69,7 +68,6 @@ def _on_configured(mapper: Mapper[Any], class_: type) -> None:
         event.listen(mapper, "load", _loaded, raw=True)
 
 
-@cache
 def install() -> None:
     event.listen(Mapper, "after_mapper_constructed", _on_constructed)
     event.listen(Mapper, "mapper_configured", _on_configured)

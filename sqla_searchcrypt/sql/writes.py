@@ -14,7 +14,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
-from sqla_searchcrypt.sql import ids, internals, predicates, refusals
+from sqla_searchcrypt.sql import ids, internals, refusals
 from sqla_searchcrypt.sql.carriers import Carrier, ColumnCarrier, carrier_of, unwrapped
 from sqla_searchcrypt.sql.operands import as_bind
 from sqla_searchcrypt.sql.rewriting import Rewriting
@@ -231,7 +231,7 @@ def concerns(statement: Any) -> bool:
     columns = [column for table in tables for column in table.c]
     if any(isinstance(column.type, (CiphertextType, IdType)) for column in columns):
         return True
-    parts = visitors.iterate(statement)
+    parts = internals.assigned_expressions(statement)
     return any(isinstance(getattr(p, "type", None), (CiphertextType, IdType)) for p in parts)
 
 
@@ -250,36 +250,6 @@ def check_insert_from_select(insert: Any) -> None:
                 )
     for pair in zip(named, insert.select.selected_columns, strict=False):
         ids.require_alike(pair, "INSERT from SELECT with anything but its own ids")
-
-
-def before_values(sql: Rewriting, value: Any, inserted: Any) -> Any:
-    """MySQL's compiler turns `inserted.x` into text, which the guard cannot see through."""
-
-    def checked(element: Any, **kw: Any) -> Any:
-        if predicates.is_encrypted_comparison(element):
-            return predicates.rewrite(sql, element, filtering=False, literal_binds=False)
-        carrier = carrier_of(element)
-        if isinstance(carrier, ColumnCarrier) and carrier.column.table is inserted:
-            raise refusals.operation(carrier.label, "this use of `inserted`")
-        return None
-
-    options: dict[str, Any] = {}
-    return visitors.replacement_traverse(internals.as_expression(value), options, checked)
-
-
-def conflict_target(table: Any, elements: list[Any]) -> list[Any]:
-    """ON CONFLICT names the sibling that the unique index is on."""
-
-    def redirected(element: Any) -> Any:
-        named = (c for c in table.c if c.name == element) if isinstance(element, str) else [element]
-        carrier = next(map(carrier_of, named), None)
-        if carrier is None:
-            return element
-        if carrier.searchable.uniqueness is None:
-            raise refusals.operation(carrier.label, "ON CONFLICT", "add a BlindIndex(unique=True)")
-        return carrier.searchable.uniqueness.column
-
-    return [redirected(element) for element in elements]
 
 
 def _refuse_if_protected(key: Any) -> None:

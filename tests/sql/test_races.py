@@ -15,6 +15,7 @@ from sqlalchemy import (
     Table,
     delete,
     event,
+    exists,
     insert,
     select,
     text,
@@ -182,3 +183,24 @@ def test_two_sessions_editing_different_members_keep_a_compound_index_right(sess
     assert mine.ssn_born == ("2", date(2001, 1, 1))
     assert session.scalars(select(Patient).where(Patient.ssn_born == mine.ssn_born)).all() == [mine]
     assert_terms_are_fresh(session, Patient.__table__)
+
+
+def test_a_write_holds_the_matches_that_its_subquery_relies_on(server, neighbour):
+    parents = Table("parents", MetaData(), Column("id", Integer, primary_key=True))
+    childless = ~exists().where(rows.c.id == parents.c.id, rows.c.secret == "a")
+
+    def save_again(other):
+        on_postgresql = server.name == "postgresql"
+        other.exec_driver_sql(
+            f"SET {'lock_timeout' if on_postgresql else 'innodb_lock_wait_timeout'} = 1"
+        )
+        with pytest.raises(OperationalError, match=r"(?i)lock.*timeout"):
+            write(other, 1, "a")
+
+    with server.begin() as connection:
+        parents.create(connection)
+        connection.execute(insert(parents), [{"id": 1}, {"id": 3}])
+    with server.begin() as connection:
+        with after_the_look_up(connection, save_again):
+            connection.execute(delete(parents).where(childless))
+        assert connection.scalars(select(parents)).all() == [1]

@@ -1,0 +1,55 @@
+"""ON CONFLICT and ON DUPLICATE KEY UPDATE."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy.sql import visitors
+
+from sqla_searchcrypt.sql import internals, predicates, refusals, writes
+from sqla_searchcrypt.sql.carriers import ColumnCarrier, carrier_of
+from sqla_searchcrypt.sql.rewriting import Rewriting
+
+
+def rewritten(sql: Rewriting, insert: Any, clause: Any, attribute: str) -> Any:
+    """The clause, with ciphertexts and terms in the assignments that it keeps in `attribute`."""
+    if not writes.concerns(insert):
+        return clause
+    write = writes.Write(sql, insert, own_names=True)
+    (row,) = write.rewritten([dict(getattr(clause, attribute))])
+    if (inserted := getattr(clause, "inserted_alias", None)) is not None:
+        row = {column: _checked_early(sql, value, inserted) for column, value in row.items()}
+    by_key = {getattr(column, "key", column): value for column, value in row.items()}
+    return internals.edited(clause, **{attribute: by_key})
+
+
+def _checked_early(sql: Rewriting, value: Any, inserted: Any) -> Any:
+    """MySQL's compiler turns `inserted.x` into text, which the guard cannot see through."""
+
+    def checked(element: Any, **kw: Any) -> Any:
+        if predicates.is_encrypted_comparison(element):
+            return predicates.rewrite(sql, element, filtering=False, literal_binds=False)
+        carrier = carrier_of(element)
+        if isinstance(carrier, ColumnCarrier) and carrier.column.table is inserted:
+            raise refusals.operation(carrier.label, "this use of `inserted`")
+        return None
+
+    return visitors.replacement_traverse(internals.as_expression(value), {}, checked)
+
+
+def retargeted(table: Any, clause: Any) -> Any:
+    """ON CONFLICT names the sibling that the unique index is on."""
+
+    def redirected(element: Any) -> Any:
+        named = (c for c in table.c if c.name == element) if isinstance(element, str) else [element]
+        carrier = next(map(carrier_of, named), None)
+        if carrier is None:
+            return element
+        if carrier.searchable.uniqueness is None:
+            raise refusals.operation(carrier.label, "ON CONFLICT", "add a BlindIndex(unique=True)")
+        return carrier.searchable.uniqueness.column
+
+    if clause.inferred_target_elements is None:
+        return clause
+    target = [redirected(element) for element in clause.inferred_target_elements]
+    return internals.edited(clause, inferred_target_elements=target)
