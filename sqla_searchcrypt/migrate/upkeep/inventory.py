@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import MetaData, Table, inspect
+from sqlalchemy import Column, MetaData, Table, inspect
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.siblings import terms_of
@@ -13,6 +13,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.ids import IdField
 from sqla_searchcrypt.fields.indexes import Terms
+from sqla_searchcrypt.sql.nonces import nonced_ids
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
 
 
@@ -62,5 +63,9 @@ def _protected(table: Table) -> Protected:
         table,
         fields=[c.type.searchable.field for c in table.c if isinstance(c.type, CiphertextType)],
         indexes=[index for column in table.c if (index := terms_of(column))],
-        ids={c.name: c.type.ids for c in table.c if isinstance(c.type, IdType)},
+        ids={column.name: ids for column in table.c if (ids := _ids_of(column))},
     )
+
+
+def _ids_of(column: Column[Any]) -> IdField | None:
+    return column.type.ids if isinstance(column.type, IdType) else nonced_ids(column)

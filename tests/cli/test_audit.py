@@ -1,0 +1,85 @@
+import json
+import random
+
+import pytest
+from sqlalchemy import Column, Integer, MetaData, Table, insert
+
+from sqla_searchcrypt import BlindIndex, EncryptedString, Keyring, OPEInteger, configure, tenant
+from tests.support.rings import KEY_2
+
+ROWS = 1024
+SURVEY = Table(
+    "survey",
+    MetaData(),
+    Column("id", Integer, primary_key=True),
+    Column("good", EncryptedString(backend="boring"), BlindIndex(bits=7, column="tag")),
+    Column("wide", EncryptedString(), BlindIndex(bits=16)),
+    Column("narrow", EncryptedString(), BlindIndex(bits=2)),
+    Column("pair", EncryptedString(), BlindIndex(bits=7), BlindIndex("more", bits=7)),
+    Column("few", EncryptedString(), BlindIndex(bits=16)),
+    Column("one", EncryptedString(), BlindIndex(unique=True)),
+    Column("age", OPEInteger(8), BlindIndex(bits=2)),
+    Column("amount", OPEInteger(column="amount_order")),
+)
+MODELS = ("--models", "tests.cli.test_audit:SURVEY")
+AMOUNTS = random.Random(1).choices(range(-(2**40), 2**40, 7), k=150)
+
+
+def row(n):
+    texts = dict.fromkeys(("good", "wide", "narrow", "pair", "one"), f"secret-{n}")
+    amount = AMOUNTS[n % len(AMOUNTS)] if n < 200 else None
+    return texts | {"few": str(n % 100), "age": n % 64, "amount": amount}
+
+
+@pytest.fixture
+def audit(run, url, engine):
+    SURVEY.create(engine)
+    with engine.begin() as connection:
+        connection.execute(insert(SURVEY), [row(n) for n in range(ROWS)])
+    configure(require_tenant=True)
+
+    def audit(*options):
+        ran = run("audit", "--url", url.render_as_string(hide_password=False), *options)
+        assert ran.status == 0, ran.err
+        if "--json" not in options:
+            return ran.out
+        entries = (entry for kind in json.loads(ran.out).values() for entry in kind)
+        return {entry["index"].removeprefix("survey."): entry for entry in entries}
+
+    return audit
+
+
+def test_verdicts_and_figures_with_no_key_and_no_model(audit):
+    report = audit("--json")
+    assert report == audit("--json", *MODELS)
+    assert {name: entry["verdict"] for name, entry in report.items()} == {
+        "tag": "fits",
+        "wide_bidx": "too wide",
+        "narrow_bidx": "too narrow",
+        "pair_bidx": "too wide",
+        "pair_more_bidx": "too wide",
+        "few_bidx": "repeats",
+        "one_bidx": "exact",
+        "age_bidx": "undercut",
+        "age_ope": "dense",
+        "amount_order": "sparse",
+    }
+    assert report["tag"]["coincidences"] == pytest.approx(ROWS / 2**7, rel=0.1)
+    assert "bits=9" in report["wide_bidx"]["advice"]
+    assert report["age_ope"]["mean_exposed_bits"] == 6
+
+    offset = [row(n)["amount"] + 2**63 for n in range(200)]
+    exposed = [len({(a ^ b).bit_length() for b in offset if a != b}) for a in offset]
+    assert report["amount_order"]["mean_exposed_bits"] == sum(exposed) / 200
+    assert report["amount_order"]["max_exposed_bits"] == max(exposed)
+
+    lines = [line.split() for line in audit().splitlines()]
+    assert ["survey.age_ope", "8", "1,024", "64", "6", "6", "6", "dense"] in lines
+
+
+def test_several_tenants_range_terms_are_not_measured_together(audit, engine):
+    with tenant(Keyring({1: KEY_2})), engine.begin() as connection:
+        connection.execute(insert(SURVEY), [row(n) for n in range(5)])
+    assert audit("--json")["amount_order"]["verdict"] == "mixed keys"
+    assert audit("--json", "--where", f"id <= {ROWS}")["amount_order"]["verdict"] == "sparse"
+    assert {e["rows"] for e in audit("--json", "--where", "id < 0").values()} == {0}
