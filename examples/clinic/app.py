@@ -1,0 +1,129 @@
+"""A patient register on FastAPI and AsyncSession. It has no log-in: add one before real use."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import date
+from typing import Annotated
+from uuid import UUID
+
+from fastapi import Depends, FastAPI, HTTPException
+from models import Patient
+from pydantic import BaseModel, ConfigDict, Field
+from sqlalchemy import or_, select
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+
+from sqla_searchcrypt import EnvironmentProvider, configure, warm_up
+
+engine = create_async_engine(os.environ.get("DATABASE_URL", "sqlite+aiosqlite:///clinic.db"))
+
+
+@asynccontextmanager
+async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+    # Reading the keys now makes a missing one stop the start, and not the first request.
+    configure(EnvironmentProvider()())
+    warm_up()
+    yield
+    await engine.dispose()
+
+
+async def open_session() -> AsyncIterator[AsyncSession]:
+    async with AsyncSession(engine, expire_on_commit=False) as session:
+        yield session
+
+
+app = FastAPI(title="Clinic", lifespan=lifespan)
+Session = Annotated[AsyncSession, Depends(open_session)]
+
+
+class PatientIn(BaseModel):
+    email: str = Field(max_length=254)
+    surname: str = Field(max_length=100)
+    born: date
+
+
+class PatientOut(PatientIn):
+    model_config = ConfigDict(from_attributes=True)
+
+    id: UUID
+
+
+class Search(BaseModel):
+    """Sent as a body, since a query string would put these values in access logs."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    email: str | None = None
+    surname: str | None = None
+    born_from: date = date.min
+    born_to: date = date.max
+    after: UUID | None = Field(None, description="The `next` of the page before")
+    limit: int = Field(20, ge=1, le=100)
+
+
+class Page(BaseModel):
+    patients: list[PatientOut]
+    next: UUID | None
+
+
+async def existing_patient(id: UUID, session: Session) -> Patient:
+    patient = await session.get(Patient, id)
+    if patient is None:  # Also for a forged id, which this column never issued.
+        raise HTTPException(404, "No such patient")
+    return patient
+
+
+Existing = Annotated[Patient, Depends(existing_patient)]
+
+
+async def save(patient: Patient, session: AsyncSession) -> PatientOut:
+    session.add(patient)
+    try:
+        await session.commit()
+    except IntegrityError:
+        raise HTTPException(409, "That email is already registered") from None
+    return PatientOut.model_validate(patient)
+
+
+@app.post("/patients", status_code=201)
+async def create(body: PatientIn, session: Session) -> PatientOut:
+    return await save(Patient(**body.model_dump()), session)
+
+
+@app.get("/patients/{id}")
+async def read(patient: Existing) -> PatientOut:
+    return PatientOut.model_validate(patient)
+
+
+@app.put("/patients/{id}")
+async def replace(patient: Existing, body: PatientIn, session: Session) -> PatientOut:
+    for name, value in body:
+        setattr(patient, name, value)
+    return await save(patient, session)
+
+
+@app.delete("/patients/{id}", status_code=204)
+async def delete(patient: Existing, session: Session) -> None:
+    await session.delete(patient)
+    await session.commit()
+
+
+@app.post("/patients/search")
+async def search(body: Search, session: Session) -> Page:
+    """The patients who match, from the oldest to the youngest."""
+    statement = select(Patient).where(Patient.born.between(body.born_from, body.born_to))
+    if body.email is not None:
+        statement = statement.where(Patient.email == body.email)
+    if body.surname is not None:
+        statement = statement.where(Patient.surname == body.surname)
+    if body.after is not None:
+        last = await existing_patient(body.after, session)
+        statement = statement.where(
+            Patient.born >= last.born, or_(Patient.born > last.born, Patient.id > last.id)
+        )
+    # One row more than the page tells whether another page follows.
+    statement = statement.order_by(Patient.born, Patient.id).limit(body.limit + 1)
+    found = [PatientOut.model_validate(patient) for patient in await session.scalars(statement)]
+    page = found[: body.limit]
+    return Page(patients=page, next=page[-1].id if len(found) > len(page) else None)
