@@ -12,8 +12,8 @@ DEFAULT_BITS = 16
 
 
 def checked_key_id(key_id: int) -> int:
-    if type(key_id) is not int or not 0 <= key_id <= 0xFFFF:
-        raise SchemaError("key_id is the id of a key in the ring, a whole number up to 65535")
+    if type(key_id) is not int or not 1 <= key_id <= 0xFFFF:
+        raise SchemaError("key_id is the id of a key in the ring, from 1 to 65535")
     return key_id
 
 
