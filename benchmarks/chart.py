@@ -8,7 +8,8 @@ from matplotlib.patches import Patch
 from benchmarks.report import ratio
 
 MET, MISSED = "#2b7bba", "#d95f02"
-TICKS = (1 / 100, 1 / 30, 1 / 10, 1 / 3, 1, 3, 10)
+FINE_TICKS = (1 / 4, 1 / 3, 1 / 2, 1, 1.5, 2, 3, 5)
+COARSE_TICKS = (1 / 100, 1 / 30, 1 / 10, 1 / 3, 1, 3, 10)
 
 
 def draw(sections, path):
@@ -16,13 +17,10 @@ def draw(sections, path):
     judged = {name: results for name, results in judged.items() if results}
     heights = [len(results) + 1 for results in judged.values()]
     figure = Figure(figsize=(10, 1.2 + 0.27 * sum(heights)), layout="constrained")
-    panels = figure.subplots(len(judged), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    panels = figure.subplots(len(judged), height_ratios=heights, squeeze=False)[:, 0]
     for panel, (name, results) in zip(panels, judged.items(), strict=True):
         _draw_panel(panel, name, results)
 
-    ratios = [r.ratio for results in judged.values() for r in results]
-    panels[-1].set_xticks(TICKS, [f"{t:g}" if t >= 1 else f"1/{1 / t:.0f}" for t in TICKS])
-    panels[-1].set_xlim(min(0.3, *ratios) / 1.5, max(3, *ratios) * 1.3)
     panels[-1].set_xlabel("This package's cost ÷ the other's (further left is better)")
     legend = [
         Patch(color=MET, label="met"),
@@ -47,6 +45,12 @@ def _draw_panel(panel, name, results):
     for place, result, colour in zip(places, results, colours, strict=True):
         beside_the_panel = panel.get_yaxis_transform()
         panel.text(1.01, place, ratio(result), transform=beside_the_panel, va="center", c=colour)
+    marks = [1, *(r.ratio for r in results), *(r.target.most for r in results)]
+    least, most = min(marks) / 1.2, max(marks) * 1.2
+    ticks = FINE_TICKS if most / least < 15 else COARSE_TICKS
+    panel.set_xticks(ticks, [f"{t:g}" if t >= 1 else f"1/{1 / t:.0f}" for t in ticks])
+    panel.set_xticks([], minor=True)
+    panel.set_xlim(least, most)
     panel.set_ylim(len(results) - 0.5, -0.5)
     panel.set_title(name, loc="left", fontsize=11, fontweight="bold")
     panel.tick_params(which="both", length=0)
