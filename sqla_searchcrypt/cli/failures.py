@@ -32,6 +32,8 @@ def exit_status(command: Callable[[], Any], arguments: list[str]) -> int:
         message = str(error)
     except DBAPIError as error:
         message = f"the database refused a statement ({error_code(error)})"
+    except OSError as error:
+        message = error.strerror or f"unexpected {described(error)}"
     except Exception as error:
         message = f"unexpected {described(error)}"
     click.echo(f"Error: {message}", err=True)

@@ -31,6 +31,9 @@ def require_known(tables: Sequence[str], known: Sequence[str]) -> None:
 def load_keys(key_file: str | None) -> None:
     """Call it after the models are imported, so that a file overrides what they configure."""
     if key_file is not None:
+        # The error for a missing file would repeat the URL's password.
+        if "://" in key_file:
+            raise ClickException("--key-file takes a path, not a URL")
         configure(FileProvider(key_file))
     active_keyring()
 

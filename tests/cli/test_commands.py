@@ -78,7 +78,8 @@ def test_a_server_that_is_down(run, driver):
 
 @pytest.mark.parametrize("secret", [f"postgresql://u:{PASSWORD}@127.0.0.1/db", KEY_1.hex()])
 @pytest.mark.parametrize(
-    "before", [(), ("check",), ("key-usage",), ("check", "--part"), ("check", "--table")]
+    "before",
+    [(), ("check",), ("key-usage",), *(("check", o) for o in ("--part", "--table", "--key-file"))],
 )
 def test_a_misplaced_url_or_key_is_not_repeated(run, database, before, secret):
     assert_fails_briefly(run(*before, secret, *database, *MODELS), "Error: ")

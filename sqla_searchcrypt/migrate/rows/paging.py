@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Table, func, select
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.migrate.rows.failures import guarded
 from sqla_searchcrypt.migrate.rows.parts import Part
-from sqla_searchcrypt.migrate.rows.stored import Key, Named, StoredTable, Values
+from sqla_searchcrypt.migrate.rows.stored import Key, Named, StoredTable, Values, unplanned
 from sqla_searchcrypt.migrate.rows.transactions import Transactions
 
 BATCH_SIZE = 1000
@@ -70,7 +70,7 @@ def batches(
         raise InvalidValue("batch_size must be 1 or more")
     statement = stored.select(reads)
     if part and stored.has_integer_key:
-        statement, part = statement.where(part.of_integers(stored.key[0])), None
+        statement, part = statement.where(unplanned(part.of_integers(stored.key[0]))), None
     rest, limit = statement, min(batch_size, _FIRST_BATCH_SIZE)
     with _progress_bar(stored, statement, progress) as bar:
         while True:

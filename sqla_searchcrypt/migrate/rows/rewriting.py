@@ -13,7 +13,14 @@ from sqlalchemy import Connection, Table
 from sqla_searchcrypt.migrate.rows.failures import Conflict
 from sqla_searchcrypt.migrate.rows.paging import BATCH_SIZE, Batch, batches
 from sqla_searchcrypt.migrate.rows.parts import Part
-from sqla_searchcrypt.migrate.rows.stored import Key, Named, StoredTable, Values
+from sqla_searchcrypt.migrate.rows.stored import (
+    Key,
+    Named,
+    StoredTable,
+    Values,
+    mentions,
+    unplanned,
+)
 from sqla_searchcrypt.migrate.rows.transactions import Transactions
 from sqla_searchcrypt.migrate.rows.updates import Updates
 
@@ -69,6 +76,8 @@ def rewrite_rows(
     `progress` is the verb beside the bar on a terminal, or None for no bar. Neither `echo` nor a
     database error shows a value; `compute` answers for its own errors.
     """
+    if mentions(where, writes):
+        where = unplanned(where)
     stored = StoredTable(connection, table, [*reads, *writes], where)
     transactions = Transactions(stored, commit)
     swap = _Swap(stored, reads, Updates(stored, writes), compute)

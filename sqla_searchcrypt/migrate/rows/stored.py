@@ -16,6 +16,7 @@ from sqlalchemy import (
     Table,
     and_,
     bindparam,
+    case,
     literal_column,
     or_,
     select,
@@ -47,6 +48,21 @@ def type_of(column: Named) -> TypeEngine[Any]:
     if isinstance(column, str) or isinstance(column.type, (CiphertextType, IdType)):
         return UNTYPED
     return column.type
+
+
+def mentions(condition: Any, columns: Sequence[Named]) -> bool:
+    elements = () if condition is None else visitors.iterate(condition)
+    named = {element.name for element in elements if isinstance(element, ColumnClause)}
+    return not named.isdisjoint(map(name_of, columns))
+
+
+def unplanned(condition: Any) -> ColumnElement[bool]:
+    """The same test, in a form that a planner expects most rows to pass.
+
+    Where it has no statistics, PostgreSQL expects few rows, and sorts the table for every batch.
+    """
+    one, zero = literal_column("1", Integer), literal_column("0", Integer)
+    return case((Grouping(condition), one), else_=zero) != zero
 
 
 class StoredTable:

@@ -5,7 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import Connection, Index, Inspector, Integer, String, UniqueConstraint, inspect
+from sqlalchemy import (
+    Connection,
+    Index,
+    Inspector,
+    Integer,
+    String,
+    UniqueConstraint,
+    func,
+    inspect,
+    select,
+)
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.errors import SchemaError
@@ -39,6 +49,7 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
     ]
     problems += _undeclared_siblings(model, trees)
     problems += _missing_uniqueness(model, inspector, schema, trees)
+    problems += _hidden_rows(connection, model, schema)
     fields = [field for field in model.fields if field.column not in faults]
     indexes = [i for i in model.indexes if i.column not in faults and set(i.fields) <= set(fields)]
     return Drift(problems, replace(model, fields=fields, indexes=indexes))
@@ -87,6 +98,17 @@ def _undeclared_siblings(model: Protected, trees: list[Any]) -> list[Problem]:
         for name in siblings_among(model.table.name, trees)
         if name not in declared
     ]
+
+
+def _hidden_rows(connection: Connection, model: Protected, schema: str | None) -> list[Problem]:
+    """A verdict on the rows that a policy lets through would pass for one on the table."""
+    if connection.dialect.name != "postgresql":
+        return []
+    parts = [func.quote_ident(part) for part in (schema, model.table.name) if part]
+    if not connection.scalar(select(func.row_security_active(func.concat_ws(".", *parts)))):
+        return []
+    message = "row security may hide rows from this user; connect as one that bypasses it"
+    return [Problem(model.table.fullname, message, SchemaError, urgent=False)]
 
 
 def _missing_uniqueness(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -20,12 +19,12 @@ from sqlalchemy import (
 )
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.fields.fingerprints import fingerprint_in
+from sqla_searchcrypt.migrate.ciphertexts import may_be_ciphertext
 from sqla_searchcrypt.migrate.rows.failures import guarded
 
 _SUFFIXES = ("_bidx", "_ope")
-_DIGEST = re.compile(r"(ix_.+)_[0-9a-f]{8}")
-_TEXT_PREFIXES = ("brng:", "fips:", "nacl:")
-_SHORTEST_GCM = 75
+_BYTES_TO_JUDGE_BY = 128
 _CELLS_TO_JUDGE_BY = 20
 
 
@@ -44,9 +43,7 @@ def siblings_among(table: str, trees: Iterable[Mapping[str, Any]]) -> list[str]:
         column, *others = tree["column_names"] or [None]
         if others or column is None:
             continue
-        named = _DIGEST.fullmatch(tree["name"] or "")
-        # A long name is cut short before its digest.
-        if column.endswith(_SUFFIXES) or (named and f"ix_{table}_{column}".startswith(named[1])):
+        if column.endswith(_SUFFIXES) or fingerprint_in(tree["name"] or "", table, column):
             found.append(column)
     return list(dict.fromkeys(found))
 
@@ -59,13 +56,7 @@ def holds_ciphertexts(
     if not (is_binary(type_) or isinstance(type_, Text) or "TEXT" in type_.__visit_name__):
         return False
     cell = untyped(table, schema, [column["name"]]).c[0]
-    starts = select(func.substr(cell, 1, _SHORTEST_GCM)).where(cell.is_not(None))
+    starts = select(func.substr(cell, 1, _BYTES_TO_JUDGE_BY)).where(cell.is_not(None))
     query = starts.limit(_CELLS_TO_JUDGE_BY)
     found = guarded(connection, table, lambda: connection.scalars(query).all())
-    return bool(found) and all(map(_looks_encrypted, found))
-
-
-def _looks_encrypted(start: Any) -> bool:
-    if isinstance(start, str):
-        return start.startswith(_TEXT_PREFIXES)
-    return len(start) == _SHORTEST_GCM and bytes(start[:1]) == b"\x01"
+    return bool(found) and all(map(may_be_ciphertext, found))

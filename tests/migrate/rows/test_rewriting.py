@@ -327,3 +327,20 @@ def test_a_write_that_a_trigger_swallows_is_an_error(engine):
         )
         with pytest.raises(SearchCryptError, match="did not reach each row"):
             copy(connection, table)
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+def test_batches_follow_the_key_though_a_new_column_has_no_statistics(engine):
+    with engine.begin() as connection:
+        run = connection.exec_driver_sql
+        run("CREATE TABLE t (id int PRIMARY KEY, source text)")
+        run("INSERT INTO t SELECT n, 'a' FROM generate_series(1, 20000) AS n")
+        run("ANALYZE t")
+        run("ALTER TABLE t ADD copy text")
+        table = Table("t", MetaData(), autoload_with=connection)
+        options = {"where": column("copy").is_(None), "part": Part(1, 2), "batch_size": 1000}
+        with databases.captured(engine) as sent:
+            copy(connection, table, lambda rows: [None] * len(rows), **options)
+        plans = [str(run(f"EXPLAIN {sql}", values).all()) for sql, values in sent]
+    assert len(plans) > 10
+    assert not any("Sort" in plan for plan in plans[:6])

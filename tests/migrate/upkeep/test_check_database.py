@@ -158,3 +158,13 @@ def test_a_unique_constraint_on_a_sibling_is_looked_for(engine):
 def test_models_with_nothing_to_check_do_not_pass():
     with databases.connected("sqlite://") as engine, pytest.raises(SchemaError, match="import"):
         check_database(engine, MetaData())
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+def test_rows_that_row_security_may_hide_are_not_vouched_for(filled):
+    with filled.connect() as connection:
+        connection.exec_driver_sql("ALTER TABLE member ENABLE ROW LEVEL SECURITY")
+        connection.exec_driver_sql("SET LOCAL ROLE pg_read_all_data")
+        check_database(connection, Base)
+        (problem,) = find_drift(connection, *protected_tables(Base)).problems
+    assert "row security may hide rows" in str(problem)
