@@ -18,9 +18,8 @@ from typing import Any
 import alembic.op
 from alembic.runtime.migration import MigrationContext
 from alembic.script import Script
-from sqlalchemy import Column, MetaData, Table
+from sqlalchemy import Column
 
-from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.layout import Layout, attached, encrypted_type, index_on
 
@@ -215,22 +214,16 @@ class _Reader:
                 past.rename(table, {second: new_name}, siblings_follow=False)
 
     def _add_columns(self, past: Past, nodes: list[ast.expr]) -> None:
-        ours = []
         for node in nodes:
             match node:
                 case ast.Starred(ast.List(items)):  # how Alembic writes more than 255 columns
                     self._add_columns(past, items)
                 case ast.Call(func, args) if self._resolved(func) is Column and args:
                     if any(map(self._is_encrypted, ast.walk(node))):
-                        ours.append(self._value(node))
+                        past.put(self._value(node))
                     elif name := self._text(args[0]):
                         past.put(Column(name))
                         past.foreign.update([name] if _is_foreign(node) else [])
-                case ast.Call(func) if self._resolved(func) is CompoundIndex:
-                    ours.append(self._value(node))
-        added = Layout.of(Table(past.layout.table, MetaData(), *ours))
-        past.layout.types.update(added.types)
-        past.layout.indexes.update(added.indexes)
 
     def _is_encrypted(self, node: ast.AST) -> bool:
         return hasattr(self._resolved(node), "make_codec")

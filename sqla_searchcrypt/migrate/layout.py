@@ -88,6 +88,9 @@ class Layout:
         """Without the compound indexes that the column is a member of."""
         return [index for index in self.indexes.values() if member_names(index) == [name]]
 
+    def members(self, index: Terms) -> dict[str, Encrypted]:
+        return {name: self.types[name] for name in member_names(index)}
+
     def put(self, column: Column[Any]) -> None:
         """Takes in an attached column, in place of any of its name."""
         self.remove(column.name)

@@ -57,13 +57,11 @@ def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None)
 
     def work(step: Step) -> None:
         new = layout.attached(table, column)
-        if not new.nullable and not step.is_offline:
-            any_row = sa.select(1).select_from(sa.table(table, schema=schema)).limit(1)
-            if step.connection.scalar(any_row):
-                raise SchemaError(
-                    f"{new}: the table has rows, which would have no value; add the column as"
-                    " nullable, fill it, and then make it NOT NULL"
-                )
+        if not new.nullable and _has_rows(step):
+            raise SchemaError(
+                f"{new}: the table has rows, which would have no value; add the column as"
+                " nullable, fill it, and then make it NOT NULL"
+            )
         op.add_column(table, ddl.as_stored(step, new), schema=schema)
         for index in layout.indexes_of(new):
             ddl.add_sibling(step, index)
@@ -165,13 +163,20 @@ def declare_column(
     run_step("declare_column", table, schema, name, work, repeatable=True)
 
 
-def add_index(table: str, index: Declaration, *, on: Members, schema: str | None = None) -> None:
-    """Adds an index's sibling and B-tree, and fills them unless the index is on standby."""
+def add_index(
+    table: str, index: Declaration, *, on: Members, fill: bool = True, schema: str | None = None
+) -> None:
+    """Adds an index's sibling and B-tree, and fills them unless the index is on standby.
+
+    `fill=False` is for a table that has no rows yet.
+    """
     with stopping():
         terms = layout.index_on(table, index, on)
 
     def work(step: Step) -> None:
-        if terms.standby:
+        if not fill and _has_rows(step):
+            raise SchemaError(f"{step.description}: the table has rows, so drop fill=False")
+        if terms.standby or not fill:
             ddl.add_sibling(step, terms)
         else:
             Swap(step, Indexing(terms), indexes=[terms]).run()
@@ -287,6 +292,11 @@ def drop_plaintext(
         Staged(step, source, target, plain_type, convert).drop_source(accept_changes)
 
     run_step("drop_plaintext", table, schema, source, work)
+
+
+def _has_rows(step: Step) -> bool:
+    any_row = sa.select(1).select_from(sa.table(step.table, schema=step.schema)).limit(1)
+    return not step.is_offline and step.connection.scalar(any_row) is not None
 
 
 def _tell(message: str) -> None:

@@ -29,15 +29,16 @@ def trees(table: Table) -> dict[str, tuple[Index, str]]:
 
 def dependents(table: Table, names: Collection[str]) -> list[Index | Constraint]:
     """The indexes and constraints that use any of these columns, but for siblings' own B-trees."""
-    own = [tree for tree, _ in trees(table).values()]
+    own = {tree.name for tree, _ in trees(table).values()}
     items: list[Any] = [*table.indexes, *table.constraints]
     items += [c for column in table.c for c in column.constraints if isinstance(c, CheckConstraint)]
-    found = [
-        item
+    # By name and columns, since Alembic attaches copies of the indexes that it renders.
+    found = {
+        (str(item.name), type(item).__name__, *(column.name for column in item.columns)): item
         for item in items
-        if item not in own and any(_mentions(part, names) for part in _parts(item))
-    ]
-    return sorted(found, key=lambda item: (str(item.name), [c.name for c in item.columns]))
+        if item.name not in own and any(_mentions(part, names) for part in _parts(item))
+    }
+    return [found[key] for key in sorted(found)]
 
 
 def _parts(item: Any) -> list[Any]:

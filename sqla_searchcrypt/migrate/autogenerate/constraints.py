@@ -31,14 +31,6 @@ def declared_name(column: Column[Any]) -> str | None:
     return name if Layout.of(column.table).types[name].searchable.uniqueness is index else None
 
 
-def subject_of(operation: Any) -> Any:
-    """The index or constraint that an operation drops or creates, or None."""
-    if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
-        return operation.to_index()
-    is_constraint = isinstance(operation, (ops.AddConstraintOp, ops.DropConstraintOp))
-    return operation.to_constraint() if is_constraint else None
-
-
 def split(operations: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
     """Into what must precede changes of columns, what need not, and what must follow them."""
     return (
@@ -48,15 +40,20 @@ def split(operations: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
     )
 
 
-def _identity(item: Any) -> tuple[Any, ...]:
-    if isinstance(item.name, str):
-        return (str(item.name),)
-    return type(item), *(column.name for column in item.columns)
-
-
 def _without(operations: list[Any], items: list[Any]) -> list[Any]:
-    taken = set(map(_identity, items))
-    return [op for op in operations if _identity(subject_of(op)) not in taken]
+    """Leaves out Alembic's own operations on these indexes and constraints."""
+    names = {str(item.name) for item in items if isinstance(item.name, str)}
+    uniques = [
+        [c.name for c in item.columns] for item in items if isinstance(item, UniqueConstraint)
+    ]
+
+    def is_taken(operation: Any) -> bool:
+        name = getattr(operation, "index_name", None) or getattr(operation, "constraint_name", None)
+        if isinstance(name, str):
+            return name in names
+        return isinstance(operation, ops.CreateUniqueConstraintOp) and operation.columns in uniques
+
+    return [operation for operation in operations if not is_taken(operation)]
 
 
 def _unique_name(constraint: Any) -> str:
@@ -101,7 +98,11 @@ class Rehanging:
 
     def _removal(self, item: Any) -> Any:
         operation = creation(item)
+        if isinstance(item, Index):
+            return operation.reverse()
         if item.name is not None:
+            # The name is final, so no naming convention may apply to it again.
+            operation.constraint_name = conv(item.name)
             return operation.reverse()
         if isinstance(item, CheckConstraint):
             raise SchemaError(

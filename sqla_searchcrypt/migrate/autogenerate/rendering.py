@@ -11,7 +11,6 @@ from sqlalchemy import UniqueConstraint
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
-from sqla_searchcrypt.fields.indexes import CompoundTerms
 from sqla_searchcrypt.migrate import private
 from sqla_searchcrypt.migrate.autogenerate.constraints import UNIQUE_NAMES, declared_name
 from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Speller
@@ -70,8 +69,8 @@ def _item(kind: str, item: Any, context: AutogenContext) -> Any:
     if kind == "column" and isinstance(item.type, Encrypted):
         indexes = item.type.searchable.indexes
         return speller.spell(Declared(item.name, item.type, indexes, item.nullable, item.comment))
-    if kind == "column" and (index := terms_of(item)):
-        return speller.spell(index) if isinstance(index, CompoundTerms) else None
+    if kind == "column" and terms_of(item):
+        return None
     if kind == "unique" and any(map(terms_of, item.columns)):
         return _unique(item, context)
     return False

@@ -11,8 +11,9 @@ from sqlalchemy import Table, UniqueConstraint
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.fingerprints import index_name
+from sqla_searchcrypt.fields.indexes import CompoundTerms
 from sqla_searchcrypt.migrate.autogenerate.constraints import creation, declared_name, grouped
-from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive
+from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
 from sqla_searchcrypt.migrate.autogenerate.ids import keep_integer_columns
 from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
 from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
@@ -77,9 +78,11 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
 
     if all(operation in records for operation in upgrade.ops):
         upgrade.ops = []
-    ours = [operation for operation in upgrade.ops if isinstance(operation, Directive)]
+    ours = [operation for operation in upgrade.ops if isinstance(operation, (Batch, Directive))]
     if (ours or creates_encrypted) and not all(map(_is_repeatable, upgrade.ops)):
         upgrade.ops = [Directive(Call("begin"), None), *upgrade.ops, Directive(None, Call("begin"))]
+    # A downgrade runs backwards, and has to refuse before it changes anything.
+    upgrade.ops.sort(key=lambda op: isinstance(getattr(op, "backward", None), Refusal))
 
 
 def _is_repeatable(operation: Any) -> bool:
@@ -87,8 +90,17 @@ def _is_repeatable(operation: Any) -> bool:
 
 
 def _for_new_table(model: Table, changes: ops.ModifyTableOps) -> list[Any]:
-    """The declarations in `create_table` make the siblings and their B-trees."""
-    own = {index_name(model.name, index) for index in Layout.of(model).indexes.values()}
+    """A column's declarations in `create_table` make its siblings and their B-trees."""
+    layout = Layout.of(model)
+    options: dict[str, Any] = {"fill": False} | ({"schema": model.schema} if model.schema else {})
+    compounds = [
+        Directive(
+            Call("add_index", [model.name, index], {"on": layout.members(index)} | options), None
+        )
+        for index in layout.indexes.values()
+        if isinstance(index, CompoundTerms)
+    ]
+    own = {index_name(model.name, index) for index in layout.indexes.values()}
     changes.ops = [op for op in changes.ops if getattr(op, "index_name", None) not in own]
     late = [
         creation(constraint)
@@ -96,7 +108,7 @@ def _for_new_table(model: Table, changes: ops.ModifyTableOps) -> list[Any]:
         if isinstance(constraint, UniqueConstraint)
         and not all(map(declared_name, constraint.columns))
     ]
-    return [changes] * bool(changes.ops) + grouped(model, late)
+    return [*compounds, *[changes] * bool(changes.ops), *grouped(model, late)]
 
 
 def _refuse_possible_renames(history: History, tables: list[_Compared]) -> None:

@@ -18,7 +18,7 @@ from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Dir
 from sqla_searchcrypt.migrate.autogenerate.origins import could_store, looks_encrypted
 from sqla_searchcrypt.migrate.history import Past
 from sqla_searchcrypt.migrate.layout import Layout, member_names
-from sqla_searchcrypt.migrate.reflected import trees
+from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.sql.storage import MYSQL
 
 _UNDOING = {
@@ -37,6 +37,8 @@ class TableChange:
         self, context: AutogenContext, stored: Table, model: Table, past: Past, stock: list[Any]
     ) -> None:
         self._context, self._stored, self._model = context, stored, model
+        assert context.connection is not None
+        self._connection = context.connection
         self._past, self._stock = past, stock
         self._columns = {column.name: column for column in model.c}
         self._added = {op.column.name for op in stock if isinstance(op, ops.AddColumnOp)}
@@ -79,6 +81,7 @@ class TableChange:
         return Layout(layout.table, types, indexes)
 
     def operations(self) -> list[Any]:
+        """Empty if Alembic's own will do as they are."""
         self._check_history()
         self._adopt_unrecorded_columns()
         self._rename()
@@ -88,9 +91,16 @@ class TableChange:
         self._drop_copied_plaintext()
         ours = [*self._first, *self._middle, *self._last]
         if not ours:
-            return []
+            altered = (op.column_name for op in self._stock if isinstance(op, ops.AlterColumnOp))
+            return (
+                []
+                if set(self._new.types).isdisjoint(altered)
+                else grouped(self._model, self._stock)
+            )
         removals, others, creations = split([op for op in self._stock if not self._is_ours(op)])
-        rehanging = Rehanging(self._stored, self._model, self._gone, self._made)
+        # Afresh, since Alembic's comparison has hung more indexes and constraints on its table.
+        stored = reflect(self._connection, self._stored.name, self._stored.schema)
+        rehanging = Rehanging(stored, self._model, self._gone, self._made)
         is_mysql = self._context.dialect.name in MYSQL
         removals, creations = rehanging.around(removals, creations, is_mysql)
         fills = [op for op in self._last if op.forward and op.forward.function == "fill_index"]
@@ -110,10 +120,9 @@ class TableChange:
         if isinstance(operation, (ops.DropColumnOp, ops.AlterColumnOp)):
             return operation.column_name in self._gone
         if isinstance(operation, (ops.CreateIndexOp, ops.DropIndexOp)):
-            names = {column.name for column in operation.to_index().columns}
-            own = {str(tree.name) for tree, _ in self._trees.values()}
-            own |= {index_name(self._model.name, index) for index in self._new.indexes.values()}
-            return operation.index_name in own and names <= self._gone | self._made
+            own = {tree.name for name, (tree, _) in self._trees.items() if name in self._gone}
+            made = (index for name, index in self._new.indexes.items() if name in self._made)
+            return operation.index_name in own | {index_name(self._model.name, i) for i in made}
         return False
 
     # Spelling
@@ -143,7 +152,10 @@ class TableChange:
                     " database is another; bring the database in line with them first"
                 )
         retyped = (op for op in self._stock if getattr(op, "modify_type", None) is not None)
-        for name in {op.column_name for op in retyped} - {*self._old.types, *self._new.types}:
+        suspects = {op.column_name for op in retyped}
+        if self._dropped & set(self._trees) - set(self._old.indexes):
+            suspects |= set(self._stored_names) & set(self._columns)
+        for name in sorted(suspects - {*self._old.types, *self._new.types}):
             if self._is_unknown(name) and self._looks_encrypted(name):
                 raise self._unrecorded(name)
 
@@ -153,8 +165,7 @@ class TableChange:
         return fits and name not in self._past.plain and name not in self._trees
 
     def _looks_encrypted(self, name: str) -> bool | None:
-        assert self._context.connection is not None
-        return looks_encrypted(self._context.connection, self._stored.c[name])
+        return looks_encrypted(self._connection, self._stored.c[name])
 
     def _unrecorded(self, name: str) -> SchemaError:
         return SchemaError(
@@ -305,7 +316,7 @@ class TableChange:
         removals: list[Any] = []
         for sibling, index in self._old.indexes.items():
             if not self._goes_with_its_column(index) and not self._stays(sibling):
-                removals.append(self._both_ways("drop_index", index, on=_on(self._old, index)))
+                removals.append(self._both_ways("drop_index", index, on=self._old.members(index)))
                 self._gone.add(self._stored_names[sibling])
         recorded = {self._stored_names[sibling] for sibling in self._old.indexes}
         for sibling in sorted(set(self._trees) - recorded):
@@ -318,7 +329,7 @@ class TableChange:
         for sibling, index in self._new.indexes.items():
             if self._goes_with_its_column(index):
                 continue
-            on, old = _on(self._new, index), self._old.indexes.get(sibling)
+            on, old = self._new.members(index), self._old.indexes.get(sibling)
             fill = Directive(self._call("fill_index", index, on=on), None)
             if self._stays(sibling):
                 if old is None:
@@ -362,10 +373,6 @@ def _spelled(layout: Layout, name: str, column: Column[Any]) -> Declared | Colum
     return Declared(
         name, layout.types[name], layout.own_indexes(name), column.nullable, column.comment
     )
-
-
-def _on(layout: Layout, index: Terms) -> dict[str, Encrypted]:
-    return {name: layout.types[name] for name in member_names(index)}
 
 
 def _format(type_: Encrypted) -> tuple[Any, ...]:

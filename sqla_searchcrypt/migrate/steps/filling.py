@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-from sqlalchemy import JSON, Column, Connection, Table, column
+from sqlalchemy import JSON, Column, Connection, Table, column, text
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
 from sqla_searchcrypt.fields.indexes import Terms
@@ -16,6 +16,7 @@ from sqla_searchcrypt.migrate.rows.backfill import BatchTerms
 from sqla_searchcrypt.migrate.rows.stored import Named, Values, name_of
 from sqla_searchcrypt.migrate.steps.cells import cell_of
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
+from sqla_searchcrypt.sql.storage import MYSQL
 
 T = TypeVar("T")
 Convert = Callable[[Any], Any]
@@ -141,16 +142,37 @@ class Passes:
     def _rewrite(
         self, connection: Connection, writes: list[Named], trust_terms: bool, verb: str
     ) -> int:
-        compute = partial(self.work.compute, trust_terms=trust_terms)
+        stamps = _self_updating(connection, self.table)
+
+        def compute(rows: list[Values]) -> list[Values | None]:
+            found = self.work.compute([row[len(stamps) :] for row in rows], trust_terms)
+            return [
+                new and (*row[: len(stamps)], *new) for row, new in zip(rows, found, strict=True)
+            ]
+
         return rewrite_rows(
             connection,
             self.table,
-            reads=[*_key(self.table), *self.work.reads(self.names)],
-            writes=writes,
+            reads=[*_key(self.table), *stamps, *self.work.reads(self.names)],
+            writes=[*stamps, *writes],
             compute=partial(_naming_the_row, self.table, compute),
             where=self.where,
             progress=verb,
         ).written
+
+
+def _self_updating(connection: Connection, table: Table) -> list[Named]:
+    """MariaDB's ON UPDATE timestamps, which keep their value only if it is written back."""
+    if connection.dialect.name not in MYSQL:
+        return []
+    names = connection.scalars(
+        text(
+            "SELECT column_name FROM information_schema.columns WHERE table_name = :table"
+            " AND table_schema = coalesce(:schema, database()) AND extra LIKE '%on update%'"
+        ),
+        {"table": table.name, "schema": table.schema},
+    )
+    return [column(name, table.c[name].type) for name in names if name in table.c]
 
 
 def check_rows(

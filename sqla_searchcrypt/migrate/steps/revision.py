@@ -34,7 +34,9 @@ class _Revision:
         self._context = context
         dialect = context.dialect.name
         self.journal = Journal(context, connection) if dialect in MYSQL else None
-        self._guard = sqlite.Transaction(connection) if dialect == "sqlite" else self.journal
+        self._guard = (
+            sqlite.Transaction(context, connection) if dialect == "sqlite" else self.journal
+        )
         self._callbacks = context.on_version_apply_callbacks
         context.on_version_apply_callbacks = (*self._callbacks, self.finish)
         event.listen(connection, "rollback", self._abandon, once=True)

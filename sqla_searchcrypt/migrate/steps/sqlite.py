@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Connection, Table
+from sqlalchemy.schema import DropTable
 
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.migrate import private
 
 _SET_ASIDE = "_searchcrypt_rebuilt"
 
@@ -16,7 +19,7 @@ _SET_ASIDE = "_searchcrypt_rebuilt"
 class Transaction:
     """Python's driver begins a transaction before a write to rows, but not before DDL."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, context: MigrationContext, connection: Connection) -> None:
         self._connection = connection
         driver: Any = connection.connection.driver_connection
         self._driver = driver
@@ -27,6 +30,12 @@ class Transaction:
         self._set(wanted)
         if self._is_ours:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
+        self._stop_intercepting = private.intercept(context, self._send_checked)
+
+    def _send_checked(self, statement: Any, send: Callable[[], Any]) -> Any:
+        if isinstance(statement, DropTable):  # as batch mode sends
+            refuse_cascades(self._connection, statement.element.name, statement.element.schema)
+        return send()
 
     def finish(self) -> None:
         self._end("COMMIT")
@@ -35,6 +44,7 @@ class Transaction:
         self._end("ROLLBACK")
 
     def _end(self, statement: str) -> None:
+        self._stop_intercepting()
         if self._is_ours and self._driver.in_transaction:
             self._send(statement)
         self._set(self._before)
@@ -63,7 +73,7 @@ def refuse_cascades(connection: Connection, table: str, schema: str | None) -> N
     ).first()
     if referring and pragma(connection, "foreign_keys"):
         raise SchemaError(
-            f"{table}: SQLite must rebuild this table, which would set off the foreign keys that"
+            f"{table}: dropping or rebuilding this table would set off the foreign keys that"
             " refer to it; turn PRAGMA foreign_keys off on the migration's connection"
         )
 

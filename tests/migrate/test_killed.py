@@ -1,0 +1,116 @@
+"""Kills the real `alembic` command in the middle of a revision, and runs the revision again."""
+
+import random
+import signal
+
+from sqlalchemy import inspect
+
+from tests.support.projects import table
+
+KILLS = 20
+ROWS = [
+    {"id": n, "org_id": 1, "email": f"Person{n}@x", "scan": b"scan%d" % n, "age": n % 90 or None}
+    | {"ssn": f"{n:09}", "note": f"note {n}", "old": n}
+    for n in range(1, 201)
+]
+
+# Counts the moments just before and after each statement that changes something. At the chosen one
+# the process kills itself; "during" leaves that to a timer, while the statement is under way.
+SABOTEUR = """
+import os, signal, sys, threading
+from sqlalchemy import Engine, event
+
+def _die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+def _watch(moment):
+    def count(connection, cursor, statement, *rest):
+        global _count
+        if statement.split()[0].upper() in ("SELECT", "SHOW", "PRAGMA", "DESCRIBE", "SET"):
+            return
+        _count += moment == "before"
+        print("statement", _count, *statement.split()[:2], file=sys.stderr, flush=True)
+        if _chosen == f"{moment} {_count}":
+            _die()
+        if _chosen == f"during {_count}":
+            threading.Timer(0.001, _die).start()
+    event.listen(Engine, f"{moment}_cursor_execute", count)
+
+_count, _chosen = 0, os.environ.get("KILL")
+if _chosen:
+    _watch("before")
+    _watch("after")
+"""
+
+
+def model(*columns):
+    shared = ("Column('org_id', ForeignKey('org.id'))", "UniqueConstraint('org_id', 'email')")
+    return SABOTEUR + table(name="org") + table(*columns, *shared)
+
+
+BEFORE = model(
+    "Column('email', String(50), nullable=False)",
+    "Column('scan', LargeBinary)",
+    "Column('age', Integer, index=True)",
+    "Column('ssn', EncryptedString(), BlindIndex(bits=4))",
+    "Column('note', Encrypted(Text))",
+    "Column('old', Integer)",
+)
+AFTER = model(
+    "Column('email', EncryptedString(), BlindIndex(bits=256), nullable=False)",
+    "Column('scan', Encrypted(LargeBinary))",
+    "Column('age', OPEInteger(8))",
+    "Column('ssn', EncryptedString(), BlindIndex(bits=5))",
+    "Column('note', Text)",
+    "Column('old', Integer)",
+    "Column('phone', EncryptedString(), BlindIndex())",
+    "Column('city', String(20), index=True)",
+) + table("Column('pin', OPEInteger())", name="card")
+
+
+def check(project):
+    patient = project.models.patient
+    assert project.rows() == [row | {"phone": None, "city": None} for row in ROWS]
+    assert project.columns() == set(patient.c.keys())
+    assert project.ids(patient.c.email.in_([row["email"] for row in ROWS])) == list(range(1, 201))
+    assert project.ids(patient.c.ssn.in_([row["ssn"] for row in ROWS])) == list(range(1, 201))
+    assert project.ids(patient.c.age >= 1) == [row["id"] for row in ROWS if row["age"]]
+    tables = set(inspect(project.engine).get_table_names())
+    assert tables == {"alembic_version", "card", "org", "patient"}
+    project.assert_settled()
+
+
+def statements(run):
+    lines = (line.split()[1:] for line in run.stderr.splitlines() if line.startswith("statement"))
+    return {int(number): " ".join(words) for number, *words in lines}
+
+
+def test_a_killed_revision_is_finished_by_running_it_again(project, database_name):
+    project.migrate_to(BEFORE)
+    project.insert([{"id": 1}], into=project.models.org)
+    project.insert(ROWS)
+    project.declare(AFTER)
+    project.autogenerate()
+    whole = project.run("upgrade", "head", KILL="never")
+    assert whole.returncode == 0, whole.stderr
+    check(project)
+
+    # One point in each twentieth of the run.
+    seeded, total = random.Random(database_name), len(statements(whole))
+    edges = [1 + total * n // KILLS for n in range(KILLS + 1)]
+    interrupted = []
+    for n in range(KILLS):
+        project.downgrade()
+        number = seeded.randrange(edges[n], edges[n + 1])
+        moment = seeded.choice(["before", "after", "during"] if n < KILLS - 2 else ["after"])
+        killed = project.run("upgrade", "head", KILL=f"{moment} {number}")
+        assert killed.returncode == -signal.SIGKILL, killed.stderr
+        interrupted.append(statements(killed)[number].split()[0])
+
+        if n % 10 == 5:
+            resumed = project.run("upgrade", "head")
+            assert resumed.returncode == 0, resumed.stderr
+        else:
+            project.upgrade()
+        check(project)
+    assert {"ALTER", "UPDATE"} <= set(interrupted)
