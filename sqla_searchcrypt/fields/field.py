@@ -68,7 +68,9 @@ class Field:
         if stored is None:
             return None
         try:
-            return self.codec.decode(self.cipher().decrypt(stored))
+            # This runs for every cell, so it skips `cipher()` where that has nothing to check.
+            cipher = derived(self, self._derive_cipher) if self.backend.commits else self.cipher()
+            return self.codec.decode(cipher.decrypt(stored))
         except SearchCryptError as error:
             raise located(error, self.label) from None
 

@@ -1,6 +1,13 @@
 """Key rings, where they come from, and which one is in use."""
 
-from sqla_searchcrypt.keys.active import active_keyring, configure, current_tenant, derived, tenant
+from sqla_searchcrypt.keys.active import (
+    active_keyring,
+    configure,
+    current_tenant,
+    derived,
+    first_tenant,
+    tenant,
+)
 from sqla_searchcrypt.keys.keyring import Keyring, generate_key
 from sqla_searchcrypt.keys.kms import KmsProvider
 from sqla_searchcrypt.keys.providers import EnvironmentProvider, FileProvider, KeyProvider
@@ -15,6 +22,7 @@ __all__ = [
     "configure",
     "current_tenant",
     "derived",
+    "first_tenant",
     "generate_key",
     "tenant",
 ]

@@ -9,6 +9,7 @@ from typing import TypeVar
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.cache import DerivedCache, Entries
 from sqla_searchcrypt.keys.keyring import Keyring
+from sqla_searchcrypt.keys.once import Once
 from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY
 from sqla_searchcrypt.keys.providers import EnvironmentProvider, KeyProvider, LoadedOnce, load
 
@@ -29,6 +30,9 @@ _cache = DerivedCache()
 _configured = _Scope(LoadedOnce(EnvironmentProvider()))
 _tenant_scope: ContextVar[_Scope | None] = ContextVar("searchcrypt_scope", default=None)
 _tenant_keyring: ContextVar[Keyring | None] = ContextVar("searchcrypt_tenant", default=None)
+
+first_tenant = Once()
+"""Lets the layers above put off work that only a process with tenants needs."""
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_cache.reset_after_fork)
@@ -59,6 +63,7 @@ def tenant(keyring: Keyring | KeyProvider) -> Iterator[Keyring]:
     only if it is given the context, as by `asyncio.to_thread`.
     """
     loaded = load(_as_provider(keyring, "tenant"))
+    first_tenant.happen()
     scope_token = _tenant_scope.set(_Scope(lambda: loaded))
     keyring_token = _tenant_keyring.set(loaded)
     try:

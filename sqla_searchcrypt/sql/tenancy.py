@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
+from weakref import WeakSet, ref
 
 from sqlalchemy import event, inspect
 from sqlalchemy.orm import Mapper, Session
 
 from sqla_searchcrypt.errors import KeyUnavailable
-from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.keys import current_tenant, first_tenant
 from sqla_searchcrypt.sql.nonces import nonced_ids
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
 
 # Kept in the object's state, where neither pickling nor a serialiser finds it.
 _TENANT = "searchcrypt_tenant"
+# Mappers whose objects, if they have no tenant recorded, were loaded before there was any.
+_followed: WeakSet[Mapper[Any]] = WeakSet()
 
 
 def check_load(state: Any) -> None:
@@ -27,7 +31,7 @@ def _check_flush(mapper: Any, connection: Any, state: Any) -> None:
 
 def _check(state: Any, doing: str) -> None:
     now = current_tenant()
-    then = state.__dict__.get(_TENANT, now)
+    then = state.__dict__.get(_TENANT, None if state.mapper in _followed else now)
     if now is not then and now != then:
         raise KeyUnavailable(
             f"{state.mapper.local_table.description}: {doing} this {state.class_.__name__} would"
@@ -65,6 +69,13 @@ def _on_configured(mapper: Mapper[Any], class_: type) -> None:
             event.listen(mapper, name, _check_flush, raw=True)
     related = (relationship.mapper for relationship in inspect(mapper).relationships)
     if _is_protected(mapper) or any(map(_is_protected, related)):
+        _followed.add(mapper)
+        # A listener costs each loaded row a tenth of its time, so it waits until it is needed.
+        first_tenant.then(partial(_follow_loads, ref(mapper)))
+
+
+def _follow_loads(reference: ref[Mapper[Any]]) -> None:
+    if (mapper := reference()) is not None:
         event.listen(mapper, "load", _loaded, raw=True)
 
 

@@ -1,10 +1,13 @@
 """Rows of several tenants in one table, each under its own keys."""
 
 import asyncio
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from datetime import date
 from hashlib import sha256
+from pathlib import Path
 
 import pytest
 from sqlalchemy import Column, MetaData, Table, delete, insert, select
@@ -213,3 +216,33 @@ def test_ten_thousand_tenants():
             with tenant(ring(number)):
                 found = connection.scalars(select(table.c.notes).where(table.c.email == "a@x.org"))
                 assert found.all() == [{"n": number}]
+
+
+FIRST_TENANT = """
+from sqlalchemy import create_engine, select
+from sqlalchemy.orm import Session
+from sqla_searchcrypt import Keyring, KeyUnavailable, configure, tenant
+from tests.support.models import Base, Patient
+from tests.support.rings import KEY_2, RING
+
+configure(RING)
+session = Session(create_engine("sqlite://"))
+Base.metadata.create_all(session.bind)
+session.add(Patient(ssn="1"))
+session.commit()
+session.expunge_all()
+session.scalars(select(Patient)).one().income = 5
+with tenant(Keyring({1: KEY_2})):
+    try:
+        session.flush()
+    except KeyUnavailable:
+        print("refused")
+"""
+
+
+def test_an_object_loaded_before_any_tenant_existed_belongs_to_none():
+    root = Path(__file__).parents[2]
+    done = subprocess.run(
+        [sys.executable, "-c", FIRST_TENANT], cwd=root, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "refused", done.stderr
