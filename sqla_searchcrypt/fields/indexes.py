@@ -167,6 +167,8 @@ class HashedTerms(Terms):
         return self._hash([None if value is None else self.message(value) for value in values])
 
     def _for_search(self, values: Sequence[Any]) -> list[Any]:
+        if len(values) == 1 and values[0] is not None and (message := self.message(values[0])):
+            return [derived(self, self._derive).term(message)]  # the usual search, made short
         nothing = "" if self.is_text else b""
         return [
             nothing if term is None and value is not None else term

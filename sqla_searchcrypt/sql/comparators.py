@@ -6,7 +6,8 @@ usual. The compiler turns them into comparisons of terms.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Boolean, tuple_
@@ -79,12 +80,9 @@ def _through(expression: Any, index: HashedTerms, evaluable: bool = True) -> Col
     )
 
 
-def _without_echo(label: str, build: Callable[[], Any]) -> Any:
-    try:
-        return build()
-    except ArgumentError:
-        pass  # SQLAlchemy's message quotes the value.
-    raise InvalidValue(f"{label}: compare it with one value, or pass in_() a list of values")
+def _not_a_value(label: str) -> InvalidValue:
+    """Stands in for SQLAlchemy's ArgumentError, which quotes what it was given."""
+    return InvalidValue(f"{label}: compare it with one value, or pass in_() a list of values")
 
 
 class EncryptedComparator(TypeDecorator.Comparator[Any]):
@@ -109,10 +107,11 @@ class EncryptedComparator(TypeDecorator.Comparator[Any]):
             raise refusals.operation(self._searchable.field.label, "indexing into the value")
         if op in PORTABLE and other[0] is not None and not isinstance(other[0], Null):
             op = PORTABLE[op]  # SQLAlchemy cannot negate IS when a parameter follows it
-        searchable = self.type.bound  # type: ignore[attr-defined]
-        operate = super().operate
-        label = searchable.field.label if searchable else "an encrypted column"
-        return _without_echo(label, lambda: operate(op, *other, **kwargs))  # type: ignore[no-any-return]
+        try:
+            return super().operate(op, *other, **kwargs)
+        except ArgumentError:
+            pass
+        raise _not_a_value(self._searchable.field.label)
 
     def by(self, name: str) -> IndexOperators:
         """Compares through the named BlindIndex: `transform(column) == transform(value)`."""
@@ -184,7 +183,11 @@ class CompoundOperators(IndexOperators):
                 f"{self._index.label}: give a tuple of {len(self._members)} values,"
                 " one for each column"
             )
-        expression = _without_echo(self._index.label, lambda: op(tuple_(*self._members), operand))
+        expression = None
+        with suppress(ArgumentError):
+            expression = op(tuple_(*self._members), operand)
+        if expression is None:
+            raise _not_a_value(self._index.label)
         # In memory SQLAlchemy gives up on a tuple that holds None, so the database must decide.
         evaluable = op is operators.eq and not any(value is None for value in operand)
         return _through(expression, self._index, evaluable)

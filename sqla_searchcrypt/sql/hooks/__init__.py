@@ -34,6 +34,8 @@ def install() -> None:
 
     `@compiles` would not do: an application's own rule for the same class replaces it.
     """
+    # For the statements that were compiled and cached before now.
+    SQLCompiler.searchcrypt_plan = None  # type: ignore[attr-defined]
     SQLCompiler.__new__ = staticmethod(  # type: ignore[method-assign]
         lambda cls, *args, **kw: object.__new__(_guarded(cls))
     )

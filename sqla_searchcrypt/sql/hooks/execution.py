@@ -66,65 +66,47 @@ class _TenantBoundResult(CursorResult[Any]):
 
 
 class PlannedContext(_Context):  # type: ignore[misc]
-    """Comes before the dialect's own execution context class."""
-
-    _plan: Any = None
+    """Comes before the dialect's own execution context class, for statements that have a plan."""
 
     @classmethod
-    def _init_compiled(
-        cls,
-        dialect: Any,
-        connection: Any,
-        raw: Any,
-        options: Any,
-        compiled: Any,
-        *a: Any,
-        **kw: Any,
+    def build(
+        cls, dialect: Any, connection: Any, raw: Any, options: Any, *rest: Any, **kw: Any
     ) -> Any:
-        construct = super()._init_compiled
-        if getattr(compiled, "searchcrypt_plan", None) is None:
-            return construct(dialect, connection, raw, options, compiled, *a, **kw)
         try:
             try:
                 tenancy.check_load(internals.loading_state(options))
-                context = construct(dialect, connection, raw, options, compiled, *a, **kw)
+                context = cls._init_compiled(dialect, connection, raw, options, *rest, **kw)
             except (SearchCryptError, StatementError):
                 raise
             except Exception as error:
-                connection._handle_dbapi_exception(error, str(compiled), None, None, None)
+                connection._handle_dbapi_exception(error, str(rest[0]), None, None, None)
         except Exception as error:
             return _Failed(error)
-        context._restore_plaintext()
+        # The driver's parameters are built by now, and the ORM reads defaults back from these.
+        for name, values in context._plaintext:
+            for row, value in zip(context.compiled_parameters, values, strict=True):
+                row[name] = value
         return context
 
     def create_cursor(self) -> Any:
         # The first call after the parameters are gathered; defaults, if any, come next.
-        compiled = self.compiled
-        self._plan = getattr(compiled, "searchcrypt_plan", None)
-        if self._plan and not (compiled.insert_prefetch or compiled.update_prefetch):
+        if not (self.compiled.insert_prefetch or self.compiled.update_prefetch):
             self._run_plan()
         return super().create_cursor()
 
     def _process_execute_defaults(self) -> None:
         super()._process_execute_defaults()
-        if self._plan:
-            self._run_plan()
+        self._run_plan()
 
     def _run_plan(self) -> None:
-        rows = self.compiled_parameters
+        plan, rows = self.compiled.searchcrypt_plan, self.compiled_parameters
         self.searchcrypt_tenant = current_tenant()
-        self._plaintext = [(name, [row[name] for row in rows]) for name in self._plan.cells]
-        self._plan.run(rows, self)
-
-    def _restore_plaintext(self) -> None:
-        """The driver's parameters are built by now, and the ORM reads defaults back from these."""
-        for name, values in self._plaintext:
-            for row, value in zip(self.compiled_parameters, values, strict=True):
-                row[name] = value
+        self._plaintext = plan.cells and [
+            (name, [row[name] for row in rows]) for name in plan.cells
+        ]
+        plan.run(rows, self)
 
     def _setup_result_proxy(self) -> Any:
-        if self._plan is None:
-            return super()._setup_result_proxy()
         # With echo="debug", a result logs each row after decryption.
         connection = self.root_connection
         echo, connection._echo = connection._echo, False
@@ -136,6 +118,25 @@ class PlannedContext(_Context):  # type: ignore[misc]
         return result
 
 
+class _Choosing:
+    """Marks a context class that picks between the dialect's own and the planned one."""
+
+
+@cache
+def _choosing(own: Any) -> type:
+    plain = own._init_compiled
+    planned: Any = type(own.__name__, (PlannedContext, own), {})
+
+    # Every statement on the engine passes through here, so it does no more than it must.
+    def construct(
+        dialect: Any, connection: Any, raw: Any, options: Any, compiled: Any, *rest: Any, **kw: Any
+    ) -> Any:
+        chosen = plain if compiled.searchcrypt_plan is None else planned.build
+        return chosen(dialect, connection, raw, options, compiled, *rest, **kw)
+
+    return type(own.__name__, (_Choosing, own), {"_init_compiled": staticmethod(construct)})
+
+
 def _hide_parameters(context: Any) -> None:
     # Reconnecting happens before the plan runs, so its errors hold the parameters as given.
     error = context.sqlalchemy_exception
@@ -144,16 +145,11 @@ def _hide_parameters(context: Any) -> None:
         error.params, error.hide_parameters = None, True
 
 
-@cache
-def _planned(context: type) -> type:
-    return type(context.__name__, (PlannedContext, context), {})
-
-
 _installing = Lock()
 
 
 def install(dialect: Any) -> None:
     with _installing:
-        if not issubclass(dialect.execution_ctx_cls, PlannedContext):
+        if not issubclass(dialect.execution_ctx_cls, _Choosing):
             event.listen(dialect, "handle_error", _hide_parameters)
-            dialect.execution_ctx_cls = _planned(dialect.execution_ctx_cls)
+            dialect.execution_ctx_cls = _choosing(dialect.execution_ctx_cls)
