@@ -7,7 +7,9 @@ from datetime import date
 from typing import Annotated
 from uuid import UUID
 
-from fastapi import Depends, FastAPI, HTTPException
+from fastapi import Depends, FastAPI, HTTPException, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
 from models import Patient
 from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import or_, select
@@ -35,6 +37,14 @@ async def open_session() -> AsyncIterator[AsyncSession]:
 
 app = FastAPI(title="Clinic", lifespan=lifespan)
 Session = Annotated[AsyncSession, Depends(open_session)]
+
+
+@app.exception_handler(RequestValidationError)
+async def refuse_without_quoting(request: Request, error: RequestValidationError) -> JSONResponse:
+    # FastAPI's own answer repeats the input, and logs it if it cannot be encoded.
+    return JSONResponse(
+        {"detail": [{"loc": e["loc"], "msg": e["msg"]} for e in error.errors()]}, 422
+    )
 
 
 class PatientIn(BaseModel):

@@ -151,6 +151,13 @@ def test_a_patient_is_created_changed_and_deleted(client):
     assert client.get(route).status_code == 404
 
 
+def test_bad_input_is_refused_and_not_repeated(client):
+    body = r'{"email": "private\ud800", "surname": "Example", "born": "private"}'
+    answer = client.post("/patients", content=body, headers={"Content-Type": "application/json"})
+    assert answer.status_code == 422
+    assert "private" not in answer.text
+
+
 def test_the_service_does_not_start_without_a_key(tmp_path):
     keyless = environment(DATABASE_URL=f"sqlite+aiosqlite:///{tmp_path}/clinic.db")
     serve = ["-m", "uvicorn", "app:app", "--host=127.0.0.1", "--port=0"]
