@@ -400,8 +400,9 @@ def test_checking_candidates_never_repeats_a_slow_hash(engine, backend, monkeypa
     with engine.begin() as connection:
         table.create(connection)
         connection.execute(insert(table), [{"x": x} for x in "abcdeb"])
-        hashed, terms = [], BlindHasher.terms
-        monkeypatch.setattr(BlindHasher, "terms", lambda s, v: hashed.extend(v) or terms(s, v))
+        hashed, one, many = [], BlindHasher.term, BlindHasher.terms
+        monkeypatch.setattr(BlindHasher, "term", lambda s, v: hashed.append(v) or one(s, v))
+        monkeypatch.setattr(BlindHasher, "terms", lambda s, v: hashed.extend(v) or many(s, v))
         found = connection.scalars(select(table.c.id).where(table.c.x == "b")).all()
     assert sorted(found) == [2, 6]
     assert hashed == [b"b"]
