@@ -21,7 +21,10 @@ _CONFIGURATION = Path("alembic.ini")
     help="An Alembic environment for either kind of driver, or the recipe for a live table.",
 )
 def init(directory: Path, template: str) -> None:
-    """Install a migration template in DIRECTORY, by default `migrations`."""
+    """Install a migration template.
+
+    DIRECTORY is `migrations` by default.
+    """
     if directory.exists() and (not directory.is_dir() or any(directory.iterdir())):
         raise click.ClickException("that directory is not empty; name a new one")
     source = _templates() / template

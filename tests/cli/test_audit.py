@@ -62,7 +62,7 @@ def test_verdicts_and_figures_with_no_key_and_no_model(audit):
         "one_bidx": "exact",
         "age_bidx": "undercut",
         "age_ope": "dense",
-        "amount_order": "sparse",
+        "amount_order": "partial",
     }
     assert report["tag"]["coincidences"] == pytest.approx(ROWS / 2**7, rel=0.1)
     assert "bits=9" in report["wide_bidx"]["advice"]
@@ -81,5 +81,5 @@ def test_several_tenants_range_terms_are_not_measured_together(audit, engine):
     with tenant(Keyring({1: KEY_2})), engine.begin() as connection:
         connection.execute(insert(SURVEY), [row(n) for n in range(5)])
     assert audit("--json")["amount_order"]["verdict"] == "mixed keys"
-    assert audit("--json", "--where", f"id <= {ROWS}")["amount_order"]["verdict"] == "sparse"
+    assert audit("--json", "--where", f"id <= {ROWS}")["amount_order"]["verdict"] == "partial"
     assert {e["rows"] for e in audit("--json", "--where", "id < 0").values()} == {0}

@@ -109,6 +109,6 @@ def _judge(distinct: int, varying: int, mean: float, one_key: bool) -> tuple[str
             " if they must stay secret."
         )
     return (
-        "sparse",
+        "partial",
         "A dump shows the order, equal values and the exposed bits; more rows expose more.",
     )
