@@ -20,6 +20,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import Script
 from sqlalchemy import Column
 
+from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.layout import Layout, attached, encrypted_type, index_on
 
@@ -226,7 +227,8 @@ class _Reader:
                         past.foreign.update([name] if _is_foreign(node) else [])
 
     def _is_encrypted(self, node: ast.AST) -> bool:
-        return hasattr(self._resolved(node), "make_codec")
+        found = self._resolved(node)
+        return issubclass(found if isinstance(found, type) else type(found), Encrypted)
 
     def _resolved(self, node: ast.AST | None) -> Any:
         """What a dotted name stands for at the script's top level, or None."""

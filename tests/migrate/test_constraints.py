@@ -118,6 +118,17 @@ def test_a_table_in_another_schema(project, database_name):
     assert project.columns(schema="ward") == {"id", "email"}
 
 
+def test_postgresql_indexes_on_expressions_go_and_come_back(project, database_name):
+    if database_name != "postgresql":
+        pytest.skip("only PostgreSQL reflects an index on an expression")
+    lower = "Index('one', text('lower(email)'), unique=True)"
+    partial = "Index('some', 'id', postgresql_where=text('email IS NULL'))"
+    project.migrate_to(table("Column('email', Text)", lower, partial))
+    project.migrate_to(table("Column('email', EncryptedString())", partial))
+    project.downgrade()
+    assert {i["name"] for i in inspect(project.engine).get_indexes("patient")} == {"one", "some"}
+
+
 def test_a_column_that_env_py_filters_out_is_left_alone(sqlite_project):
     project = sqlite_project
     project.migrate_to(table("Column('email', Text)"))

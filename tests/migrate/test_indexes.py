@@ -101,6 +101,28 @@ def test_a_compound_index_follows_a_member_that_is_re_encrypted(project):
     assert project.ids(project.models.both == ("Name8", 1)) == [8]
 
 
+def test_mapped_classes_with_a_compound_index_and_an_external_key(project):
+    source = """
+        from sqlalchemy.orm import *
+        class Base(DeclarativeBase):
+            metadata = metadata
+        class Patient(Base):
+            __tablename__ = "patient"
+            id = mapped_column({}, primary_key=True)
+            full_name = mapped_column("name", {})
+            age = mapped_column({})
+            {}
+        patient = Patient.__table__
+    """
+    project.migrate_to(source.format("Integer", "String(20)", "Integer", ""))
+    project.insert(ROWS)
+    compound = "who = CompoundIndex('full_name', 'age', transforms={'full_name': str.lower})"
+    project.migrate_to(
+        source.format("ExternalUUID()", "EncryptedString()", "OPEInteger()", compound)
+    )
+    assert project.ids(project.models.Patient.who == ("NAME8", 1)) == [project.rows()[7]["id"]]
+
+
 def test_a_standby_index_is_added_empty_and_filled_when_it_goes_live(project):
     project.migrate_to(model())
     project.insert(ROWS)
@@ -112,6 +134,25 @@ def test_a_standby_index_is_added_empty_and_filled_when_it_goes_live(project):
     assert "fill_index" in script
     assert "begin()" not in script
     assert project.ids(project.models.patient.c.name == "Name9") == [9]
+
+
+def test_an_index_moves_to_a_new_key_through_a_second_sibling(project):
+    old, new = "BlindIndex(bits=256)", "BlindIndex(bits=256, key_id=2, column='name_2'{})"
+    unique = ["Column('org', Integer)", "UniqueConstraint('org', 'name')"]
+    ring = Keyring({1: KEY_1, 2: KEY_2})
+    project.migrate_to(model(old, extra=unique))
+    project.insert([row | {"org": 1} for row in ROWS])
+
+    for indexes in ([old, new.format(", standby=True")], [new.format(""), old], [new.format("")]):
+        project.declare(model(", ".join(indexes), extra=unique))
+        project.autogenerate()
+        configure(ring)
+        project.upgrade()
+        project.assert_settled()
+        assert project.ids(project.models.patient.c.name == "Name9") == [9]
+        with pytest.raises(IntegrityError):
+            project.insert([{"id": 99, "org": 1, "name": "Name1"}])
+    assert "name_bidx" not in project.columns()
 
 
 def test_fill_index_refuses_settings_that_the_database_does_not_have(sqlite_project):

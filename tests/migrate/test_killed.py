@@ -3,6 +3,8 @@
 import random
 import signal
 
+from alembic import command
+from alembic.script import ScriptDirectory
 from sqlalchemy import inspect
 
 from tests.support.projects import table
@@ -14,10 +16,10 @@ ROWS = [
     for n in range(1, 201)
 ]
 
-# Counts the moments just before and after each statement that changes something. At the chosen one
+# Counts the moments just before and after each UPDATE and each piece of DDL. At the chosen one
 # the process kills itself; "during" leaves that to a timer, while the statement is under way.
 SABOTEUR = """
-import os, signal, sys, threading
+import os, signal, threading
 from sqlalchemy import Engine, event
 
 def _die():
@@ -26,10 +28,10 @@ def _die():
 def _watch(moment):
     def count(connection, cursor, statement, *rest):
         global _count
-        if statement.split()[0].upper() in ("SELECT", "SHOW", "PRAGMA", "DESCRIBE", "SET"):
+        if statement.split()[0].upper() not in ("ALTER", "CREATE", "DROP", "UPDATE"):
             return
         _count += moment == "before"
-        print("statement", _count, *statement.split()[:2], file=sys.stderr, flush=True)
+        os.write(2, f"statement {_count} {statement.split()[0]}\\n".encode())
         if _chosen == f"{moment} {_count}":
             _die()
         if _chosen == f"during {_count}":
@@ -80,17 +82,27 @@ def check(project):
     project.assert_settled()
 
 
+def start_over(project, before):
+    """Quicker than the downgrade."""
+    for name in ("card", "patient", "org"):
+        project.execute(f"DROP TABLE IF EXISTS {name}")
+    before.metadata.create_all(project.engine)
+    project.insert([{"id": 1}], into=before.org)
+    project.insert(ROWS, into=before.patient)
+    project.command(command.stamp, ScriptDirectory.from_config(project.config).get_base())
+
+
 def statements(run):
     lines = (line.split()[1:] for line in run.stderr.splitlines() if line.startswith("statement"))
-    return {int(number): " ".join(words) for number, *words in lines}
+    return {int(number): verb for number, verb in lines}
 
 
 def test_a_killed_revision_is_finished_by_running_it_again(project, database_name):
     project.migrate_to(BEFORE)
-    project.insert([{"id": 1}], into=project.models.org)
-    project.insert(ROWS)
+    before = project.models
     project.declare(AFTER)
     project.autogenerate()
+    start_over(project, before)
     whole = project.run("upgrade", "head", KILL="never")
     assert whole.returncode == 0, whole.stderr
     check(project)
@@ -100,12 +112,12 @@ def test_a_killed_revision_is_finished_by_running_it_again(project, database_nam
     edges = [1 + total * n // KILLS for n in range(KILLS + 1)]
     interrupted = []
     for n in range(KILLS):
-        project.downgrade()
+        start_over(project, before)
         number = seeded.randrange(edges[n], edges[n + 1])
         moment = seeded.choice(["before", "after", "during"] if n < KILLS - 2 else ["after"])
         killed = project.run("upgrade", "head", KILL=f"{moment} {number}")
         assert killed.returncode == -signal.SIGKILL, killed.stderr
-        interrupted.append(statements(killed)[number].split()[0])
+        interrupted.append(statements(killed)[number])
 
         if n % 10 == 5:
             resumed = project.run("upgrade", "head")

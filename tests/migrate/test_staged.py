@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from sqla_searchcrypt import SearchCryptError
+from sqla_searchcrypt import Keyring, SearchCryptError, tenant
 from tests.support.projects import table
 
 STAGES = Path(__file__).parents[2] / "migrations_templates" / "staged"
@@ -92,6 +92,24 @@ def test_a_table_is_encrypted_while_it_is_written_to(project):
     assert dict(found) == expected
     project.downgrade()
     assert dict(project.execute("SELECT id, email FROM patient")) == expected
+
+
+def test_each_tenants_rows_are_copied_under_its_own_keys(sqlite_project):
+    project = sqlite_project
+    model, _ = start(project)
+    project.script.unlink()
+    project.write_revision("""
+        for number in (0, 1):
+            with tenant(Keyring({1: bytes([number + 1, *range(31)])})):
+                searchcrypt.copy_column(
+                    "patient", source="email", target="email_encrypted",
+                    where=sa.column("id") % 2 == number)
+    """)
+    project.upgrade()
+    project.assert_settled()
+
+    with tenant(Keyring({1: bytes([2, *range(31)])})):
+        assert project.ids(model.email_encrypted.in_(["person1@x", "person2@x"])) == [1]
 
 
 def test_a_row_that_was_never_copied_keeps_its_plaintext(sqlite_project):

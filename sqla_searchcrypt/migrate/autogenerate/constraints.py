@@ -56,18 +56,22 @@ def _without(operations: list[Any], items: list[Any]) -> list[Any]:
     return [operation for operation in operations if not is_taken(operation)]
 
 
-def _unique_name(constraint: Any) -> str:
-    columns = "_".join(column.name for column in constraint.columns)
-    return UNIQUE_NAMES % {"table_name": constraint.table.name, "column_0_N_name": columns}
+def _unique_name(operation: ops.CreateUniqueConstraintOp) -> str:
+    columns = "_".join(operation.columns)
+    return UNIQUE_NAMES % {"table_name": operation.table_name, "column_0_N_name": columns}
 
 
 def creation(item: Any) -> Any:
     if isinstance(item, Index):
         return ops.CreateIndexOp.from_index(item)
-    operation: Any = ops.AddConstraintOp.from_constraint(item)
-    if not isinstance(item.name, str) and isinstance(item, UniqueConstraint):
-        # Batch mode and the downgrade both need a name.
-        operation.constraint_name = conv(shortened(_unique_name(item)))
+    return _named(ops.AddConstraintOp.from_constraint(item))
+
+
+def _named(operation: Any) -> Any:
+    """Batch mode and the downgrade both need a unique constraint to have a name."""
+    is_unique = isinstance(operation, ops.CreateUniqueConstraintOp)
+    if is_unique and not isinstance(operation.constraint_name, str):
+        operation.constraint_name = conv(shortened(_unique_name(operation)))
     return operation
 
 
@@ -109,7 +113,7 @@ class Rehanging:
                 f"{self._stored.fullname}: a CHECK constraint with no name reads a column that is"
                 " being replaced; drop it in an earlier revision"
             )
-        operation.constraint_name = conv(_unique_name(item))
+        operation.constraint_name = conv(_unique_name(operation))
         removal = operation.reverse()
         removal.info["searchcrypt_unnamed"] = True
         return removal
@@ -137,6 +141,6 @@ def grouped(table: Table, operations: list[Any]) -> list[Any]:
         return []
     if all(isinstance(op, (ops.CreateIndexOp, ops.DropIndexOp)) for op in operations):
         return [ops.ModifyTableOps(table.name, operations, schema=table.schema)]
-    batch = Batch(table.name, operations, schema=table.schema)
+    batch = Batch(table.name, list(map(_named, operations)), schema=table.schema)
     batch.names_uniques = any("searchcrypt_unnamed" in op.info for op in operations)
     return [batch]

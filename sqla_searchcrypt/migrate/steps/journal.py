@@ -81,9 +81,8 @@ class Journal:
         self._commit()
 
     def finish(self) -> None:
-        """One commit empties the journal and stamps the revision."""
+        """The DROP first commits, which empties the journal and stamps the revision at once."""
         self._connection.execute(self._table.delete())
-        self._commit()
         self._table.drop(self._connection)
         self.abandon()
 
