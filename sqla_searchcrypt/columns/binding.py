@@ -39,7 +39,7 @@ def bind(column: Column[Any], table: Table) -> bool:
         elif isinstance(column.type, ExternalUUID):
             _bind_ids(column, table, _own_copy(column))
         else:
-            _check_plain(column)
+            _check_plain(column, table)
             return False
     except SchemaError as error:
         raise located(error, f"{table.name}.{column.name}") from None
@@ -91,7 +91,12 @@ class _NewId:
         return self.ids.new()
 
 
-def _check_plain(column: Column[Any]) -> None:
+def _check_plain(column: Column[Any], table: Table) -> None:
+    replaced = (other for other in table.c if other.name == column.name)
+    if any(isinstance(other.type, (CiphertextType, IdType)) for other in replaced):
+        raise SchemaError(
+            "a plain column cannot replace this one; when reflecting, pass autoload_replace=False"
+        )
     _check_no_index(column)
     if any(isinstance(inner, (CiphertextType, IdType)) for inner in _wrapped(column.type)):
         raise SchemaError(

@@ -13,7 +13,8 @@ from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.constraints import check_references, settle_constraints
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.columns.nonces import NoncedUUID
-from sqla_searchcrypt.columns.siblings import add_compound, add_siblings
+from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
+from sqla_searchcrypt.fields.ids import as_uuid
 from sqla_searchcrypt.sql import hooks
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
 
@@ -79,7 +80,17 @@ def _after_mapper(mapper: Mapper[Any], class_: type) -> None:
             _complete(columns[0].table, [(declaration, keys)])
 
 
+def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:
+    """The identity map must hold a row under its UUID, however the id was spelled."""
+    for prop in mapper.column_attrs:
+        if isinstance(prop.columns[0].type, IdType):
+            attribute = getattr(class_, prop.key)
+            event.listen(attribute, "set", lambda _, value, *rest: as_uuid(value), retval=True)
+
+
 def listen() -> None:
+    event.listen(Mapper, "mapper_configured", _take_text_ids)
+    event.listen(Table, "column_reflect", note_reflected)
     event.listen(Table, "before_parent_attach", _before_table)
     event.listen(Table, "after_parent_attach", _after_table)
     event.listen(Column, "before_parent_attach", _before_column)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import Column, Index, Table
 from sqlalchemy.schema import conv
@@ -18,6 +19,14 @@ from sqla_searchcrypt.sql.types import CiphertextType
 
 # PostgreSQL would cut a longer name silently.
 _MAX_NAME_BYTES = 63
+
+
+_reflected: WeakKeyDictionary[Table, set[str]] = WeakKeyDictionary()
+
+
+def note_reflected(inspector: Any, table: Table, column: Any) -> None:
+    """A sibling that comes from the database is no clash of names."""
+    _reflected.setdefault(table, set()).add(column["name"])
 
 
 def terms_of(column: Column[Any]) -> Terms | None:
@@ -64,11 +73,18 @@ def _is_current(column: Column[Any]) -> bool:
     return index is not None and set(index.fields) <= {b.field for b in bound if b}
 
 
+def _is_replaceable(column: Column[Any]) -> bool:
+    """Whether it is only a copy or a reflection of a sibling."""
+    if terms_of(column):
+        return not _is_current(column)
+    return column.name in _reflected.get(column.table, ())
+
+
 def _add_sibling(table: Table, index: Terms) -> Column[Any]:
     existing = next((c for c in table.c if index.column in (c.name, c.key)), None)
     if existing is not None and terms_of(existing) is index:
         return existing
-    if existing is not None and (not terms_of(existing) or _is_current(existing)):
+    if existing is not None and not _is_replaceable(existing):
         raise SchemaError(
             f"{index.label}: an index needs the column {index.column}, which is taken;"
             " give the index a name or column= of its own"
@@ -78,13 +94,18 @@ def _add_sibling(table: Table, index: Terms) -> Column[Any]:
             f"{index.label}: {index.column} is too long a name; choose one by column="
         )
 
+    name = index_name(table.name, index)
     table.indexes.difference_update(
-        {i for i in table.indexes if i.info.get("searchcrypt_sibling") == index.column}
+        {
+            i
+            for i in table.indexes
+            if i.name == name or i.info.get("searchcrypt_sibling") == index.column
+        }
     )
     sibling = SiblingColumn(index.column, term_storage(index), info={"searchcrypt_terms": index})
     table.append_column(sibling, replace_existing=True)
     tree = Index(
-        conv(index_name(table.name, index)),
+        conv(name),
         sibling,
         unique=index.unique,
         info={"searchcrypt_sibling": index.column},

@@ -24,6 +24,8 @@ from sqla_searchcrypt.errors import InvalidValue, SchemaError
 KERNEL_WIDTHS = (8, 16, 32, 64)
 WIDTHS = (*KERNEL_WIDTHS, 128)
 BULK_SIZE = 1000
+# NULLs and the ORM break a bulk write into smaller batches. From this size on, they add up.
+_BATCH_SIZE = 100
 """The fewest values for which a batch waits for the kernel to load."""
 
 Kernel = Callable[[bytes, bytes, int, Sequence[int]], list[bytes]]
@@ -67,13 +69,13 @@ class RangeHasher(KeyHolder):
         return self.terms((value,))[0]
 
     def terms(self, values: Sequence[int], *, may_wait: bool = True) -> list[bytes]:
-        """The term of each value. A bulk batch loads the kernel, unless `may_wait` is false."""
+        """The term of each value. A bulk write loads the kernel, unless `may_wait` is false."""
         if not values:
             return []
         self._check(values)
         if self._bits in KERNEL_WIDTHS:
-            if may_wait and len(values) >= BULK_SIZE:
-                warm_up()
+            if may_wait and len(values) >= _BATCH_SIZE:
+                _loader.count_batch(len(values))
             if _loader.kernel:
                 return _loader.kernel(self._key, _UNSALTED_PREFIX, self._bits, values)
         return [reference_term(self._key, self._bits, value) for value in values]
@@ -106,7 +108,13 @@ class _KernelLoader:
     def __init__(self) -> None:
         self.kernel: Kernel | None = None
         self._tried = False
+        self._batched = 0
         self._lock = threading.Lock()
+
+    def count_batch(self, size: int) -> None:
+        self._batched += size
+        if self._batched >= BULK_SIZE and not self._tried:
+            self.load()
 
     def load(self) -> None:
         with self._lock:

@@ -23,6 +23,11 @@ def parse_uuid(value: Any) -> UUID | None:
     return UUID(value) if isinstance(value, str) and _UUID_TEXT.fullmatch(value) else None
 
 
+def as_uuid(value: Any) -> Any:
+    """The UUID that a text spells, and anything else as it is."""
+    return (parse_uuid(value) or value) if type(value) is str else value
+
+
 class IdField:
     """The ids that one column issues. Foreign keys to that column share its IdField."""
 

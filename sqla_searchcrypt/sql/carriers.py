@@ -9,16 +9,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Column, Select, Table, func
+from sqlalchemy import Column, Select, Table, cast, func, null
 from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
+    Cast,
     ColumnClause,
     ColumnElement,
     FunctionFilter,
     Grouping,
     Label,
+    Null,
     Over,
     TypeCoerce,
+    UnaryExpression,
 )
 from sqlalchemy.sql.functions import Function
 from sqlalchemy.sql.selectable import (
@@ -31,6 +35,7 @@ from sqlalchemy.sql.selectable import (
 from sqla_searchcrypt.fields.indexes import Terms
 from sqla_searchcrypt.sql import internals, refusals
 from sqla_searchcrypt.sql.dialects import Expression
+from sqla_searchcrypt.sql.storage import wire_type
 from sqla_searchcrypt.sql.types import CiphertextType
 
 if TYPE_CHECKING:
@@ -97,7 +102,9 @@ class ColumnCarrier(Carrier):
         return internals.raw_column(name, self.column.table)
 
     def presence(self, sql: Rewriting) -> Expression:
-        if self.identity in sql.grouped and self.searchable.grouping:
+        # A correlated subquery sees the groups of the queries around it.
+        grouped = any(self.identity in scope.grouped for scope in sql.scopes)
+        if grouped and self.searchable.grouping:
             return self.term(sql, self.searchable.grouping)
         return self.ciphertext(sql)
 
@@ -149,6 +156,16 @@ class _Navigation(Carrier):
         return self._of(self.inner.term(sql, index))
 
 
+class _Nothing(Carrier):
+    """NULL with the column's type, as the ORM pads the UNION of concrete inheritance."""
+
+    def ciphertext(self, sql: Rewriting, grouped: Collection[Any] = ()) -> Expression:
+        return cast(null(), wire_type(self.is_text))
+
+    def term(self, sql: Rewriting, index: Terms) -> Expression:
+        return cast(null(), wire_type(index.is_text))
+
+
 class SubqueryCarrier(Carrier):
     """A scalar subquery of one carrier."""
 
@@ -187,6 +204,25 @@ def unwrapped(element: Any) -> Any:
         element = element.element
 
 
+def arguments_of(function: Any) -> list[Any]:
+    return list(getattr(function, "clauses", ()))  # next_value() has none
+
+
+def without_distinct(element: Any) -> Any:
+    """`x` for `distinct(x)` or `func.distinct(x)`."""
+    inner = unwrapped(element)
+    if isinstance(inner, UnaryExpression) and inner.operator is operators.distinct_op:
+        return inner.element
+    if isinstance(inner, Function) and inner.name.lower() == "distinct":
+        return next(iter(arguments_of(inner)), element)
+    return element
+
+
+def output_carrier(element: Any) -> Carrier | None:
+    """The carrier that an output of a SELECT amounts to."""
+    return carrier_of(without_distinct(element))
+
+
 def carrier_of(element: Any) -> Carrier | None:
     element = unwrapped(element)
     if isinstance(element, ColumnClause):
@@ -194,6 +230,8 @@ def carrier_of(element: Any) -> Carrier | None:
         return ColumnCarrier(type_, element) if type_ else None
     if isinstance(element, ScalarSelect):
         return _subquery_carrier(element)
+    if isinstance(element, (Cast, TypeCoerce)) and isinstance(unwrapped(element.clause), Null):
+        return _Nothing(element.type) if isinstance(element.type, CiphertextType) else None
     if isinstance(element, TypeCoerce):
         inner = carrier_of(element.clause)
         return inner if inner and getattr(element.type, "column", None) is inner.source else None
@@ -207,17 +245,17 @@ def ciphertext_type_of(column: ColumnClause[Any]) -> CiphertextType | None:
         return column.type
     # lag() and its kin have no type, and so neither has the subquery column made from one.
     if internals.has_no_type(column):
-        inner = next(map(carrier_of, internals.selected_as(column)), None)
+        inner = next(map(output_carrier, internals.selected_as(column)), None)
         return inner.type if inner else None
     return None
 
 
 def _subquery_carrier(scalar: ScalarSelect[Any]) -> Carrier | None:
     select = scalar.element
-    if not isinstance(select, Select) or not _may_carry(scalar):
+    if not isinstance(select, Select) or not may_carry(scalar):
         return None
     columns = list(select.selected_columns)
-    inner = carrier_of(columns[0]) if len(columns) == 1 else None
+    inner = output_carrier(columns[0]) if len(columns) == 1 else None
     return inner and SubqueryCarrier(select, inner)
 
 
@@ -225,9 +263,9 @@ def _function_carrier(whole: Any) -> Carrier | None:
     function = whole
     while isinstance(function, (Over, FunctionFilter)):
         function = function.element if isinstance(function, Over) else function.func
-    if not isinstance(function, Function) or function.packagenames or not _may_carry(function):
+    if not isinstance(function, Function) or function.packagenames or not may_carry(function):
         return None
-    name, arguments = function.name.lower(), list(function.clauses)
+    name, arguments = function.name.lower(), arguments_of(function)
     if name in _EXTREMES and len(arguments) == 1:
         inner = carrier_of(arguments[0])
         return inner and _Extreme(whole, name, inner)
@@ -238,7 +276,7 @@ def _function_carrier(whole: Any) -> Carrier | None:
     return None
 
 
-def _may_carry(element: Any) -> bool:
+def may_carry(element: Any) -> bool:
     return isinstance(element.type, CiphertextType) or internals.has_no_type(element)
 
 

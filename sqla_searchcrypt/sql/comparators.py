@@ -6,7 +6,7 @@ usual. The compiler turns them into comparisons of terms.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Set, ValuesView
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,13 +17,14 @@ from sqlalchemy.sql.elements import BinaryExpression, BindParameter, ColumnEleme
 from sqlalchemy.types import TypeDecorator
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
-from sqla_searchcrypt.fields.ids import parse_uuid
+from sqla_searchcrypt.fields.ids import IdField, as_uuid
 from sqla_searchcrypt.fields.indexes import CompoundTerms, HashedTerms
 from sqla_searchcrypt.fields.searchable import Searchable
 from sqla_searchcrypt.sql import refusals
 
 EQUALITY = (operators.eq, operators.ne)
 MEMBERSHIP = (operators.in_op, operators.not_in_op)
+ORDERING = (operators.lt, operators.le, operators.gt, operators.ge)
 NULL_SAFE = (
     operators.is_not_distinct_from,
     operators.is_distinct_from,
@@ -71,13 +72,13 @@ def _through(expression: Any, index: HashedTerms, evaluable: bool = True) -> Col
         return expression  # type: ignore[no-any-return]
     if expression.operator not in (*EQUALITY, *MEMBERSHIP, *NULL_SAFE):
         return expression
-    return BinaryExpression(
-        expression.left,
-        expression.right,
-        ThroughIndex(expression.operator, index, evaluable),
-        type_=Boolean(),
-        negate=expression.negate and ThroughIndex(expression.negate, index, evaluable),
-    )
+    return _with_operator(expression, lambda plain: ThroughIndex(plain, index, evaluable))
+
+
+def _with_operator(expression: Any, wrap: Callable[[Any], Any]) -> ColumnElement[bool]:
+    negate = expression.negate and wrap(expression.negate)
+    operator = wrap(expression.operator)
+    return BinaryExpression(expression.left, expression.right, operator, Boolean(), negate)
 
 
 def _not_a_value(label: str) -> InvalidValue:
@@ -185,7 +186,8 @@ class CompoundOperators(IndexOperators):
             )
         expression = None
         with suppress(ArgumentError):
-            expression = op(tuple_(*self._members), operand)
+            # tuple_() knows a lambda's variables, and a bare tuple does not.
+            expression = op(tuple_(*self._members), tuple_(*operand) if op in EQUALITY else operand)
         if expression is None:
             raise _not_a_value(self._index.label)
         # In memory SQLAlchemy gives up on a tuple that holds None, so the database must decide.
@@ -193,17 +195,38 @@ class CompoundOperators(IndexOperators):
         return _through(expression, self._index, evaluable)
 
 
+class ByStoredId(operators.custom_op[bool]):
+    """`<` and its kin on ids, which `synchronize_session` must not take from the UUIDs' order."""
+
+    __slots__ = ("ids", "plain")
+
+    def __init__(self, plain: Any, ids: IdField) -> None:
+        super().__init__(
+            plain.__name__,
+            precedence=5,
+            is_comparison=True,
+            return_type=Boolean,
+            python_impl=self._evaluate,
+        )
+        self.plain = plain
+        self.ids = ids
+
+    def _evaluate(self, left: Any, right: Any) -> bool | None:
+        stored = self.ids.find(left), self.ids.find(right)
+        return None if None in stored else bool(self.plain(*stored))
+
+
 class IdComparator(TypeDecorator.Comparator[Any]):
     __slots__ = ()
 
     def operate(self, op: Any, *other: Any, **kwargs: Any) -> ColumnElement[Any]:
         # `synchronize_session` compares in memory, where a UUID does not equal its text.
-        if op in MEMBERSHIP and type(other[0]) in (list, tuple, set):
-            other = ([_as_uuid(value) for value in other[0]],)
+        if op in MEMBERSHIP and isinstance(other[0], (list, tuple, Set, ValuesView)):
+            other = ([as_uuid(value) for value in other[0]],)
         elif op in EQUALITY:
-            other = (_as_uuid(other[0]),)
-        return super().operate(op, *other, **kwargs)
-
-
-def _as_uuid(value: Any) -> Any:
-    return (parse_uuid(value) or value) if type(value) is str else value
+            other = (as_uuid(other[0]),)
+        expression: Any = super().operate(op, *other, **kwargs)
+        if op not in ORDERING:
+            return expression  # type: ignore[no-any-return]
+        ids = self.type.ids  # type: ignore[attr-defined]
+        return _with_operator(expression, lambda plain: ByStoredId(plain, ids))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from sqlalchemy import BigInteger, and_, not_, type_coerce
+from sqlalchemy import ARRAY, BigInteger, and_, not_, type_coerce
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     ClauseList,
@@ -18,15 +18,15 @@ from sqlalchemy.sql.elements import (
 from sqlalchemy.sql.selectable import ScalarSelect
 from sqlalchemy.types import TupleType
 
-from sqla_searchcrypt.fields.ids import IdField
+from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.fields.ids import IdField, as_uuid
 from sqla_searchcrypt.sql import internals, refusals
-from sqla_searchcrypt.sql.carriers import NAVIGATION, unwrapped
-from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE
+from sqla_searchcrypt.sql.carriers import NAVIGATION, arguments_of, unwrapped
+from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE, ORDERING, ByStoredId
 from sqla_searchcrypt.sql.nonces import IdPair
 from sqla_searchcrypt.sql.operands import (
     BETWEEN,
     MIRRORED,
-    ORDERING,
     as_bind,
     comparison,
     operand_of,
@@ -40,8 +40,11 @@ _PASS_THROUGH = ("min", "max", "coalesce", "nullif", "array_agg", "any_value", *
 
 
 def ids_of(element: Any) -> IdField | None:
-    type_ = getattr(element, "type", None)
-    return type_.ids if isinstance(type_, IdType) else None
+    """The ids that an expression is, or holds as an array or tuple."""
+    type_: Any = getattr(element, "type", None)
+    held = getattr(type_, "types", ()) if isinstance(type_, TupleType) else [type_]
+    inner = (found.item_type if isinstance(found, ARRAY) else found for found in held)
+    return next((found.ids for found in inner if isinstance(found, IdType)), None)
 
 
 def refuse_any(elements: Iterable[Any], what: Any) -> None:
@@ -60,7 +63,7 @@ def require_alike(elements: Iterable[Any], what: Any) -> None:
 
 
 def check_function(function: Any) -> None:
-    name, arguments = function.name.lower(), list(function.clauses)
+    name, arguments = function.name.lower(), arguments_of(function)
     if name == "count" or not any(map(ids_of, arguments)):
         return
     result = getattr(function.type, "item_type", function.type)
@@ -99,6 +102,12 @@ def _holds_ids(element: Any) -> bool:
 def rewrite(sql: Rewriting, binary: Any, literal_binds: bool) -> Any:
     """The comparison with its UUIDs decoded, or None if it needs no change."""
     op, left, right = binary.operator, binary.left, binary.right
+    if isinstance(op, ByStoredId):
+        op = op.plain
+    elif op in ORDERING and sql.is_evaluated:
+        # The session would order its objects by their UUIDs.
+        for ids in filter(None, map(ids_of, (left, right))):
+            raise _needs_fetch(ids)
     if op in BETWEEN and any(map(_holds_ids, (left, *right.clauses))):
         low, high = right.clauses
         inside = and_(comparison(left, operators.ge, low), comparison(left, operators.le, high))
@@ -122,6 +131,13 @@ def rewrite(sql: Rewriting, binary: Any, literal_binds: bool) -> Any:
         return comparison(left, op, right)
     decoded = comparison(left, op, _decoded(sql, ours, op, right, literal_binds))
     return _by_primary_key(sql, decoded, right, literal_binds)
+
+
+def _needs_fetch(ids: IdField) -> UnsupportedQuery:
+    return UnsupportedQuery(
+        f"{ids.label}: the session cannot apply this form of comparison to the objects that it"
+        ' holds; write `column > uuid` or `column == uuid`, or pass synchronize_session="fetch"'
+    )
 
 
 def _by_primary_key(sql: Rewriting, decoded: Any, theirs: Any, literal_binds: bool) -> Any:
@@ -151,9 +167,13 @@ def _decoded(sql: Rewriting, ours: list[Any], op: Any, theirs: Any, literal_bind
                 require_alike(pair, "a comparison with anything but its own ids")
         return theirs
 
+    evaluated = sql.is_evaluated
+
     def decode(ids: IdField | None, value: Any) -> Any:
         if ids is None or value is None:
             return value
+        if evaluated and op not in ORDERING and as_uuid(value) is not value:
+            raise _needs_fetch(ids)  # the session would not take the text for the UUID
         stored = ids.find(value)
         # An id that was never issued equals no row's, and is neither before nor after any.
         return ids.nowhere if stored is None and op not in ORDERING else stored

@@ -17,6 +17,8 @@ from sqlalchemy.types import NULLTYPE, TypeEngine
 
 T = TypeVar("T")
 
+_MARK = "searchcrypt tenant"
+
 LabelReference = elements._label_reference
 NameReference = elements._textual_label_reference
 
@@ -108,10 +110,15 @@ def target_mapper(statement: Any) -> Any:
     return entity and entity.mapper
 
 
+def as_assignment_key(key: Any) -> Any:
+    """A name as it is, and a mapped attribute as its column."""
+    return coercions.expect(roles.DMLColumnRole, key)
+
+
 def as_expression(value: Any) -> Any:
     """Multi-row VALUES and upserts keep their values as they were given."""
     if coercions._is_literal(value):
-        return BindParameter(None, value, type_=NULLTYPE)
+        return BindParameter(None, value, type_=NULLTYPE, unique=True)
     return coercions.expect(roles.ExpressionElementRole, value)
 
 
@@ -173,6 +180,11 @@ def has_range_offset(over: Any) -> bool:
     return frame is not None and (frame.lower_bind is not None or frame.upper_bind is not None)
 
 
+def prefixes(select: Any) -> str:
+    """The text that `prefix_with()` puts after SELECT."""
+    return " ".join(getattr(prefix, "text", "") for prefix, _ in select._prefixes)
+
+
 def row_lock(statement: Any) -> Any:
     """The FOR UPDATE of a SELECT, if any."""
     return getattr(statement, "_for_update_arg", None)
@@ -212,3 +224,19 @@ def unlogged(connection: Any) -> Iterator[None]:
         yield
     finally:
         connection._echo = echo
+
+
+def mark_of(state: Any) -> Any:
+    """The mark that `set_mark` left on an ORM object's state, or None."""
+    return state.callables.get(_MARK)
+
+
+def set_mark(state: Any, mark: bytes) -> None:
+    # The one part of a state that both merge() and pickling carry over, and no serialiser reads.
+    state.callables = {**state.callables, _MARK: mark}
+
+
+def evaluates_in_session(statement: Any) -> bool:
+    """Whether the ORM applies this statement's WHERE to the objects that it holds."""
+    found = getattr(statement, "_annotations", {})
+    return found.get("synchronize_session") == "evaluate" and found.get("dml_strategy") == "orm"

@@ -35,6 +35,8 @@ Judge = Callable[[Sequence[Any]], bool | None]
 
 def inherited_options(context: Any) -> dict[str, Any]:
     """The execution options that a statement hands to the reads made on its behalf."""
+    if context is None:
+        raise refusals.needs_execution()
     schemas = context.execution_options.get("schema_translate_map")
     return {"schema_translate_map": schemas} if schemas else {}
 
@@ -136,11 +138,12 @@ class Lookup:
                 row[name] = compute(verdicts)
 
     def _candidates(self, context: Any, terms: Any) -> Sequence[Any]:
+        options = inherited_options(context)
         limit = context.execution_options.get(LIMIT_OPTION, DEFAULT_LIMIT)
         candidates: Sequence[Any] = context.root_connection.execute(
             self.query,
             {"terms": terms, "limit": limit + 1},
-            execution_options=inherited_options(context),
+            execution_options=options,
         ).all()
         if len(candidates) > limit:
             raise UnsupportedQuery(

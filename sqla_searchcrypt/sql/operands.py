@@ -21,7 +21,6 @@ from sqla_searchcrypt.sql.carriers import unwrapped
 from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE, PORTABLE
 from sqla_searchcrypt.sql.plan import Operand, Plan
 
-ORDERING = (operators.lt, operators.le, operators.gt, operators.ge)
 BETWEEN = (operators.between_op, operators.not_between_op)
 MIRRORED = {
     **{op: op for op in (*EQUALITY, *NULL_SAFE)},

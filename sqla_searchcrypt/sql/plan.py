@@ -21,7 +21,7 @@ T = TypeVar("T")
 Row = dict[str, Any]
 """One set of parameters, by bind name."""
 Step = Callable[[list[Row], Any], None]
-"""Edits the rows in place, given the execution context."""
+"""Edits the rows in place, given the execution context, or None if there is none."""
 
 
 class Input:

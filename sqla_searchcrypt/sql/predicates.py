@@ -10,7 +10,7 @@ from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import BinaryExpression, Grouping, Null, Tuple
 
 from sqla_searchcrypt.fields.indexes import HashedTerms, Terms
-from sqla_searchcrypt.sql import internals, refusals
+from sqla_searchcrypt.sql import refusals
 from sqla_searchcrypt.sql.carriers import (
     Carrier,
     ColumnCarrier,
@@ -18,10 +18,17 @@ from sqla_searchcrypt.sql.carriers import (
     carrier_of,
     unwrapped,
 )
-from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NEGATIVE, NULL_SAFE, ThroughIndex
+from sqla_searchcrypt.sql.comparators import (
+    EQUALITY,
+    MEMBERSHIP,
+    NEGATIVE,
+    NULL_SAFE,
+    ORDERING,
+    ThroughIndex,
+)
 from sqla_searchcrypt.sql.dialects import Expression
 from sqla_searchcrypt.sql.lookup import Lookup
-from sqla_searchcrypt.sql.operands import BETWEEN, MIRRORED, ORDERING, comparison, operand_of
+from sqla_searchcrypt.sql.operands import BETWEEN, MIRRORED, comparison, operand_of
 from sqla_searchcrypt.sql.plan import Operand
 from sqla_searchcrypt.sql.rewriting import Rewriting
 from sqla_searchcrypt.sql.storage import BYTES, wire_type
@@ -144,13 +151,7 @@ def _with_own_column(
 
 
 def _check_evaluates_alike(sql: Rewriting, carrier: Carrier) -> None:
-    statement = sql.scopes[0].statement if sql.scopes else None
-    if (
-        getattr(carrier.searchable.equality, "transform", None)
-        and len(sql.scopes) == 1
-        and (getattr(statement, "is_update", False) or getattr(statement, "is_delete", False))
-        and internals.is_orm_statement(statement)
-    ):
+    if sql.is_evaluated and getattr(carrier.searchable.equality, "transform", None):
         # Only `column == value` tells the session to transform the objects that it holds.
         raise refusals.operation(
             carrier.label, "this form of comparison", "write it as `column == value`"

@@ -56,3 +56,10 @@ def name_of(op: Any) -> str:
         return f"the operator {op.opstring}"
     symbol = OPERATORS.get(op, "").strip()
     return f"the operator {symbol}" if symbol else op.__name__.removesuffix("_op").upper()
+
+
+def needs_execution() -> UnsupportedQuery:
+    return UnsupportedQuery(
+        "this statement's parameters depend on a look-up or on defaults, so they exist only while"
+        " it runs: pass the statement itself to execute()"
+    )

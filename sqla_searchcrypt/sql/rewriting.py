@@ -9,6 +9,7 @@ from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
+from sqla_searchcrypt.sql import internals
 from sqla_searchcrypt.sql.dialects import SQLite, flavour_of
 from sqla_searchcrypt.sql.plan import Plan
 
@@ -60,6 +61,11 @@ class Rewriting:
     @property
     def grouped(self) -> Collection[Any]:
         return self.scope.grouped
+
+    @property
+    def is_evaluated(self) -> bool:
+        """Whether the session also runs the comparison at hand in Python, on its objects."""
+        return len(self.scopes) == 1 and internals.evaluates_in_session(self.scope.statement)
 
     @contextmanager
     def inside(self, scope: Scope) -> Iterator[None]:

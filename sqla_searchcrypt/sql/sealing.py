@@ -52,11 +52,11 @@ class Sealing:
             .with_for_update(key_share=True)
         )
         # SQLite has no row locks, and its driver begins a transaction only for a write.
-        lock = columns[0].table.update().where(text("0")).values({next(iter(key)): None})
+        lock = columns[0].table.delete().where(text("0"))
         needs_lock = sql.dialect_name == "sqlite"
 
         def read(rows: list[Row], context: Any) -> None:
-            connection, options = context.root_connection, inherited_options(context)
+            options, connection = inherited_options(context), context.root_connection
             if needs_lock:
                 connection.execute(lock, execution_options=options)
             for row in rows:

@@ -13,7 +13,14 @@ from typing import Any
 
 from sqlalchemy import CompoundSelect, literal_column
 from sqlalchemy.sql import operators, visitors
-from sqlalchemy.sql.elements import ClauseList, Over, TextClause, UnaryExpression
+from sqlalchemy.sql.elements import (
+    ClauseList,
+    ColumnClause,
+    Over,
+    TextClause,
+    Tuple,
+    UnaryExpression,
+)
 from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.fields.indexes import Terms
@@ -21,25 +28,19 @@ from sqla_searchcrypt.sql import ids, internals, refusals
 from sqla_searchcrypt.sql.carriers import (
     Carrier,
     ColumnCarrier,
+    arguments_of,
     carrier_of,
     key_positions,
+    may_carry,
+    output_carrier,
     unwrapped,
+    without_distinct,
 )
 from sqla_searchcrypt.sql.dialects import Expression
 from sqla_searchcrypt.sql.rewriting import Rewriting, Scope
 
 Resolve = Callable[[str], Any]
 """Finds the expression behind the name in `order_by("name")`."""
-
-
-def without_distinct(element: Any) -> Any:
-    inner = unwrapped(element)
-    is_distinct = isinstance(inner, UnaryExpression) and inner.operator is operators.distinct_op
-    return inner.element if is_distinct else element
-
-
-def output_carrier(element: Any) -> Carrier | None:
-    return carrier_of(without_distinct(element))
 
 
 def key_carrier(key: Any, resolve: Resolve) -> Carrier | None:
@@ -49,6 +50,8 @@ def key_carrier(key: Any, resolve: Resolve) -> Carrier | None:
         return key_carrier(key.element, resolve) if _is_direction(key) else None
     if isinstance(key, internals.NameReference):
         return output_carrier(resolve(key.element))
+    if isinstance(key, ColumnClause) and key.table is None:
+        return carrier_of(key) or output_carrier(resolve(key.name))
     return output_carrier(key)
 
 
@@ -100,17 +103,23 @@ def window(sql: Rewriting, over: Over[Any], resolve: Resolve) -> Over[Any]:
 
 
 def counted(sql: Rewriting, function: Function[Any]) -> Function[Any] | None:
-    """COUNT(x) or COUNT(DISTINCT x) for a carrier x."""
-    arguments = list(function.clauses) if function.name.lower() == "count" else []
-    carrier = output_carrier(arguments[0]) if len(arguments) == 1 else None
-    if carrier is None:
+    """COUNT(x) or COUNT(DISTINCT x) for a carrier x, or None if it can stay."""
+    arguments = arguments_of(function) if function.name.lower() == "count" else []
+    if len(arguments) != 1:
         return None
+    value, carrier = without_distinct(arguments[0]), output_carrier(arguments[0])
+    if carrier is None:
+        # Ids may not go through func.distinct(), whose result has no type.
+        by_function = isinstance(unwrapped(arguments[0]), Function) and value is not arguments[0]
+        return Function("count", value.distinct()) if by_function and ids.ids_of(value) else None
     if carrier_of(arguments[0]):
         return Function("count", carrier.presence(sql))
     return Function("count", identity_term(sql, carrier, "COUNT(DISTINCT)").distinct())
 
 
-def output(sql: Rewriting, scope: Scope, carrier: Carrier) -> Expression:
+def output(sql: Rewriting, scope: Scope, element: Any, carrier: Carrier) -> Expression:
+    if not may_carry(element):
+        raise refusals.operation(carrier.label, "a label with another type", "drop its type_=")
     if scope.wanted is None:
         raise refusals.operation(
             carrier.label,
@@ -145,20 +154,25 @@ def arrange(sql: Rewriting, scope: Scope, resolve: Resolve) -> None:
     select = scope.statement
     clauses = internals.select_clauses(select)
     group_by = _flattened(clauses["group_by"])
-    sorted_by = [key_carrier(key, resolve) for key in clauses["order_by"]]
+    order_by = _flattened(clauses["order_by"])
+    sorted_by = [key_carrier(key, resolve) for key in order_by]
 
     if any(key_carrier(key, resolve) for key in group_by) or (group_by and clauses["having"]):
         group_by = _group_keys(sql, scope, group_by, resolve, bool(clauses["having"]))
     if _is_distinct(sql, scope):
         group_by = _distinct_keys(sql, scope, group_by, any(sorted_by)) or group_by
-    order_by = sort_keys(sql, clauses["order_by"], resolve)
+    order_by = sort_keys(sql, order_by, resolve)
     if group_by or any(sorted_by):
         scope.rewritten = internals.with_keys(select, group_by=group_by, order_by=order_by)
 
 
 def _flattened(keys: Iterable[Any]) -> list[Any]:
-    """`group_by(Entity)` arrives as one list of columns."""
-    return [part for key in keys for part in (key if type(key) is ClauseList else [key])]
+    """An entity, a composite or a Bundle arrives as one list of columns."""
+    flat = []
+    for key in keys:
+        is_list = isinstance(key, ClauseList) and not isinstance(key, Tuple)
+        flat += _flattened(key.clauses) if is_list else [key]
+    return flat
 
 
 def _all_terms(sql: Rewriting, carrier: Carrier) -> list[Expression]:
@@ -201,8 +215,9 @@ def _group_keys(
 def _is_distinct(sql: Rewriting, scope: Scope) -> bool:
     first = unwrapped(scope.outputs[0]) if scope.outputs else None
     # `SELECT DISTINCT(a), b` is a DISTINCT on both columns.
-    spelled_out = without_distinct(first) is not first or (
-        isinstance(first, Function) and first.name.lower() == "distinct"
+    spelled_out = (
+        without_distinct(first) is not first
+        or "DISTINCT" in internals.prefixes(scope.statement).upper()
     )
     on_postgresql = sql.dialect_name == "postgresql"
     return spelled_out or internals.is_plain_distinct(scope.statement, on_postgresql)

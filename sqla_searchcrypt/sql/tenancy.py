@@ -6,22 +6,22 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet, ref
 
-from sqlalchemy import event, inspect
+from sqlalchemy import event
 from sqlalchemy.orm import Mapper, Session
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys import current_tenant, first_tenant
+from sqla_searchcrypt.sql import internals
 from sqla_searchcrypt.sql.nonces import nonced_ids
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
 
-# Kept in the object's state, where neither pickling nor a serialiser finds it.
-_TENANT = "searchcrypt_tenant"
-# Mappers whose objects, if they have no tenant recorded, were loaded before there was any.
+# Mappers with protected columns, or a relationship to some. Of their objects, one with no mark
+# belongs to no tenant.
 _followed: WeakSet[Mapper[Any]] = WeakSet()
 
 
 def check_load(state: Any) -> None:
-    if state:
+    if state and state.mapper in _followed:
         _check(state, "loading more of")
 
 
@@ -30,27 +30,23 @@ def _check_flush(mapper: Any, connection: Any, state: Any) -> None:
 
 
 def _check(state: Any, doing: str) -> None:
-    now = current_tenant()
-    then = state.__dict__.get(_TENANT, None if state.mapper in _followed else now)
-    if now is not then and now != then:
+    ring = current_tenant()
+    if internals.mark_of(state) != (ring and ring._fingerprint):
         raise KeyUnavailable(
             f"{state.mapper.local_table.description}: {doing} this {state.class_.__name__} would"
             " use other keys than it was made or loaded with; do it inside the same tenant() block"
         )
 
 
-def _loaded(state: Any, context: Any) -> None:
-    state.__dict__[_TENANT] = current_tenant()
-
-
-def _constructed(state: Any, args: Any, kwargs: Any) -> None:
-    # An object that is built outside any block belongs to the tenant that adds it.
+def _mark(state: Any, *_: Any) -> None:
     if (ring := current_tenant()) is not None:
-        state.__dict__[_TENANT] = ring
+        internals.set_mark(state, ring._fingerprint)
 
 
 def _attached(session: Session, state: Any) -> None:
-    state.__dict__.setdefault(_TENANT, current_tenant())
+    # A new object that was built outside any block belongs to the tenant that adds it.
+    if state.key is None and state.mapper in _followed and internals.mark_of(state) is None:
+        _mark(state)
 
 
 def _is_protected(mapper: Mapper[Any]) -> bool:
@@ -60,14 +56,14 @@ def _is_protected(mapper: Mapper[Any]) -> bool:
 
 def _on_constructed(mapper: Mapper[Any], class_: type) -> None:
     if _is_protected(mapper):
-        event.listen(mapper, "init", _constructed, raw=True)
+        event.listen(mapper, "init", _mark, raw=True)
 
 
 def _on_configured(mapper: Mapper[Any], class_: type) -> None:
     if _is_protected(mapper):
         for name in ("before_insert", "before_update", "before_delete"):
             event.listen(mapper, name, _check_flush, raw=True)
-    related = (relationship.mapper for relationship in inspect(mapper).relationships)
+    related = (relationship.mapper for relationship in mapper.relationships)
     if _is_protected(mapper) or any(map(_is_protected, related)):
         _followed.add(mapper)
         # A listener costs each loaded row a tenth of its time, so it waits until it is needed.
@@ -79,7 +75,13 @@ def _follow_loads(reference: ref[Mapper[Any]]) -> None:
         event.listen(mapper, "load", _loaded, raw=True)
 
 
+def _loaded(state: Any, context: Any) -> None:
+    # merge() reports the object that it made as loaded, after giving it the original's mark.
+    if internals.mark_of(state) is None:
+        _mark(state)
+
+
 def install() -> None:
     event.listen(Mapper, "after_mapper_constructed", _on_constructed)
     event.listen(Mapper, "mapper_configured", _on_configured)
-    event.listen(Session, "before_attach", _attached, raw=True)
+    first_tenant.then(partial(event.listen, Session, "before_attach", _attached, raw=True))

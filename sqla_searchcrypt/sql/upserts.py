@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy.sql import visitors
+from sqlalchemy.sql.elements import ColumnClause
 
+from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql import internals, predicates, refusals, writes
 from sqla_searchcrypt.sql.carriers import ColumnCarrier, carrier_of
 from sqla_searchcrypt.sql.rewriting import Rewriting
@@ -17,9 +19,16 @@ def rewritten(sql: Rewriting, insert: Any, clause: Any, attribute: str) -> Any:
         return clause
     write = writes.Write(sql, insert, own_names=True)
     (row,) = write.rewritten([dict(getattr(clause, attribute))])
+    # SQLAlchemy would write a key that it does not know into the SQL, with its value as it is.
+    for key in row:
+        if not (isinstance(key, ColumnClause) and insert.table.c.contains_column(key)):
+            raise UnsupportedQuery(
+                f"{insert.table.description} has no column with the key {str(key)!r}: in an upsert"
+                " on this table, name each column by its key, its Column or its attribute"
+            )
     if (inserted := getattr(clause, "inserted_alias", None)) is not None:
         row = {column: _checked_early(sql, value, inserted) for column, value in row.items()}
-    by_key = {getattr(column, "key", column): value for column, value in row.items()}
+    by_key = {column.key: value for column, value in row.items()}
     return internals.edited(clause, **{attribute: by_key})
 
 

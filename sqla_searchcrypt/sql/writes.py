@@ -93,12 +93,11 @@ class Write:
     def _by_column(self, row: Assignments) -> Assignments:
         """The row, keyed by the target's own Column objects wherever it names them."""
         keyed = {}
-        for key, value in row.items():
-            if isinstance(key, str):
-                column = self.table.c.get(key)
-            else:
-                ours = getattr(key, "table", None) in (None, self.table)
-                column = self.table.c.get(key.key) if ours or self.statement.is_insert else None
+        for given, value in row.items():
+            key = internals.as_assignment_key(given)
+            table = getattr(key, "table", None)
+            ours = table is None or self.statement.is_insert or self.table.is_derived_from(table)
+            column = self.table.c.get(getattr(key, "key", key)) if ours else None
             if column is None or isinstance(self.table, Join):
                 _refuse_if_protected(key)
             keyed[key if column is None else column] = value
@@ -132,6 +131,9 @@ class Write:
 
     def _source(self, row: Assignments, column: Any, number: int) -> Source:
         if column not in row:
+            if self.own_names:
+                label = column.type.searchable.field.label
+                raise refusals.operation(label, "its default inside a CTE", "give it a value")
             name = f"{column.key}_m{number}" if number else column.key
             self.expected.add(name)
             return Cell(name)
@@ -142,6 +144,9 @@ class Write:
         if (bind := as_bind(value)) is not None:
             anonymous = internals.is_anonymous(bind)
             name = self._name(column.key, number) if anonymous else self.sql.plan.fresh_name()
+            if not anonymous:
+                # Other columns' defaults look for the value under the user's name for it.
+                self.sql.plan.operand([bind], "one")
             row[column] = internals.edited(bind, type=CellType(name, column.type))
             return Cell(name)
 

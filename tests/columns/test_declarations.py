@@ -25,6 +25,7 @@ from sqlalchemy import (
     Table,
     TypeDecorator,
     UniqueConstraint,
+    bindparam,
     func,
     insert,
     inspect,
@@ -33,6 +34,7 @@ from sqlalchemy import (
     update,
 )
 from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.declarative import ConcreteBase
 from sqlalchemy.orm import DeclarativeBase, Mapped, MappedAsDataclass, Session, mapped_column
 from sqlalchemy.schema import CreateSchema, DropSchema
 
@@ -165,6 +167,77 @@ def test_schemas_and_their_translation(engine):
             assert connection.scalar(found, execution_options=options) == 2
         finally:
             connection.execute(DropSchema(schema, cascade=engine.name == "postgresql"))
+
+
+def test_reflection_keeps_a_declared_column_or_is_refused(engine):
+    table = table_of(Column("n", Integer), text_column(BlindIndex()))
+    table.create(engine)
+    table.metadata.reflect(engine, extend_existing=True, autoload_replace=False)
+    reflected = Table("t", MetaData(), text_column(BlindIndex()), autoload_with=engine)
+    assert len(reflected.indexes) == 1
+    with engine.begin() as connection:
+        connection.execute(insert(reflected).values(n=4, x="a"))
+        assert connection.scalar(select(table.c.n).where(table.c.x == "a")) == 4
+    with pytest.raises(SchemaError, match=r"t\.x.*autoload_replace"):
+        table.metadata.reflect(engine, extend_existing=True)
+
+
+def test_concrete_inheritance(engine):
+    class Base(DeclarativeBase):
+        pass
+
+    class Worker(ConcreteBase, Base):
+        __tablename__ = "worker"
+        id = mapped_column(Integer, primary_key=True)
+        __mapper_args__ = {"polymorphic_identity": "worker", "concrete": True}
+
+    class Spy(Worker):
+        __tablename__ = "spy"
+        id = mapped_column(Integer, primary_key=True)
+        alias = mapped_column(EncryptedString(), BlindIndex())
+        __mapper_args__ = {"polymorphic_identity": "spy", "concrete": True}
+
+    Base.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add_all([Worker(id=1), Spy(id=2, alias="fox")])
+        session.commit()
+        session.expunge_all()
+        worker, spy = session.scalars(select(Worker).order_by(Worker.id))
+        assert (type(worker), spy.alias) == (Worker, "fox")
+
+
+def test_a_default_sees_the_plaintext_of_its_row(engine):
+    def length(context):
+        return len(context.get_current_parameters()["x"])
+
+    table = table_of(text_column(BlindIndex()), Column("n", OPEInteger(), default=length))
+    with engine.begin() as connection:
+        table.create(connection)
+        connection.execute(insert(table), [{"x": "a"}, {"x": "bb"}])
+        connection.execute(insert(table).values(x="ccc"))
+        connection.execute(insert(table).values(x=bindparam("x")), {"x": "dddd"})
+        connection.execute(insert(table).values([{"x": "eeeee"}, {"x": "ffffff"}]))
+        assert connection.scalars(select(table.c.n).order_by(table.c.n)).all() == [1, 2, 3, 4, 5, 6]
+
+
+def test_a_compound_member_may_have_onupdate(engine):
+    class Base(DeclarativeBase):
+        pass
+
+    class Row(Base):
+        __tablename__ = "t"
+        id = mapped_column(Integer, primary_key=True)
+        n = mapped_column(Integer)
+        a = mapped_column(EncryptedString(), onupdate="edited")
+        b = mapped_column(EncryptedString())
+        ab = CompoundIndex("a", "b")
+
+    Base.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add(row := Row(b="b"))
+        session.commit()
+        row.n = 1
+        assert session.scalar(select(Row).where(Row.ab == ("edited", "b"))) is row
 
 
 def test_awkward_names_are_quoted(engine):

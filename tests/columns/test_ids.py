@@ -15,6 +15,8 @@ from sqlalchemy import (
     bindparam,
     case,
     cast,
+    delete,
+    extract,
     func,
     insert,
     literal,
@@ -105,6 +107,40 @@ def test_keyset_paging_follows_the_order_of_insertion(session, clinic):
     assert session.scalar(select(func.max(Patient.id))) == ids[-1]
 
 
+@pytest.mark.parametrize("synchronize", ["auto", "evaluate", "fetch"])
+def test_the_session_orders_ids_as_the_database_does(session, clinic, synchronize):
+    patients, options = list(clinic.patients), {"synchronize_session": synchronize}
+    early = update(Patient).where(~(Patient.id >= str(patients[2].id))).values(ward=50)
+    session.execute(early, execution_options=options)
+    session.execute(delete(Patient).where(Patient.id > patients[4].id), execution_options=options)
+    assert [p.ward if p in session else None for p in patients] == [50, 50, 2, 3, 4, None, None]
+
+
+def test_what_the_session_would_misjudge_is_refused_unless_it_fetches(session, clinic):
+    first = clinic.patients[0]
+    for ward, condition in enumerate(
+        [
+            literal(first.id) >= Patient.id,
+            tuple_(Patient.id, Patient.id) <= (first.id, first.id),
+            Patient.id == bindparam("id_text", str(first.id)),
+        ],
+        start=20,
+    ):
+        statement = update(Patient).where(condition).values(ward=ward)
+        with pytest.raises(UnsupportedQuery, match="fetch"):
+            session.execute(statement)
+        session.execute(statement, execution_options={"synchronize_session": "fetch"})
+        assert [patient.ward for patient in clinic.patients[:2]] == [ward, 1]
+
+
+def test_an_id_assigned_as_text_is_the_same_object(session, clinic):
+    patient = clinic.patients[0]
+    assert session.merge(Patient(id=str(patient.id), ward=9)) is patient
+    session.flush()
+    assert session.get(Patient, patient.id) is patient
+    assert isinstance(patient.id, UUID)
+
+
 def test_an_id_that_was_never_issued_finds_nothing(session, clinic):
     count = select(func.count()).select_from(Patient)
     real = clinic.patients[0].id
@@ -154,6 +190,10 @@ def test_a_stored_id_out_of_range_is_refused(session):
         select(cast(Patient.id, String)),
         select(Patient.id + 1),
         select(-Patient.id),
+        select(extract("year", Patient.id)),
+        select(func.to_json(tuple_(Patient.id, Patient.ward))),
+        select(func.unnest(func.array_agg(Patient.id))),
+        select(func.json_agg(Clinic.__table__.table_valued())),
         select(func.sum(Patient.id)),
         select(func.concat(Patient.id, "")),
         select(func.coalesce(Patient.clinic_id, Patient.id)),
@@ -167,7 +207,7 @@ def test_a_stored_id_out_of_range_is_refused(session):
         update(Patient).values(clinic_id=Patient.id),
         insert(Clinic).from_select(["id"], select(Patient.id)),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_sql_cannot_reach_the_internal_id(session, statement):
     with pytest.raises(UnsupportedQuery, match="ExternalUUID"):
@@ -178,6 +218,7 @@ def test_sql_may_pass_ids_between_their_own_columns(session, clinic):
     last = select(func.max(Clinic.id)).scalar_subquery()
     session.execute(update(Patient).where(Patient.ward < 2).values(clinic_id=last))
     assert session.scalar(select(func.count()).where(Patient.clinic_id == last)) == 2
+    assert session.scalar(select(func.count(func.distinct(Patient.clinic_id)))) == 2
     assert session.scalar(select(type_coerce(func.max(Patient.id), BigInteger))) == 7
 
 

@@ -161,3 +161,22 @@ def test_literal_binds_render_terms_or_refuse(session, engine):
     for statement in (select(Patient).where(Patient.ssn == SSN), insert(Patient).values(ssn=SSN)):
         with pytest.raises(SearchCryptError, match="literal_binds"):
             rendered(statement)
+
+
+def test_parameters_taken_from_a_compiled_statement_are_sealed_or_refused(session, engine):
+    table, connection = Patient.__table__, session.connection()
+
+    def run(statement):
+        expanded = statement.compile(engine).construct_expanded_state()
+        assert_clean(repr(expanded.parameters))
+        given = expanded.positional_parameters if engine.dialect.positional else expanded.parameters
+        return connection.exec_driver_sql(expanded.statement, given)
+
+    run(insert(table).values(ward=3, **ROW))
+    assert run(select(table.c.ward).where(table.c.income.in_([INCOME]))).all() == [(3,)]
+    assert session.scalar(select(Patient.email).where(Patient.ssn == SSN)) == EMAIL
+    with pytest.raises(SearchCryptError, match="look-up"):
+        run(select(table).where(table.c.ssn == SSN))
+    with pytest.raises(SearchCryptError, match="render_postcompile"):
+        listed = select(table).where(table.c.income.in_([INCOME]))
+        listed.compile(engine, compile_kwargs={"render_postcompile": True})

@@ -1,6 +1,7 @@
 """What cannot be answered from terms is refused, by name, before anything reaches the database."""
 
 import pytest
+import sqlalchemy
 from sqlalchemy import (
     Integer,
     String,
@@ -16,7 +17,9 @@ from sqlalchemy import (
     func,
     insert,
     intersect,
+    label,
     literal,
+    literal_column,
     or_,
     select,
     table,
@@ -164,6 +167,15 @@ READS = {
         "pay",
         "table",
     ),
+    "bare name": (lambda t, P: select(t.people).where(column("name") != SECRET), "name", "bare"),
+    "literal name": (lambda t, P: select(P.id).order_by(literal_column("PAY")), "pay", "bare"),
+    "coerced bare name": (
+        lambda t, P: select(type_coerce(column("pay"), P.pay.type)).select_from(P),
+        "pay",
+        "",
+    ),
+    "label of another type": (lambda t, P: select(label("x", P.pay, Integer)), "pay", "label"),
+    "whole row": (lambda t, P: select(func.to_json(t.people.table_valued())), "name", "whole row"),
     "value with its type": (lambda t, P: select(literal(SECRET, P.name.type)), "name", ""),
     "text with its type": (
         lambda t, P: text("SELECT :x").bindparams(bindparam("x", SECRET, type_=P.name.type)),
@@ -185,6 +197,11 @@ WRITES = {
         "SELECT",
     ),
     "delete by like": (lambda t, P: delete(P).where(P.name.like(SECRET)), "name", "LIKE"),
+    "delete by a bare name": (
+        lambda t, P: delete(t.people).where(column("name") != SECRET),
+        "name",
+        "bare",
+    ),
     "insert of sql": (lambda t, P: insert(P).values(id=99, pay=func.abs(1)), "pay", "assigning"),
     "sql in a later row": (
         lambda t, P: insert(P).values([{"id": 98, "pay": 1}, {"id": 99, "pay": func.abs(1)}]),
@@ -300,6 +317,19 @@ def test_an_upsert_cannot_misuse_the_proposed_row(twins):
         lambda new: {"name_bidx": new.name_bidx},
     ]:
         _refused(twins, lambda s, c=changes: s.execute(upsert(c)), "name", "")
+    with (
+        twins.session() as session,
+        pytest.raises(UnsupportedQuery, match="no column with the key"),
+    ):
+        session.execute(upsert(lambda new: {"NAME": SECRET}))
+
+
+@pytest.mark.skipif(not hasattr(sqlalchemy, "CreateView"), reason="needs SQLAlchemy 2.1")
+def test_views_and_copied_values_are_refused(twins):
+    people = twins.encrypted.people
+    copied = update(people).values(pay=1, level=sqlalchemy.from_dml_column(people.c.pay))
+    for statement in [copied, sqlalchemy.CreateView(select(people.c.pay), "v")]:
+        _refused(twins, lambda s, statement=statement: s.execute(statement), "pay", "")
 
 
 def test_printing_an_expression_never_fails(twins):

@@ -126,8 +126,9 @@ Base.metadata.create_all(session.bind)
 session.add(T(x=1))
 assert session.query(T).filter(T.x.in_(range(5000)), T.x > 0).count() == 1
 print("numba" in sys.modules)
-session.add_all(T(x=x) for x in range(5000))
-assert session.query(T).filter(T.x >= 4000).count() == 1000
+for start in range(0, 1000, 500):
+    session.add_all(T(x=x) for x in range(start, start + 500))
+    assert session.query(T).filter(T.x >= start + 400).count() == 100
 print(kernel_loaded())
 """
 

@@ -1,6 +1,7 @@
 """Rows of several tenants in one table, each under its own keys."""
 
 import asyncio
+import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -117,6 +118,23 @@ def _add_later(session):
     return lambda: (session.add(patient), session.flush())
 
 
+def _merge_later(session):
+    patient = Patient(ssn="2")
+    return lambda: (session.merge(patient), session.flush())
+
+
+def _unpickle(session):
+    pickled = pickle.dumps(session.scalars(_mine()).one())
+    session.expunge_all()
+
+    def edit():
+        session.add(patient := pickle.loads(pickled))
+        patient.income = 5
+        session.flush()
+
+    return edit
+
+
 def _delete(session):
     session.delete(session.scalars(_mine()).one())
     return session.flush
@@ -158,6 +176,8 @@ def _stream(session):
         _edit,
         _add,
         _add_later,
+        _merge_later,
+        _unpickle,
         _delete,
         _lazy_parent,
         _lazy_children,

@@ -11,11 +11,13 @@ from sqlalchemy import (
     and_,
     bindparam,
     case,
+    column,
     distinct,
     exists,
     func,
     lambda_stmt,
     literal,
+    literal_column,
     not_,
     or_,
     select,
@@ -495,6 +497,47 @@ def for_update(t, name, n):
     return select(t.Person.id).where(t.Person.name == name).with_for_update()
 
 
+@ordered
+def keys_by_position_and_bare_name(t, name, n):
+    P = t.Person
+    rows = select(P.id, P.pay, P.born.label("day"))
+    return rows.order_by(literal_column("2").desc(), column("day"), P.id)
+
+
+@ordered
+def sorting_and_grouping_by_a_bundle(t, name, n):
+    pair = Bundle("pair", t.Person.born, t.Person.pay)
+    return select(pair, func.count()).group_by(pair).order_by(pair)
+
+
+@unordered
+def distinct_as_a_function(t, name, n):
+    P = t.Person
+    inner = select(func.distinct(P.pay).label("pay")).subquery()
+    counted = select(func.count(func.distinct(P.born))).scalar_subquery()
+    return select(inner, counted).where(inner.c.pay >= n)
+
+
+@unordered
+def distinct_as_a_prefix(t, name, n):
+    return select(t.Person.pay).prefix_with("DISTINCT")
+
+
+@unordered
+def group_seen_from_a_correlated_subquery(t, name, n):
+    P = t.Person
+    inner = select(func.count(t.Org.id)).where(P.pay.is_(None)).correlate(P)
+    return select(P.pay, inner.scalar_subquery()).group_by(P.pay)
+
+
+@unordered
+def compound_index_in_a_lambda(t, name, n):
+    V, day = t.Visit, DAY
+    if not t.encrypted:
+        return select(V.id).where(V.name == name, V.day == day)
+    return lambda_stmt(lambda: select(V.id).where(V.name_day == (name, day)))
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_statement_gives_the_plain_rows(twins, name):
     build, is_ordered = CASES[name]
@@ -605,6 +648,7 @@ def test_nulls_first_and_last_and_filtered_aggregates(twins):
 
     twins.assert_same_rows(sort, ordered=True)
     twins.assert_same_rows(lambda t: select(func.max(t.Person.pay).filter(t.Person.name == "cy")))
+    twins.assert_same_rows(lambda t: select(func.count(t.Person.id).filter(t.Person.active)))
 
 
 def test_what_only_postgresql_has(twins):

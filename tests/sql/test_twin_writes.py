@@ -241,6 +241,19 @@ def upsert_on_an_encrypted_column(t, s):
 
 
 @write
+def upsert_keyed_by_attributes(t, s):
+    changes = {t.Person.city: "rome", t.Person.level: 7}
+    _upsert(s, t.Person, UPSERTED[0], [t.Person.code], lambda new: changes)
+
+
+@write
+def update_of_an_alias(t, s):
+    if s.bind.name == "postgresql":  # elsewhere SQLAlchemy cannot, with plain columns either
+        P = aliased(t.Org)
+        s.execute(update(P).where(P.title == "oslo").values(title="x"))
+
+
+@write
 def upsert_with_constants(t, s):
     for pay in (1, 2):
         _upsert(s, t.people, UPSERTED[0], ["code"], lambda new, pay=pay: {t.people.c.pay.key: pay})

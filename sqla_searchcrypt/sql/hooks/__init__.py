@@ -12,6 +12,7 @@ from functools import cache
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from sqla_searchcrypt.sql import tenancy
+from sqla_searchcrypt.sql.hooks.dialects import hooks_for
 from sqla_searchcrypt.sql.hooks.expressions import ExpressionHooks
 from sqla_searchcrypt.sql.hooks.selects import SelectHooks
 from sqla_searchcrypt.sql.hooks.writes import WriteHooks
@@ -25,7 +26,8 @@ class Guard(ExpressionHooks, SelectHooks, WriteHooks):
 def _guarded(compiler: type) -> type:
     if issubclass(compiler, Guard):
         return compiler
-    return type(compiler.__name__, (Guard, compiler), {})
+    bases = (*hooks_for(compiler), Guard, compiler)
+    return type(compiler.__name__, bases, {"__module__": compiler.__module__})
 
 
 @cache

@@ -9,7 +9,8 @@ from sqlalchemy.exc import CompileError
 from sqlalchemy.sql.elements import ColumnElement, _truncated_label
 from sqlalchemy.types import NULLTYPE
 
-from sqla_searchcrypt.sql import internals
+from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.sql import internals, refusals
 from sqla_searchcrypt.sql.hooks import execution
 from sqla_searchcrypt.sql.plan import Plan
 from sqla_searchcrypt.sql.rewriting import Rewriting
@@ -29,7 +30,13 @@ class Hooks(_Compiler):  # type: ignore[misc]
     def __init__(self, *args: Any, **kw: Any) -> None:
         super().__init__(*args, **kw)
         if self._protected:
+            if self._render_postcompile and (self._sql.plan.inputs or self._sql.plan.cells):
+                raise UnsupportedQuery(
+                    "render_postcompile fixes the parameters before they can be encrypted;"
+                    " use construct_expanded_state(), or execute the statement"
+                )
             self._register_inputs(self._sql.plan)
+            self.construct_params = self._protected_params
             self.searchcrypt_plan = self._sql.plan
             execution.install(self.dialect)
         self.__dict__.pop("_sql", None)  # it refers back to the compiler
@@ -41,19 +48,42 @@ class Hooks(_Compiler):  # type: ignore[misc]
     @property
     def _is_bare_expression(self) -> bool:
         """As in `str(column)`, which must not fail and cannot be executed."""
-        return not self.stack and isinstance(self.statement, ColumnElement)
+        return not self.stack and isinstance(getattr(self, "statement", None), ColumnElement)
 
     def _rendered_name(self, name: str) -> Any:
         anonymous = isinstance(name, _truncated_label)
         return self._truncated_identifier("colident", name) if anonymous else name
 
     def _resolve(self, name: str, in_columns: bool = False) -> Any:
-        """What `order_by("name")` refers to, or None."""
+        """What a name or a position in ORDER BY or GROUP BY refers to, or None."""
         state = self.stack[-1].get("compile_state") if self.stack else None
         if state is None:
             return None
+        outputs = self._sql.scope.outputs
+        if name.isdecimal() and 0 < int(name) <= len(outputs) and not in_columns:
+            return outputs[int(name) - 1]
         everything, only_from, _ = state._label_resolve_dict
         return (only_from if in_columns else everything).get(name)
+
+    def _protected_params(
+        self,
+        params: Any = None,
+        extracted_parameters: Any = None,
+        escape_names: bool = True,
+        **kw: Any,
+    ) -> Any:
+        """Whoever takes the parameters without running the plan must not get plaintext."""
+        construct = super().construct_params
+        if type(extracted_parameters) is execution.BeforePlan:
+            return construct(params, extracted_parameters, escape_names, **kw)
+        plan = self.searchcrypt_plan
+        assert plan is not None
+        if plan.cells and (self.insert_prefetch or self.update_prefetch):
+            raise refusals.needs_execution()
+        row = construct(params, extracted_parameters, False, **kw)
+        plan.run([row], None)
+        escaped = self.escaped_bind_names if escape_names else {}
+        return {escaped.get(name, name): value for name, value in row.items()}
 
     def _register_inputs(self, plan: Plan) -> None:
         """Has SQLAlchemy find the values of binds that are no longer in the SQL."""

@@ -24,6 +24,10 @@ else:
     _Context = object
 
 
+class BeforePlan(list[Any]):
+    """A statement's extracted parameters, marked to say that its plan is about to run."""
+
+
 class _Failed:
     """Carries an error past the handler that would print the statement's plaintext parameters."""
 
@@ -72,14 +76,16 @@ class PlannedContext(_Context):  # type: ignore[misc]
     def build(
         cls, dialect: Any, connection: Any, raw: Any, options: Any, *rest: Any, **kw: Any
     ) -> Any:
+        compiled, parameters, invoked, extracted, *more = rest
+        marked = (compiled, parameters, invoked, BeforePlan(extracted or ()), *more)
         try:
             try:
                 tenancy.check_load(internals.loading_state(options))
-                context = cls._init_compiled(dialect, connection, raw, options, *rest, **kw)
+                context = cls._init_compiled(dialect, connection, raw, options, *marked, **kw)
             except (SearchCryptError, StatementError):
                 raise
             except Exception as error:
-                connection._handle_dbapi_exception(error, str(rest[0]), None, None, None)
+                connection._handle_dbapi_exception(error, str(compiled), None, None, None)
         except Exception as error:
             return _Failed(error)
         # The driver's parameters are built by now, and the ORM reads defaults back from these.

@@ -10,7 +10,7 @@ from sqlalchemy.sql.elements import BooleanClauseList, Grouping, Null
 
 from sqla_searchcrypt.sql import ids, internals, predicates, refusals, selects
 from sqla_searchcrypt.sql.carriers import carrier_of, ciphertext_type_of, unwrapped
-from sqla_searchcrypt.sql.comparators import ThroughIndex
+from sqla_searchcrypt.sql.comparators import ByStoredId, ThroughIndex
 from sqla_searchcrypt.sql.hooks.base import Hooks
 from sqla_searchcrypt.sql.refusals import Naming, Stray
 from sqla_searchcrypt.sql.types import CiphertextType, IdType
@@ -26,14 +26,26 @@ class ExpressionHooks(Hooks):
                 raise Stray(type_.searchable.field.label)
         elif isinstance(column.type, IdType):
             self._protected = True
+        elif column.table is None and self.stack and not kw.get("within_columns_clause"):
+            self._refuse_namesake(column)
         return super().visit_column(column, **kw)
+
+    def _refuse_namesake(self, column: Any) -> None:
+        """To the database, `column("ssn")` is the encrypted column of that name."""
+        name = str(column.name).rpartition(".")[2].strip('"`').lower()
+        for table in self.stack[-1]["asfrom_froms"]:
+            for other in table.c if table.named_with_column else ():
+                if str(other.name).lower() == name and (carrier := carrier_of(other)):
+                    raise refusals.operation(
+                        carrier.label, "its bare name", "use the Table's column or the attribute"
+                    )
 
     def visit_id_pair(self, pair: Any, **kw: Any) -> Any:
         self._protected = True
         return self.process(pair.as_text(), **kw)
 
     def visit_binary(self, binary: Any, **kw: Any) -> Any:
-        if self._is_bare_expression and not isinstance(binary.operator, ThroughIndex):
+        if self._is_bare_expression and not isinstance(binary.operator, (ThroughIndex, ByStoredId)):
             return super().visit_binary(binary, **kw)
         literal = bool(kw.get("literal_binds"))
         if predicates.is_encrypted_comparison(binary):
@@ -111,6 +123,34 @@ class ExpressionHooks(Hooks):
         with Naming("CASE"):
             return super().visit_case(case, **kw)
 
+    def visit_extract(self, extract: Any, **kw: Any) -> Any:
+        ids.refuse_any([extract.expr], "EXTRACT")
+        with Naming("EXTRACT"):
+            return super().visit_extract(extract, **kw)
+
+    def visit_type_coerce(self, coerced: Any, **kw: Any) -> Any:
+        if isinstance(coerced.type, CiphertextType) and not self._is_bare_expression:
+            raise Stray(coerced.type.searchable.field.label)
+        return super().visit_type_coerce(coerced, **kw)
+
+    def visit_funcfilter(self, filtered: Any, **kw: Any) -> Any:
+        condition = predicates.as_condition(filtered.criterion)
+        return super().visit_funcfilter(internals.edited(filtered, criterion=condition), **kw)
+
+    def visit_table_valued_column(self, row: Any, **kw: Any) -> Any:
+        _refuse_protected(row.scalar_alias.c, "the whole row as one value")
+        return super().visit_table_valued_column(row, **kw)
+
+    def visit_dmltargetcopy(self, copy: Any, **kw: Any) -> Any:
+        _refuse_protected([copy.column], "from_dml_column()")
+        return super().visit_dmltargetcopy(copy, **kw)
+
     def visit_tuple(self, items: Any, **kw: Any) -> Any:
         with Naming("a tuple comparison"):
             return super().visit_tuple(items, **kw)
+
+
+def _refuse_protected(columns: Any, what: str) -> None:
+    for carrier in filter(None, map(carrier_of, columns)):
+        raise refusals.operation(carrier.label, what)
+    ids.refuse_any(columns, what)

@@ -7,7 +7,8 @@ from typing import Any
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import ColumnClause, Label, _truncated_label
 
-from sqla_searchcrypt.sql import internals, selects
+from sqla_searchcrypt.sql import ids, internals, selects
+from sqla_searchcrypt.sql.carriers import output_carrier, without_distinct
 from sqla_searchcrypt.sql.hooks.base import Hooks
 from sqla_searchcrypt.sql.refusals import Naming
 from sqla_searchcrypt.sql.rewriting import Scope
@@ -20,7 +21,8 @@ class SelectHooks(Hooks):
             self._sql.scope.branches.append(scope)
             scope.wanted = self._sql.scope.wanted
         elif scope.wanted is None and not self.stack:
-            scope.wanted = "result"
+            # DDL compiles with no statement. A view or a copied table would get keys of its own.
+            scope.wanted = None if getattr(self, "statement", None) is None else "result"
         elif scope.wanted is None and kw.get("asfrom"):
             scope.wanted = "subquery"
         return scope
@@ -43,6 +45,8 @@ class SelectHooks(Hooks):
         scope = self._sql.scope
         scope.statement = select
         scope.outputs = [entry[3] for entry in compile_state.columns_plus_names]
+        if scope.wanted is None and all(outer.branches for outer in self._sql.scopes[:-1]):
+            ids.refuse_any(scope.outputs, "a view or a copy of the table")
         selects.arrange(self._sql, scope, self._resolve)
         return froms
 
@@ -50,9 +54,6 @@ class SelectHooks(Hooks):
         if self._sql.scope.regrouped:
             return ""
         return super().get_select_precolumns(self._distinct_on_terms(select), **kw)
-
-    def visit_postgresql_distinct_on(self, element: Any, **kw: Any) -> Any:
-        return super().visit_postgresql_distinct_on(self._distinct_on_terms(element), **kw)
 
     def _distinct_on_terms(self, element: Any) -> Any:
         if not element._distinct_on:
@@ -64,14 +65,14 @@ class SelectHooks(Hooks):
         self, select: Any, column: Any, populate: bool, asfrom: bool, args: Any, **kw: Any
     ) -> Any:
         """Renders each output of a SELECT or RETURNING."""
-        carrier = selects.output_carrier(column)
+        carrier = output_carrier(column)
         if carrier is None:
             return super()._label_select_column(select, column, populate, asfrom, args, **kw)
 
         self._protected = True
         scope = self._sql.scope
-        value = selects.output(self._sql, scope, carrier)
-        if selects.without_distinct(column) is not column and not scope.regrouped:
+        value = selects.output(self._sql, scope, column, carrier)
+        if without_distinct(column) is not column and not scope.regrouped:
             value = operators.distinct_op(value)
         name = _output_name(column, asfrom, kw)
         rendered = self._rendered_name(name)

@@ -1,11 +1,11 @@
-"""Compiler hooks for bound values, INSERT, UPDATE, DELETE and upserts."""
+"""Compiler hooks for bound values, INSERT, UPDATE and DELETE."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-from sqla_searchcrypt.sql import internals, refusals, upserts, writes
+from sqla_searchcrypt.sql import internals, refusals, writes
 from sqla_searchcrypt.sql.hooks.base import Hooks
 from sqla_searchcrypt.sql.rewriting import Scope
 from sqla_searchcrypt.sql.storage import wire_type
@@ -74,10 +74,12 @@ class WriteHooks(Hooks):
             own_names=in_cte,
         )
         rows = write.rewritten(state._multi_parameters or [state._dict_parameters or {}])
-        state._dict_parameters = rows[0]
         if multi_values:
+            # By name, as context-sensitive defaults need them.
+            rows = [{getattr(key, "key", key): v for key, v in row.items()} for row in rows]
             state._multi_parameters = rows
             self._sql.sees_own_writes = True
+        state._dict_parameters = rows[0]
         if getattr(state, "_ordered_values", None):  # SQLAlchemy 2.0
             state._ordered_values = list(rows[0].items())
         if not in_cte:
@@ -88,18 +90,3 @@ class WriteHooks(Hooks):
         text = super().returning_clause(*args, **kw)
         self._sql.sees_own_writes = before
         return text
-
-    def visit_on_conflict_do_update(self, clause: Any, **kw: Any) -> Any:
-        clause = upserts.rewritten(self._sql, self._target, clause, "update_values_to_set")
-        return super().visit_on_conflict_do_update(clause, **kw)
-
-    def visit_on_duplicate_key_update(self, clause: Any, **kw: Any) -> Any:
-        clause = upserts.rewritten(self._sql, self._target, clause, "update")
-        return super().visit_on_duplicate_key_update(clause, **kw)
-
-    def _on_conflict_target(self, clause: Any, **kw: Any) -> Any:
-        return super()._on_conflict_target(upserts.retargeted(self._target.table, clause), **kw)
-
-    @property
-    def _target(self) -> Any:
-        return self.stack[-1]["selectable"]
