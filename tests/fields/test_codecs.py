@@ -30,7 +30,7 @@ def short(value):
     return repr(value)[:30] if not isinstance(value, int) else "int"
 
 
-MONEY, AWARE, SAME = sa.Numeric(6, 2), sa.DateTime(timezone=True), object()
+MONEY, AWARE, SAME = sa.Numeric(6, 2), sa.DateTime(timezone=True), ...
 ID = UUID("3f2b8c1e-9d47-4a60-b5e3-7c0a1d94f628")
 ID_BYTES = bytes.fromhex("3f2b8c1e9d474a60b5e37c0a1d94f628")
 INDIA = timezone(timedelta(hours=5, minutes=30))
