@@ -21,6 +21,7 @@ T = TypeVar("T")
 _CAUSES = {
     "the server refused the user or the password": ("password", "access denied", "role "),
     "the database does not exist": ("does not exist", "unknown database"),
+    "check the URL's options, those for SSL too": ("ssl", "invalid connection option"),
     "the server cannot be reached": ("refused", "resolve", "translate", "not known", "connect"),
 }
 _URL_FORM = (

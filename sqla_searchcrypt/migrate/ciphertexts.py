@@ -3,10 +3,32 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import Any
+
+from sqlalchemy import Connection, column, select, table
+from sqlalchemy.sql.elements import Grouping
+
+from sqla_searchcrypt.migrate.rows.failures import guarded
 
 _TEXT = re.compile(r"(brng|fips|nacl):[A-Za-z0-9_=-]{56,}")
 _LEAST_GCM_SIZE = 75
+_SAMPLE_SIZE = 20
+
+
+def sample(
+    connection: Connection, name: str, schema: str | None, column_name: str, where: Any = None
+) -> Sequence[Any]:
+    """A few of a column's stored values that are not NULL."""
+    cell: Any = column(column_name)
+    query = select(cell).select_from(table(name, cell, schema=schema)).where(cell.is_not(None))
+    query = (query if where is None else query.where(Grouping(where))).limit(_SAMPLE_SIZE)
+    return guarded(connection, f"{name}.{column_name}", lambda: connection.scalars(query).all())
+
+
+def gcm_header(key_id: int) -> bytes:
+    """How each `gcm` value under that key starts."""
+    return b"\x01" + key_id.to_bytes(2)
 
 
 def may_be_ciphertext(stored: Any) -> bool:

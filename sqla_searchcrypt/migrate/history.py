@@ -10,7 +10,7 @@ from __future__ import annotations
 import ast
 import inspect
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -39,9 +39,12 @@ class Past:
     """Those among them that SQLAlchemy-Utils encrypts."""
     copies: dict[str, str] = field(default_factory=dict)
     """The target of each column that `copy_column` has copied."""
+    copy_options: dict[str, set[str]] = field(default_factory=dict)
+    """Which of `plain_type` and `convert` that copy had. It outlasts the column, for downgrades."""
 
     def put(self, column: Column[Any]) -> None:
         self.remove(column.name)
+        self.copy_options.pop(column.name, None)
         self.layout.put(attached(self.layout.table, column))
         if column.name not in self.layout.types:
             self.plain.add(column.name)
@@ -57,10 +60,12 @@ class Past:
         self.plain = {names.get(name, name) for name in self.plain}
         self.foreign = {names.get(name, name) for name in self.foreign}
         self.copies = {names.get(a, a): names.get(b, b) for a, b in self.copies.items()}
+        self.copy_options = {names.get(a, a): given for a, given in self.copy_options.items()}
 
 
 class History:
-    def __init__(self, context: MigrationContext) -> None:
+    def __init__(self, context: MigrationContext, *, strict: bool = True) -> None:
+        """Unless `strict`, a script's calls are left out from the first that cannot be read."""
         self._default_schema = context.dialect.default_schema_name
         self._tables: dict[tuple[str | None, str], Past] = {}
         if context.script is None:
@@ -71,7 +76,12 @@ class History:
         heads = context.get_current_heads()
         applied = list(context.script.iterate_revisions(heads, "base")) if heads else []
         for script in reversed(applied):
-            _Reader(self, script).read(functions)
+            with nullcontext() if strict else suppress(SchemaError):
+                _Reader(self, script).read(functions)
+
+    def tables(self) -> list[tuple[str | None, Past]]:
+        """Each with its schema."""
+        return [(schema, past) for (schema, _), past in self._tables.items()]
 
     def of(self, table: str, schema: str | None) -> Past:
         return self._tables.setdefault(self._key(table, schema), Past(Layout(table)))
@@ -90,7 +100,10 @@ class History:
 
 
 class _Recorder:
-    """For each operation, a method of its name that takes the arguments which leave a trace."""
+    """For each operation, a method of its name that takes the arguments which leave a trace.
+
+    One that takes `given` gets the names of all the call's arguments in it.
+    """
 
     def __init__(self, history: History) -> None:
         self._history = history
@@ -128,8 +141,12 @@ class _Recorder:
     def rename_table(self, table: str, new_name: str, schema: str | None = None) -> None:
         self._history.rename(table, new_name, schema)
 
-    def copy_column(self, table: str, source: str, target: str, schema: str | None = None) -> None:
-        self._of(table, schema).copies[source] = target
+    def copy_column(
+        self, table: str, source: str, target: str, given: set[str], schema: str | None = None
+    ) -> None:
+        past = self._of(table, schema)
+        past.copies[source] = target
+        past.copy_options[source] = given & {"plain_type", "convert"}
 
     def drop_plaintext(self, table: str, source: str, schema: str | None = None) -> None:
         self._of(table, schema).remove(source)
@@ -191,7 +208,8 @@ class _Reader:
         wanted = inspect.signature(record).parameters
         if None in given:
             raise self._unreadable(call)
-        record(**{name: self._value(node) for name, node in given.items() if name in wanted})
+        values = {name: self._value(node) for name, node in given.items() if name in wanted}
+        record(**values, **({"given": set(given)} if "given" in wanted else {}))
 
     def _follow_stock(self, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> None:
         options = {keyword.arg: keyword.value for keyword in keywords}

@@ -36,6 +36,12 @@ def encrypted_type(column: Column[Any]) -> Encrypted:
     return column.type
 
 
+def format_of(type_: Encrypted) -> tuple[Any, ...]:
+    """What the ciphertexts depend on."""
+    field = type_.searchable.field
+    return type_.backend, field.key_name, field.codec.kind
+
+
 def indexes_of(column: Column[Any]) -> tuple[Terms, ...]:
     return column.type.searchable.indexes if isinstance(column.type, Encrypted) else ()
 

@@ -18,11 +18,13 @@ from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.fields.fingerprints import fingerprint, fingerprint_in, index_name
 from sqla_searchcrypt.migrate import layout
+from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.rows.stored import Values
 from sqla_searchcrypt.migrate.steps import ddl, revision
 from sqla_searchcrypt.migrate.steps.filling import Convert, Indexing, Move, Passes, check_rows
+from sqla_searchcrypt.migrate.steps.keys import verify_keys
 from sqla_searchcrypt.migrate.steps.revision import Step, run_step
 from sqla_searchcrypt.migrate.steps.staging import Staged
 from sqla_searchcrypt.migrate.steps.swapping import Swap
@@ -57,7 +59,7 @@ def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None)
 
     def work(step: Step) -> None:
         new = layout.attached(table, column)
-        if not new.nullable and _has_rows(step):
+        if not new.nullable and step.has_rows():
             raise SchemaError(
                 f"{new}: the table has rows, which would have no value; add the column as"
                 " nullable, fill it, and then make it NOT NULL"
@@ -66,14 +68,16 @@ def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None)
         for index in layout.indexes_of(new):
             ddl.add_sibling(step, index)
 
-    run_step("add_column", table, schema, column.name, work)
+    run_step("add_column", table, schema, column.name, work, settings=_settings(table, column))
 
 
 def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
     """Drops an encrypted column and its values, with its indexes."""
 
     def work(step: Step) -> None:
-        ddl.drop_columns(step, [column.name], layout.indexes_of(layout.attached(table, column)))
+        old = layout.attached(table, column)
+        _refuse_undeclared_indexes(step, old)
+        ddl.drop_columns(step, [old.name], layout.indexes_of(old))
 
     run_step("drop_column", table, schema, column.name, work)
 
@@ -134,11 +138,13 @@ def _replace(
         if (isinstance(old.type, Encrypted), isinstance(new.type, Encrypted)) != encrypted:
             before, after = ("an encrypted" if flag else "a plain" for flag in encrypted)
             raise SchemaError(f"{step.description} takes {after} column, and {before} existing=")
+        _refuse_undeclared_indexes(step, old)
+        verify_keys(step)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
         move = Move(old, new, layout.indexes_of(new), convert)
         Swap(step, move, columns=[new], indexes=move.indexes, replaced=replaced).run()
 
-    run_step(operation, table, schema, column.name, work)
+    run_step(operation, table, schema, column.name, work, settings=_settings(table, column))
 
 
 def declare_column(
@@ -174,14 +180,14 @@ def add_index(
         terms = layout.index_on(table, index, on)
 
     def work(step: Step) -> None:
-        if not fill and _has_rows(step):
+        if not fill and step.has_rows():
             raise SchemaError(f"{step.description}: the table has rows, so drop fill=False")
         if terms.standby or not fill:
             ddl.add_sibling(step, terms)
         else:
             Swap(step, Indexing(terms), indexes=[terms]).run()
 
-    run_step("add_index", table, schema, terms.column, work)
+    run_step("add_index", table, schema, terms.column, work, settings=fingerprint(terms))
 
 
 def fill_index(
@@ -294,9 +300,26 @@ def drop_plaintext(
     run_step("drop_plaintext", table, schema, source, work)
 
 
-def _has_rows(step: Step) -> bool:
-    any_row = sa.select(1).select_from(sa.table(step.table, schema=step.schema)).limit(1)
-    return not step.is_offline and step.connection.scalar(any_row) is not None
+def _settings(table: str, column: sa.Column[Any]) -> str:
+    with stopping():
+        own = layout.attached(table, column)
+    if not isinstance(own.type, Encrypted):
+        return ""
+    return repr((layout.format_of(own.type), sorted(map(fingerprint, layout.indexes_of(own)))))
+
+
+def _refuse_undeclared_indexes(step: Step, column: sa.Column[Any]) -> None:
+    """As another branch may have added: its terms would stay behind, and find nothing."""
+    if step.is_offline or not isinstance(column.type, Encrypted):
+        return
+    declared = {index.column for index in layout.indexes_of(column)}
+    known = History(step.context, strict=False).of(step.table, step.schema).layout.indexes
+    for sibling in sorted(set(trees(step.reflect())) & set(known) - declared):
+        if column.name in layout.member_names(known[sibling]) and not step.state:
+            raise SchemaError(
+                f"{step.description}: the column has an index in {sibling} that this call does"
+                " not declare; declare it, or use drop_index() before and add_index() after"
+            )
 
 
 def _tell(message: str) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from alembic.autogenerate import render
 from alembic.autogenerate.api import AutogenContext
+from alembic.operations.batch import ApplyBatchImpl
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Column
 from sqlalchemy.types import TypeEngine
@@ -28,6 +29,10 @@ def render_type(context: AutogenContext, type_: TypeEngine[Any]) -> str:
 
 def rendering_batch(context: AutogenContext) -> AbstractContextManager[None]:
     return context._within_batch()
+
+
+def batch_copy_name(table: str) -> str:
+    return ApplyBatchImpl._calc_temp_name(table)
 
 
 def owns_transaction(context: MigrationContext) -> bool:

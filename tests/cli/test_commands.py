@@ -62,6 +62,7 @@ def test_plan_says_when_no_width_fits(run):
         (f"postgres://user:{PASSWORD}@127.0.0.1/db", "unknown dialect"),
         (f"oracle+cx_oracle://user:{PASSWORD}@127.0.0.1/db", "install cx_Oracle"),
         (f"sqlite:///{PASSWORD}.db", "does not exist"),
+        (f"postgresql+psycopg://u:{PASSWORD}@127.0.0.1/db?sslmode=surely", "the URL's options"),
     ],
 )
 def test_bad_urls(run, url, saying):

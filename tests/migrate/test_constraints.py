@@ -2,7 +2,7 @@
 
 import pytest
 from sqlalchemy import inspect
-from sqlalchemy.exc import DBAPIError, IntegrityError
+from sqlalchemy.exc import DBAPIError, IntegrityError, SAWarning
 
 from sqla_searchcrypt import SearchCryptError
 from tests.support.projects import table
@@ -171,6 +171,35 @@ def test_sqlite_keeps_all_else_when_it_rebuilds_a_table(sqlite_project):
     with pytest.raises(IntegrityError):
         project.execute("INSERT INTO patient (email, city) VALUES (x'00', '')")
     assert b"secret@example.org" not in (project.folder / "app.db").read_bytes()
+
+
+def test_sqlite_keeps_what_batch_mode_cannot_reflect(sqlite_project):
+    project = sqlite_project
+    for sql in (
+        "CREATE TABLE patient (id INTEGER PRIMARY KEY AUTOINCREMENT, email TEXT, login TEXT,"
+        " city TEXT COLLATE NOCASE, CONSTRAINT one UNIQUE (email))",
+        "CREATE UNIQUE INDEX logins ON patient (lower(login))",
+        "CREATE TABLE visit (patient_id)",
+        "CREATE VIEW cities AS SELECT city FROM patient",
+        "CREATE TRIGGER welcome AFTER INSERT ON patient"
+        " BEGIN INSERT INTO visit VALUES (new.id); END",
+        "INSERT INTO patient VALUES (1, 'a@b', 'ada', 'Oslo'), (9, 'gone', 'bo', 'Rome')",
+        "DELETE FROM patient WHERE id = 9",
+    ):
+        project.execute(sql)
+    project.write_revision("""
+        searchcrypt.begin()
+        with op.batch_alter_table("patient") as batch_op:
+            batch_op.drop_constraint("one")
+    """)
+    with pytest.warns(SAWarning, match="expression-based index"):
+        project.upgrade()
+
+    assert project.execute("SELECT city FROM cities WHERE city = 'OSLO'") == [("Oslo",)]
+    project.execute("INSERT INTO patient (email) VALUES ('a@b')")
+    assert project.execute("SELECT * FROM visit") == [(1,), (9,), (10,)]
+    with pytest.raises(IntegrityError):
+        project.execute("INSERT INTO patient (login) VALUES ('ADA')")
 
 
 @pytest.mark.parametrize("unique", [False, True], ids=["own rebuild", "batch mode"])

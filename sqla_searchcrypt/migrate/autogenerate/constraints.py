@@ -14,7 +14,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.fingerprints import shortened
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch
 from sqla_searchcrypt.migrate.layout import Layout
-from sqla_searchcrypt.migrate.reflected import dependents
+from sqla_searchcrypt.migrate.reflected import dependents, trees
 
 UNIQUE_NAMES = "uq_%(table_name)s_%(column_0_N_name)s"
 
@@ -129,6 +129,37 @@ class Rehanging:
                 name = conv(shortened(f"ix_{table.name}_{'_'.join(names)}_for_key"))
                 props.append(ops.CreateIndexOp(name, table.name, names, schema=table.schema))
         return props
+
+
+def moved_uniques(operations: Sequence[Any], stored: Table, gone: Collection[str]) -> list[Any]:
+    """Those that put uniqueness on a sibling which is already there, as a key's rotation does."""
+
+    def is_moved(operation: Any) -> bool:
+        if not isinstance(operation, ops.CreateUniqueConstraintOp) and not (
+            isinstance(operation, ops.CreateIndexOp) and operation.unique
+        ):
+            return False
+        names = _column_names(operation)
+        stay = all(name in stored.c and name not in gone for name in names)
+        return stay and not set(trees(stored)).isdisjoint(names)
+
+    return list(filter(is_moved, operations))
+
+
+def bridged(
+    moved: list[Any], removals: list[Any], creations: list[Any]
+) -> tuple[list[Any], list[Any]]:
+    """MariaDB commits each statement, so a spare index keeps duplicates out between the two."""
+    spares = []
+    for operation in moved if removals else ():
+        table, names = operation.table_name, _column_names(operation)
+        name = conv(shortened(f"uq_{table}_{'_'.join(names)}_meanwhile"))
+        spares.append(ops.CreateIndexOp(name, table, names, schema=operation.schema, unique=True))
+    return [*spares, *removals], [*creations, *(spare.reverse() for spare in spares)]
+
+
+def _column_names(operation: Any) -> list[str]:
+    return [str(getattr(column, "name", column)) for column in operation.columns]
 
 
 def _leads(names: Sequence[Any], item: Any) -> bool:

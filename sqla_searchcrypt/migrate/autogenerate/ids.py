@@ -9,6 +9,7 @@ from alembic.operations import ops
 from sqlalchemy import BigInteger, Column, Integer, Table
 
 from sqla_searchcrypt.columns.types import ExternalUUID
+from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate import private
 
 
@@ -24,6 +25,12 @@ def keep_integer_columns(operation: Any, stored: Mapping[Table, Table]) -> bool:
     if isinstance(operation, ops.AlterColumnOp):
         if _holds_integers(operation.modify_type) and isinstance(operation.existing_type, Integer):
             operation.modify_type = None
+        if isinstance(operation.modify_type, ExternalUUID):
+            raise SchemaError(
+                f"{operation.table_name}.{operation.column_name}: its values are not what this"
+                " ExternalUUID stores. Integers suit every scheme but uuid7, and only version 7"
+                " UUIDs suit that; otherwise add a new column"
+            )
         return bool(operation.has_changes())
     if isinstance(operation, ops.AddColumnOp):
         operation.column = _as_its_target(operation.column, stored)

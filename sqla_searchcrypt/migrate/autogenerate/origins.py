@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import Column, Connection, Text, column, select, table
+from sqlalchemy import Column, Connection, Table, Text
 
-from sqla_searchcrypt.migrate.ciphertexts import may_be_ciphertext
-from sqla_searchcrypt.migrate.rows.failures import guarded
-
-_SAMPLE_SIZE = 20
+from sqla_searchcrypt.migrate.ciphertexts import may_be_ciphertext, sample
 
 
 def could_store(stored: Column[Any], *, is_text: bool) -> bool:
@@ -22,8 +19,11 @@ def could_store(stored: Column[Any], *, is_text: bool) -> bool:
 
 def looks_encrypted(connection: Connection, stored: Column[Any]) -> bool | None:
     """False is certain. None if the column has no values to tell by."""
-    cell: Any = column(stored.name)
-    source = table(stored.table.name, cell, schema=stored.table.schema)
-    sample = select(cell).select_from(source).where(cell.is_not(None)).limit(_SAMPLE_SIZE)
-    values = guarded(connection, str(stored), lambda: connection.scalars(sample).all())
+    values = sample(connection, stored.table.name, stored.table.schema, stored.name)
     return all(map(may_be_ciphertext, values)) if values else None
+
+
+def named_after(sibling: str, table: Table) -> str | None:
+    """The column that a sibling belongs to, if it has its default name."""
+    owners = (column.name for column in table.c if sibling.startswith(f"{column.name}_"))
+    return max(owners, key=len, default=None)

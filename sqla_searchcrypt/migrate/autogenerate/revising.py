@@ -19,8 +19,9 @@ from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
 from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout
-from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE
+from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE, refuse_unfinished
 from sqla_searchcrypt.migrate.stopping import stopping
+from sqla_searchcrypt.sql.storage import MYSQL
 
 # Alembic's operations on a table, the table in the database, and the table in the model.
 _Compared = tuple[ops.ModifyTableOps, Table | None, Table | None]
@@ -47,6 +48,8 @@ def revise(context: AutogenContext, upgrade: ops.UpgradeOps) -> None:
 
 
 def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Compared]) -> None:
+    if context.dialect.name in MYSQL:
+        refuse_unfinished(context.migration_context)
     spell_our_items(context)
     history = History(context.migration_context)
     _refuse_possible_renames(history, tables)
@@ -60,6 +63,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
         and keep_integer_columns(operation, existing)
     ]
     records: list[Directive] = []
+    online: list[Directive] = []
     creates_encrypted = False
     for changes, stored, model in tables:
         if model is None:
@@ -73,6 +77,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
             change = TableChange(context, stored, model, past, changes.ops)
             revised = change.operations() or [changes] * bool(changes.ops)
             records += change.records
+            online += change.online
         place = upgrade.ops.index(changes) if changes in upgrade.ops else len(upgrade.ops)
         upgrade.ops[place : place + 1] = revised
 
@@ -81,6 +86,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     ours = [operation for operation in upgrade.ops if isinstance(operation, (Batch, Directive))]
     if (ours or creates_encrypted) and not all(map(_is_repeatable, upgrade.ops)):
         upgrade.ops = [Directive(Call("begin"), None), *upgrade.ops, Directive(None, Call("begin"))]
+    upgrade.ops[:0] = online
     # A downgrade runs backwards, and has to refuse before it changes anything.
     upgrade.ops.sort(key=lambda op: isinstance(getattr(op, "backward", None), Refusal))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from alembic.autogenerate.api import AutogenContext
@@ -12,12 +13,18 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.fingerprints import fingerprint, index_name
 from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
-from sqla_searchcrypt.migrate.autogenerate.constraints import Rehanging, grouped, split
+from sqla_searchcrypt.migrate.autogenerate.constraints import (
+    Rehanging,
+    bridged,
+    grouped,
+    moved_uniques,
+    split,
+)
 from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Directive, Refusal
-from sqla_searchcrypt.migrate.autogenerate.origins import could_store, looks_encrypted
+from sqla_searchcrypt.migrate.autogenerate.origins import could_store, looks_encrypted, named_after
 from sqla_searchcrypt.migrate.history import Past
-from sqla_searchcrypt.migrate.layout import Layout, member_names
+from sqla_searchcrypt.migrate.layout import Layout, format_of, member_names
 from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.sql.storage import MYSQL
 
@@ -43,6 +50,7 @@ class TableChange:
         self._columns = {column.name: column for column in model.c}
         self._added = {op.column.name for op in stock if isinstance(op, ops.AddColumnOp)}
         self._dropped = {op.column_name for op in stock if isinstance(op, ops.DropColumnOp)}
+        self._retyped = {op.column_name for op in stock if getattr(op, "modify_type", None)}
         self._trees = trees(stored)
         self._new = self._compared(Layout.of(model))
         self._old = self._compared(past.layout, only_stored=True)
@@ -60,6 +68,8 @@ class TableChange:
         self._last: list[Any] = []
         self.records: list[Directive] = []
         """These only put in writing what a B-tree's name already proves."""
+        self.online: list[Directive] = []
+        """These need nothing else of the revision, so they can run before it locks the table."""
 
     def _compared(self, layout: Layout, only_stored: bool = False) -> Layout:
         """Without the columns that env.py's filters leave out."""
@@ -89,8 +99,9 @@ class TableChange:
         self._change_columns()
         self._change_indexes()
         self._drop_copied_plaintext()
-        ours = [*self._first, *self._middle, *self._last]
-        if not ours:
+        is_mysql = self._context.dialect.name in MYSQL
+        moved = moved_uniques(self._stock, self._stored, self._gone)
+        if not (self._first or self._middle or self._last or moved):
             altered = (op.column_name for op in self._stock if isinstance(op, ops.AlterColumnOp))
             return (
                 []
@@ -101,8 +112,9 @@ class TableChange:
         # Afresh, since Alembic's comparison has hung more indexes and constraints on its table.
         stored = reflect(self._connection, self._stored.name, self._stored.schema)
         rehanging = Rehanging(stored, self._model, self._gone, self._made)
-        is_mysql = self._context.dialect.name in MYSQL
         removals, creations = rehanging.around(removals, creations, is_mysql)
+        if is_mysql:
+            removals, creations = bridged(moved, removals, creations)
         fills = [op for op in self._last if op.forward and op.forward.function == "fill_index"]
         return [
             *grouped(self._model, removals),
@@ -151,8 +163,7 @@ class TableChange:
                     f"{stored}: the revisions made this an encrypted column, but its type in the"
                     " database is another; bring the database in line with them first"
                 )
-        retyped = (op for op in self._stock if getattr(op, "modify_type", None) is not None)
-        suspects = {op.column_name for op in retyped}
+        suspects = set(self._retyped)
         if self._dropped & set(self._trees) - set(self._old.indexes):
             suspects |= set(self._stored_names) & set(self._columns)
         for name in sorted(suspects - {*self._old.types, *self._new.types}):
@@ -165,7 +176,15 @@ class TableChange:
         return fits and name not in self._past.plain and name not in self._trees
 
     def _looks_encrypted(self, name: str) -> bool | None:
-        return looks_encrypted(self._connection, self._stored.c[name])
+        found = looks_encrypted(self._connection, self._stored.c[name])
+        if found is not None:
+            return found
+        # The table may be empty only here. A sibling that no revision made still gives it away.
+        for sibling in set(self._trees) - set(self._old.indexes):
+            owner = named_after(sibling, self._stored)
+            if owner == name or (not owner and sibling in self._dropped and name in self._retyped):
+                return True
+        return None
 
     def _unrecorded(self, name: str) -> SchemaError:
         return SchemaError(
@@ -269,7 +288,7 @@ class TableChange:
                 self._convert("encrypt_column", name)
             elif name not in new:
                 self._convert("decrypt_column", name)
-            elif _format(old[name]) != _format(new[name]):
+            elif format_of(old[name]) != format_of(new[name]):
                 self._convert("reencrypt_column", name)
             elif _limits(old[name]) != _limits(new[name]):
                 forward, undo = (self._call("declare_column", name, t[name]) for t in (new, old))
@@ -301,7 +320,14 @@ class TableChange:
         for source, target in self._past.copies.items():
             if source in self._dropped - self._converted and target in self._new.types:
                 stored = self._stored.c[source]
-                restored = Column(source, stored.type, nullable=True, comment=stored.comment)
+                if options := sorted(self._past.copy_options.get(source, ())):
+                    raise SchemaError(
+                        f"{stored} was copied with {'= and '.join(options)}=, which a generated"
+                        " script would lack; write a revision that gives the same to"
+                        f" searchcrypt.drop_plaintext({self._model.name!r}, source={source!r},"
+                        f" target={target!r})"
+                    )
+                restored = _as_added_again(stored, self._context.dialect.name)
                 drop = self._call("drop_plaintext", source=source, target=target)
                 # In the downgrade, which runs backwards, the column comes before its values.
                 self._middle += [
@@ -334,8 +360,10 @@ class TableChange:
             if self._stays(sibling):
                 if old is None:
                     self.records.append(fill)
-                if old is None or (old.standby and not index.standby):
                     self._last.append(fill)
+                elif old.standby and not index.standby:
+                    is_renamed = not self._made.isdisjoint([sibling, *member_names(index)])
+                    (self._last if is_renamed else self.online).append(fill)
             elif sibling in self._added or self._stored_names[sibling] in self._gone:
                 self._last.append(self._both_ways("add_index", index, on=on))
                 self._made.add(sibling)
@@ -375,10 +403,13 @@ def _spelled(layout: Layout, name: str, column: Column[Any]) -> Declared | Colum
     )
 
 
-def _format(type_: Encrypted) -> tuple[Any, ...]:
-    """What the ciphertexts depend on."""
-    field = type_.searchable.field
-    return type_.backend, field.key_name, field.codec.kind
+def _as_added_again(stored: Column[Any], dialect: str) -> Column[Any]:
+    default = getattr(stored.server_default, "arg", None)
+    if dialect == "sqlite" and re.match(r"CURRENT_|\w*\(", str(default), re.IGNORECASE):
+        default = None  # SQLite adds no column whose default is not a constant
+    return Column(
+        stored.name, stored.type, server_default=default, comment=stored.comment, nullable=True
+    )
 
 
 def _limits(type_: Encrypted) -> list[Any]:

@@ -4,6 +4,7 @@ SQLAlchemy's messages and the database's own quote the rows that they are about.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,6 +18,11 @@ T = TypeVar("T")
 
 # Deadlocks, serialisation failures and lock timeouts, on PostgreSQL, MySQL and SQLite.
 _CONTENDED = ("40001", "40P01", "55P03", "1020", "1205", "1213", "SQLITE_BUSY")
+# Errors that quote only names: PostgreSQL's classes for dependent objects, unsupported features and
+# bad statements, their like on MySQL, and SQLite's one code for all of these.
+_ABOUT_NAMES = re.compile(
+    r"(2B|0A|42)\w{3}|1005|105[014]|106[01]|1091|114[26]|1553|182[689]|SQLITE_ERROR"
+)
 
 
 class Contended(SearchCryptError):
@@ -40,6 +46,19 @@ def guarded(connection: Connection, label: str, action: Callable[[], T]) -> T:
     raise failure
 
 
+def explained(label: str, action: Callable[[], T]) -> T:
+    """For changes to a schema, whose errors are worth reading unless they can quote a row."""
+    try:
+        return action()
+    except DBAPIError as error:
+        code = error_code(error)
+        if _ABOUT_NAMES.fullmatch(code):
+            failure = SearchCryptError(f"{label}: {' '.join(str(error.orig).split())}")
+        else:
+            failure = _without_values(error, label)
+    raise failure
+
+
 def error_code(error: DBAPIError) -> str:
     """The driver's code for an error, or else the name of its class."""
     cause = error.orig
@@ -60,8 +79,8 @@ def _without_values(error: Exception, label: str) -> SearchCryptError:
         return Contended(f"{label}: other transactions hold these rows ({code}); run this again")
     if isinstance(error, IntegrityError):
         return Conflict(
-            f"{label}: the new values break a constraint ({code}). If an index is unique, two"
-            " rows are equal under its transform: change one of them, and run this again"
+            f"{label}: the values break a constraint ({code}). If it is a unique one, two rows"
+            " are equal under its transform or collation: change one of them, and run this again"
         )
     if error.connection_invalidated:
         advice = "the connection was lost; run this again"

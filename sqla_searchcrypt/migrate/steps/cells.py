@@ -10,10 +10,25 @@ import copy
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, Protocol
 from uuid import UUID
 
-from sqlalchemy import JSON, Column, Float, String, Text, cast, column
+from sqlalchemy import (
+    CHAR,
+    JSON,
+    NCHAR,
+    Column,
+    Double,
+    Float,
+    Numeric,
+    String,
+    Text,
+    cast,
+    column,
+    literal_column,
+)
+from sqlalchemy.dialects import mysql
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
@@ -39,12 +54,12 @@ class Cell(Protocol):
     def holds(self, stored: Any, value: Any) -> bool: ...
 
 
-def cell_of(own: Column[Any], other: Column[Any], converted: bool) -> Cell:
+def cell_of(own: Column[Any], other: Column[Any], converted: bool, *, is_source: bool) -> Cell:
     """For one side of a move. A value that the script converts itself is left as it is."""
     if isinstance(own.type, Encrypted):
         return EncryptedCell(own.type.searchable.field)
     field = other.type.searchable.field if isinstance(other.type, Encrypted) else None
-    return PlainCell(str(own), own.type, None if converted else field)
+    return PlainCell(str(own), own.type, None if converted else field, is_source)
 
 
 class EncryptedCell:
@@ -78,8 +93,11 @@ class PlainCell:
     database has no such types. The counterpart's type tells what those stand for.
     """
 
-    def __init__(self, label: str, type_: TypeEngine[Any], counterpart: Field | None) -> None:
+    def __init__(
+        self, label: str, type_: TypeEngine[Any], counterpart: Field | None, is_source: bool
+    ) -> None:
         self._label = label
+        self._unrounded = is_source and counterpart is not None
         self._counterpart = counterpart
         self._codec: Codec | None = counterpart.codec if counterpart else None
         self._kind = self._codec.kind if self._codec else None
@@ -92,7 +110,11 @@ class PlainCell:
         self._is_json = isinstance(type_, JSON) or (self._is_text and self._kind == "json")
 
     def reader(self, name: str) -> Named:
-        return column(name, _JsonText() if self._is_json else _Lenient(self._type))
+        if self._is_json:
+            return column(name, _JsonText())
+        if isinstance(self._type, mysql.FLOAT) and self._kind == "float":
+            return column(name, _Single())
+        return column(name, _Lenient(self._type, self._unrounded))
 
     def writer(self, name: str) -> Named:
         return column(name, _JsonCell() if isinstance(self._type, JSON) else self._type)
@@ -114,7 +136,9 @@ class PlainCell:
             return stored
         try:
             if self._is_json:
-                document = json.loads(stored)
+                document = json.loads(
+                    stored, parse_float=self._number if self._unrounded else float
+                )
                 return JSON.NULL if document is None else document
             if self._kind == "uuid" and isinstance(stored, str):
                 return UUID(stored)
@@ -122,6 +146,11 @@ class PlainCell:
             return _UNREADABLE
         is_flag = self._kind == "bool" and type(stored) is int and stored in (0, 1)
         return bool(stored) if is_flag else stored
+
+    def _number(self, text: str) -> float:
+        if Decimal(text) != Decimal(repr(float(text))):
+            raise InvalidValue(f"{self._label}: a float would round a number in the document")
+        return float(text)
 
     def store(self, values: Sequence[Any]) -> list[Any]:
         return [None if value is None else self._spelled(value) for value in values]
@@ -158,20 +187,44 @@ class _Lenient(TypeDecorator[Any]):
     impl: Any = Text
     cache_ok = False
 
-    def __init__(self, type_: TypeEngine[Any]) -> None:
+    def __init__(self, type_: TypeEngine[Any], unrounded: bool) -> None:
         self.impl = type_
+        self._unrounded = unrounded and isinstance(type_, Numeric)
+        self._is_char = isinstance(type_, (CHAR, NCHAR))
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any] | None:
+        if self._is_char and dialect.name == "postgresql":
+            # It pads these, and then ignores the padding when it compares.
+            return lambda stored: stored and stored.rstrip(" ")
         process = self.impl_instance.result_processor(dialect, coltype)
         if process is None:
             return None
 
         def read(stored: Any) -> Any:
             with suppress(Exception):
-                return process(stored)
+                value: Any = process(stored)
+                # SQLite keeps digits past the scale, which the type would round away.
+                is_rounded = self._unrounded and type(stored) is float and float(value) != stored
+                return Decimal(repr(stored)) if is_rounded else value
             return _UNREADABLE
 
         return read
+
+
+class _Single(TypeDecorator[float]):
+    """MariaDB sends only six digits of a FLOAT, so it is read as a double."""
+
+    impl = Double
+    cache_ok = True
+
+    def column_expression(self, stored: Any) -> Any:
+        return stored.op("+", return_type=self)(literal_column("0e0"))
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> float | None:
+        from numpy import float32
+
+        # The shortest decimal that is this single, so that 0.1 stays 0.1.
+        return None if value is None else float(str(float32(value)))
 
 
 class _JsonText(TypeDecorator[str]):

@@ -39,8 +39,8 @@ class Move:
         self.source, self.target, self.indexes = source, target, indexes
         self._terms = BatchTerms(indexes)
         self._convert = convert
-        self._from = cell_of(source, target, convert is not None)
-        self._to = cell_of(target, source, convert is not None)
+        self._from = cell_of(source, target, convert is not None, is_source=True)
+        self._to = cell_of(target, source, convert is not None, is_source=False)
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
         """`names` gives the columns that stand in for the target and its siblings."""

@@ -14,35 +14,51 @@ from hashlib import sha256
 from typing import Any
 
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Column, Connection, MetaData, String, Table, func, select
+from sqlalchemy import Column, Connection, MetaData, String, Table, func, inspect, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from sqla_searchcrypt.migrate import private
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 
 JOURNAL_TABLE = "searchcrypt_progress"
-STARTED, DONE = "started", "done"
+STARTED, DONE, VERIFIED = "started", "done", "verified"
 
 _LOCK_NAME = func.concat("searchcrypt_", func.md5(func.coalesce(func.database(), "")))
 _LOCK_WAIT_SECONDS = 24 * 3600
 # What the server answers to DDL whose table, column, index or key is already there, or gone.
 _ALREADY_APPLIED = (1050, 1051, 1054, 1060, 1061, 1068, 1091, 1146, 1176, 1826)
 _DUPLICATE_FOREIGN_KEY = "errno: 121"
+_IF_REBUILT = f"If the database has since been restored or rebuilt, drop the table {JOURNAL_TABLE}"
 _SETS_UP_SESSION = re.compile(r"\s*(SET|USE|SELECT)\b", re.IGNORECASE)
+
+
+def _journal_table(context: MigrationContext) -> Table:
+    return Table(
+        JOURNAL_TABLE,
+        MetaData(),
+        Column("step", String(64), primary_key=True),
+        Column("state", String(32), nullable=False),
+        schema=context.version_table_schema,
+        mysql_engine="InnoDB",
+    )
+
+
+def refuse_unfinished(context: MigrationContext) -> None:
+    """A script that is generated from a schema left part-way would suit no other database."""
+    journal, connection = _journal_table(context), context.bind
+    if connection is None or not inspect(connection).has_table(journal.name, journal.schema):
+        return
+    if connection.scalar(select(func.count()).where(journal.c.state != VERIFIED)):
+        raise MigrationStopped(
+            "a revision has stopped part-way on this database: correct the rows or its script, and"
+            f" run it again first. {_IF_REBUILT}"
+        )
 
 
 class Journal:
     def __init__(self, context: MigrationContext, connection: Connection) -> None:
         self._context = context
         self._connection = connection
-        self._table = Table(
-            JOURNAL_TABLE,
-            MetaData(),
-            Column("step", String(64), primary_key=True),
-            Column("state", String(16), nullable=False),
-            schema=context.version_table_schema,
-            mysql_engine="InnoDB",
-        )
+        self._table = _journal_table(context)
         self._heads = self._wait_for_other_runs()
         self._table.create(connection, checkfirst=True)
         self._states: dict[str, str] = {
@@ -50,7 +66,6 @@ class Journal:
         }
         self._seen: Counter[str] = Counter()
         self._scope = ""
-        self._stop_intercepting = private.intercept(context, self._send_once)
 
     def _wait_for_other_runs(self) -> list[str]:
         # The server finishes a killed client's ALTER, and only then lets go of that client's lock.
@@ -62,16 +77,28 @@ class Journal:
             raise MigrationStopped("another migration was running on this database; run this again")
         return heads
 
-    def run(self, description: str, work: Callable[[str], None]) -> None:
-        """Calls `work` with the step's name, unless an earlier run finished that step."""
-        step = self._name(description)
-        if self.state(step) != DONE:
+    def run(
+        self, description: str, settings: str, work: Callable[[str], None], shape: Callable[[], str]
+    ) -> None:
+        """Calls `work` with the step's name, unless an earlier run finished that step.
+
+        A finished step's note has the `shape` that it found, so that it shows if it was undone.
+        """
+        step = self._name(f"{description} {settings}")
+        found = shape()
+        done = f"{DONE} {sha256(found.encode()).hexdigest()[:16]}"
+        if self.state(step) == done:
+            raise MigrationStopped(
+                f"{description} is noted as finished, but the table is as it was before."
+                f" {_IF_REBUILT}"
+            )
+        if not (self.state(step) or "").startswith(DONE):
             self._scope = step
             try:
                 work(step)
             finally:
                 self._scope = ""
-            self.mark(step, DONE)
+            self.mark(step, DONE if shape() == found else done)
 
     def state(self, step: str) -> str | None:
         return self._states.get(step)
@@ -87,7 +114,6 @@ class Journal:
         self.abandon()
 
     def abandon(self) -> None:
-        self._stop_intercepting()
         with suppress(SQLAlchemyError):
             self._connection.execute(select(func.release_lock(_LOCK_NAME)))
 
@@ -97,7 +123,7 @@ class Journal:
         self._seen[scoped] += 1
         return sha256(f"{scoped} {self._seen[scoped]}".encode()).hexdigest()
 
-    def _send_once(self, statement: Any, send: Callable[[], Any]) -> Any:
+    def send(self, statement: Any, send: Callable[[], Any]) -> Any:
         target = getattr(getattr(statement, "table", None), "name", None)
         dialect = self._connection.dialect
         sql = statement if isinstance(statement, str) else str(statement.compile(dialect=dialect))

@@ -8,21 +8,26 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from alembic import op
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Connection, Table, event
+from sqlalchemy import Connection, Table, event, select, table
 from sqlalchemy.exc import NoSuchTableError, SQLAlchemyError
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate import private
-from sqla_searchcrypt.migrate.reflected import reflect
-from sqla_searchcrypt.migrate.steps import sqlite
+from sqla_searchcrypt.migrate.reflected import reflect, trees
+from sqla_searchcrypt.migrate.rows.failures import explained
 from sqla_searchcrypt.migrate.steps.journal import Journal
+from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
 from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
 from sqla_searchcrypt.sql.storage import MYSQL
+
+TEMPORARY = "_searchcrypt_"
+"""Starts the name of a column that is being filled."""
 
 _begun: WeakKeyDictionary[MigrationContext, _Revision] = WeakKeyDictionary()
 
@@ -34,12 +39,19 @@ class _Revision:
         self._context = context
         dialect = context.dialect.name
         self.journal = Journal(context, connection) if dialect in MYSQL else None
-        self._guard = (
-            sqlite.Transaction(context, connection) if dialect == "sqlite" else self.journal
-        )
+        self._guard = Transaction(connection) if dialect == "sqlite" else self.journal
+        self._stop_intercepting = private.intercept(context, self._send)
         self._callbacks = context.on_version_apply_callbacks
         context.on_version_apply_callbacks = (*self._callbacks, self.finish)
         event.listen(connection, "rollback", self._abandon, once=True)
+
+    def _send(self, statement: Any, send: Callable[[], Any]) -> Any:
+        """A constraint that is put on a decrypted column would quote the values that break it."""
+        guard = self._guard
+        with stopping():
+            return explained(
+                _described(statement), partial(guard.send, statement, send) if guard else send
+            )
 
     def finish(self, **stamp: Any) -> None:
         if self._leave() and self._guard:
@@ -53,8 +65,18 @@ class _Revision:
         if _begun.get(self._context) is not self:
             return False
         del _begun[self._context]
+        self._stop_intercepting()
         self._context.on_version_apply_callbacks = self._callbacks
         return True
+
+
+def _described(statement: Any) -> str:
+    """Its kind and its subject's names. Its SQL may hold values."""
+    subject = getattr(statement, "element", statement)
+    table = getattr(subject, "table_name", None) or getattr(subject, "table", None)
+    names = [getattr(table, "name", table), getattr(subject, "name", None)]
+    named = ".".join(name for name in names if isinstance(name, str))
+    return f"{type(statement).__name__} on {named}" if named else "a statement of this revision"
 
 
 def begin(context: MigrationContext) -> _Revision | None:
@@ -96,6 +118,18 @@ class Step:
         with suppress(NoSuchTableError):
             return reflect(self.connection, self.table, self.schema)
         raise SchemaError(f"{self.description}: there is no such table")
+
+    def has_rows(self) -> bool:
+        any_row = select(1).select_from(table(self.table, schema=self.schema)).limit(1)
+        return not self.is_offline and self.connection.scalar(any_row) is not None
+
+    def shape(self) -> str:
+        """The table's columns and B-trees, but for those that are still being filled."""
+        with suppress(SchemaError):
+            stored = self.reflect()
+            columns = (f"{c.name} {c.type!r}" for c in stored.c if not c.name.startswith(TEMPORARY))
+            return repr(sorted([*columns, *(str(tree.name) for tree, _ in trees(stored).values())]))
+        return ""
 
     @property
     def state(self) -> str | None:
@@ -139,9 +173,13 @@ def run_step(
     column: str | None,
     work: Callable[[Step], None],
     *,
+    settings: str = "",
     repeatable: bool = False,
 ) -> None:
-    """A `repeatable` step does no harm when it runs twice, so it needs no transaction."""
+    """A `repeatable` step does no harm when it runs twice, so it needs no transaction.
+
+    An interrupted run has finished a step only if it did so with the same `settings`.
+    """
     context = op.get_context()
     label = ".".join(filter(None, (schema, table, column)))
     step = Step(context, table, schema, f"{operation}() on {label}")
@@ -153,9 +191,9 @@ def run_step(
     with stopping():
         revision = _begun.get(context) if repeatable else begin(context)
         step.journal = revision.journal if revision else None
+        run = partial(work, step)
         if step.journal:
-            step.journal.run(step.description, named)
-        else:
-            work(step)
+            run = partial(step.journal.run, step.description, settings, named, step.shape)
+        explained(step.description, run)
         if revision and context.opts.get("fn") is None:
             revision.finish()  # called outside any revision, so no stamp will follow

@@ -22,6 +22,7 @@ from sqla_searchcrypt.migrate.steps.filling import (
     check_rows,
 )
 from sqla_searchcrypt.migrate.steps.journal import STARTED
+from sqla_searchcrypt.migrate.steps.keys import verify_keys
 from sqla_searchcrypt.migrate.steps.locking import locked
 from sqla_searchcrypt.migrate.steps.revision import Step
 
@@ -46,6 +47,12 @@ class Staged:
         self._layout: Layout = past.layout
         if past.foreign & {source, target} and plain_type is None:
             raise SchemaError(f"{step.description}: give SQLAlchemy-Utils' type as plain_type=")
+        given = {"plain_type": plain_type, "convert": convert}
+        for name in (source, target):
+            for option in sorted(o for o in past.copy_options.get(name, ()) if given[o] is None):
+                raise SchemaError(
+                    f"{step.description}: {name} was copied with {option}=, so give that here too"
+                )
 
     def _move(self) -> Move:
         if not {self._source, self._target} & set(self._layout.types):
@@ -70,6 +77,7 @@ class Staged:
             if isinstance(index, CompoundTerms) and self._target in member_names(index)
         ]
         ddl.refuse_other_settings(self._table, [*move.indexes, *compounds])
+        verify_keys(step, where)
         passes = Passes(self._table, move, where=where)
         with step.committing():
             passes.fill(step.connection)

@@ -23,9 +23,8 @@ from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, sqlite
 from sqla_searchcrypt.migrate.steps.filling import Indexing, Move, Passes, describe_key
 from sqla_searchcrypt.migrate.steps.locking import locked
-from sqla_searchcrypt.migrate.steps.revision import Step
+from sqla_searchcrypt.migrate.steps.revision import TEMPORARY, Step
 
-_TEMPORARY = "_searchcrypt_"
 _PREPARED = "prepared"
 
 
@@ -50,7 +49,7 @@ class Swap:
         # With its type in its name, a column left by another version of the script is not reused.
         type_ = column.type.compile(dialect=self._step.context.dialect)
         digest = sha256(type_.encode()).hexdigest()[:6]
-        return shortened(f"{_TEMPORARY}{digest}_{column.name}")
+        return shortened(f"{TEMPORARY}{digest}_{column.name}")
 
     def _temporary(self, column: Column[Any]) -> Column[Any]:
         return Column(self._names[column.name], column.type)
@@ -191,4 +190,4 @@ class Swap:
 
 
 def _leftovers(table: Table) -> list[str]:
-    return [column.name for column in table.c if column.name.startswith(_TEMPORARY)]
+    return [column.name for column in table.c if column.name.startswith(TEMPORARY)]

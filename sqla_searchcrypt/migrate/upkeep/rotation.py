@@ -11,6 +11,7 @@ from sqlalchemy import Connection, func
 from sqla_searchcrypt.errors import DecryptionError, KeyUnavailable, WrongKey
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.migrate.ciphertexts import gcm_header
 from sqla_searchcrypt.migrate.rows import Part, rewrite_rows
 from sqla_searchcrypt.migrate.rows.stored import StoredTable, Values
 from sqla_searchcrypt.migrate.upkeep.inventory import Protected
@@ -34,7 +35,7 @@ def verify_primary_key(connection: Connection, model: Protected, where: Any = No
     nowhere else. Only `gcm` values name their key.
     """
     primary = active_keyring().primary
-    header = b"\x01" + primary.to_bytes(2)
+    header = gcm_header(primary)
     for field in (field for field in model.fields if field.backend.name == "gcm"):
         stored = StoredTable(connection, model.table, [field.column], where)
         claims = func.substr(stored.table.c[field.column], 1, len(header)) == header
