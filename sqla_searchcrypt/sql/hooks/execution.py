@@ -7,11 +7,12 @@ tax every statement in the process, and comes before column defaults are known.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial, wraps
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import CursorResult, event
+from sqlalchemy import Connection, CursorResult
+from sqlalchemy.engine.interfaces import CacheStats
 from sqlalchemy.exc import StatementError
 
 from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
@@ -133,22 +134,53 @@ def _choosing(own: Any) -> type:
     plain = own._init_compiled
     planned: Any = type(own.__name__, (PlannedContext, own), {})
 
-    # Every statement on the engine passes through here, so it does no more than it must.
+    # Every statement on the engine passes through here, so it packs no *args or **kw.
     def construct(
-        dialect: Any, connection: Any, raw: Any, options: Any, compiled: Any, *rest: Any, **kw: Any
+        dialect: Any,
+        connection: Any,
+        raw: Any,
+        options: Any,
+        compiled: Any,
+        rows: Any,
+        invoked: Any,
+        extracted: Any,
+        cache_hit: Any = CacheStats.CACHING_DISABLED,
+        param_dict: Any = None,  # since SQLAlchemy 2.1
     ) -> Any:
         chosen = plain if compiled.searchcrypt_plan is None else planned.build
-        return chosen(dialect, connection, raw, options, compiled, *rest, **kw)
+        if param_dict is not None:
+            chosen = partial(chosen, param_dict=param_dict)
+        return chosen(
+            dialect, connection, raw, options, compiled, rows, invoked, extracted, cache_hit
+        )
 
     return type(own.__name__, (_Choosing, own), {"_init_compiled": staticmethod(construct)})
 
 
-def _hide_parameters(context: Any) -> None:
-    # Reconnecting happens before the plan runs, so its errors hold the parameters as given.
-    error = context.sqlalchemy_exception
-    lost = context.connection is not None and context.connection.invalidated
-    if lost and context.execution_context is None and error is not None:
-        error.params, error.hide_parameters = None, True
+@cache
+def _hide_parameters_when_reconnecting() -> None:
+    """Reconnecting happens before the plan runs, so its errors hold the parameters as given.
+
+    A `handle_error` listener would have every statement look for the dialect's other events.
+    """
+    handle: Any = Connection._handle_dbapi_exception
+
+    @wraps(handle)
+    def handle_unquoted(
+        self: Connection,
+        e: BaseException,
+        statement: Any,
+        parameters: Any,
+        cursor: Any,
+        context: Any,
+        is_sub_exec: bool = False,
+    ) -> Any:
+        is_reconnecting = context is None and self.invalidated
+        if is_reconnecting and issubclass(self.dialect.execution_ctx_cls, _Choosing):
+            parameters = None
+        return handle(self, e, statement, parameters, cursor, context, is_sub_exec)
+
+    Connection._handle_dbapi_exception = handle_unquoted  # type: ignore[method-assign]
 
 
 _installing = Lock()
@@ -157,5 +189,5 @@ _installing = Lock()
 def install(dialect: Any) -> None:
     with _installing:
         if not issubclass(dialect.execution_ctx_cls, _Choosing):
-            event.listen(dialect, "handle_error", _hide_parameters)
+            _hide_parameters_when_reconnecting()
             dialect.execution_ctx_cls = _choosing(dialect.execution_ctx_cls)
