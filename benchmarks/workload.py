@@ -1,8 +1,10 @@
 """One contender's table and the timed operations on it. Answers are checked outside the timing."""
 
 import gc
+import os
 import random
 import resource
+import secrets
 import sys
 import time
 from contextlib import contextmanager
@@ -175,12 +177,26 @@ class Workload:
         self.load_range(10)
         return elapsed
 
+    def rotate(self):
+        """Re-encrypts every row under a key that only this process has."""
+        from sqla_searchcrypt import Keyring, configure
+        from sqla_searchcrypt.migrate.upkeep.inventory import protected_tables
+        from sqla_searchcrypt.migrate.upkeep.rotation import rotate_table
+
+        configure(Keyring.parse(f"2:{secrets.token_hex(32)},1:{os.environ['BENCHMARK_KEY']}"))
+        (model,) = protected_tables(self.table)
+        with self.engine.connect() as connection:
+            started = time.perf_counter()
+            assert rotate_table(connection, model).written == self.rows
+            elapsed = time.perf_counter() - started
+        self.look_up(10)
+        return elapsed
+
     def stream(self):
-        """Reads every row, and returns the most memory that this process has ever held."""
-        with Session(self.engine) as session:
+        with self.timed_session() as session:
             people = session.scalars(select(self.Person).execution_options(yield_per=1000))
             assert sum(1 for _ in people) == self.rows
-        return _peak_memory()
+        return self.elapsed
 
     def use_encrypted_table(self, table):
         """Declares, writes and searches an encrypted table on this same engine."""
@@ -192,10 +208,10 @@ class Workload:
     def has_imported_the_package(self):
         return "sqla_searchcrypt" in sys.modules
 
-
-def _peak_memory():
-    if sys.platform == "darwin":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # On Linux, ru_maxrss starts from the parent's peak.
-    status = Path("/proc/self/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+    def peak_memory(self):
+        """The most that this process has ever held."""
+        if sys.platform == "darwin":
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        # On Linux, ru_maxrss starts from the parent's peak.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024

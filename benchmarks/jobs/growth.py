@@ -26,14 +26,22 @@ def growth(url, sizes):
         written = write_in_turns(workers)
         found = compare(workers, sizes.short_rounds, "look_up", sizes.statements)
         ranged = compare(workers, sizes.short_rounds, "load_range", sizes.statements // 4)
-        memory = {}
-        for rows in workers:
-            with start(rows) as unused_process:
-                memory[rows] = unused_process.call("stream")
-        backfilled = {rows: worker.call("backfill") / rows for rows, worker in workers.items()}
+
+    def in_a_new_process(method):
+        """At each size, the seconds for a row and the most memory that the process held."""
+        seconds, memory = {}, {}
+        for rows in (small, large):
+            with start(rows) as worker:
+                seconds[rows] = worker.call(method) / rows
+                memory[rows] = worker.call("peak_memory")
+        return seconds, memory
 
     yield result("look up, truncated index", found, at_most(1.5))
     yield result("load a range", ranged, at_most(1.5))
     yield result("insert, a row", {rows: written[rows] / rows for rows in written}, LINEAR)
-    yield result("backfill, a row", backfilled, LINEAR)
+    _, memory = in_a_new_process("stream")
     yield result("peak memory of a streaming read", memory, FLAT, unit="B")
+    for method, name in (("backfill", "backfill"), ("rotate", "rotation")):
+        seconds, memory = in_a_new_process(method)
+        yield result(f"{name}, a row", seconds, LINEAR)
+        yield result(f"peak memory of a {name}", memory, FLAT, unit="B")
