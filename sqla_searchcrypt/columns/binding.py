@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
 from typing import Any
 
 from sqlalchemy import Column, ColumnDefault, Table
-from sqlalchemy.types import TypeEngine
+from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from sqla_searchcrypt.columns.indexes import ColumnIndex
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.codecs.lookup import PROCESSING
 from sqla_searchcrypt.fields.field import Field, located
 from sqla_searchcrypt.fields.ids import IdField
 from sqla_searchcrypt.fields.searchable import ColumnTerms, Searchable
@@ -49,6 +51,13 @@ def bind(column: Column[Any], table: Table) -> bool:
 def _own_copy(column: Column[Any]) -> Any:
     if internals.variants(column.type):
         raise SchemaError("with_variant() would store plaintext on some databases; drop it")
+    for cls in takewhile(lambda cls: cls is not TypeDecorator, type(column.type).__mro__):
+        is_ours = cls.__module__.startswith("sqla_searchcrypt.")
+        for hook in () if is_ours else sorted(PROCESSING & set(vars(cls))):
+            raise SchemaError(
+                f"{cls.__name__}.{hook} would be skipped by encryption and by searches;"
+                " convert in the application, for instance with @validates"
+            )
     type_: Any = column.type.copy()
     vars(type_).pop("ids", None)
     type_.column = column

@@ -19,6 +19,11 @@ from sqla_searchcrypt.fields.searchable import Searchable
 from sqla_searchcrypt.sql import internals
 from sqla_searchcrypt.sql.types import CiphertextType
 
+_FOR_UNIQUENESS = (
+    "BlindIndex(unique=True), or bits=256 beside other columns. Over encrypted columns alone, a"
+    " CompoundIndex(unique=True) can replace the constraint"
+)
+
 
 def _searchable(element: Any) -> Searchable | None:
     encrypted = isinstance(element, Column) and isinstance(element.type, CiphertextType)
@@ -110,7 +115,7 @@ def _index_behind(key: Any, unique: bool) -> Terms:
         searchable.uniqueness if unique else searchable.order or searchable.equality
     )
     if index is None:
-        needed = "BlindIndex(unique=True), or bits=256 beside other columns" if unique else "one"
+        needed = _FOR_UNIQUENESS if unique else "one"
         raise SchemaError(
             f"{column} is encrypted, so a {'unique constraint' if unique else 'B-tree'} needs a"
             f" {'full-width ' if unique else ''}blind or range index to act on: declare {needed}"

@@ -12,7 +12,9 @@ from sqla_searchcrypt.columns.binding import bind, default_to_new_ids
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.constraints import check_references, settle_constraints
 from sqla_searchcrypt.columns.members import properties
+from sqla_searchcrypt.columns.mutables import track_plain_types
 from sqla_searchcrypt.columns.nonces import NoncedUUID
+from sqla_searchcrypt.columns.references import check_relationships, share_id_types
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
 from sqla_searchcrypt.fields.ids import as_uuid
 from sqla_searchcrypt.sql import hooks
@@ -25,6 +27,7 @@ _unfinished: WeakKeyDictionary[Table, list[CompoundIndex]] = WeakKeyDictionary()
 
 def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) -> None:
     check_references(table)
+    share_id_types(table)
     protected = [c for c in table.c if isinstance(c.type, (CiphertextType, IdType))]
     if not protected and not compounds:
         return
@@ -89,7 +92,8 @@ def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:
 
 
 def listen() -> None:
-    event.listen(Mapper, "mapper_configured", _take_text_ids)
+    for complete in (check_relationships, track_plain_types, _take_text_ids):
+        event.listen(Mapper, "mapper_configured", complete)
     event.listen(Table, "column_reflect", note_reflected)
     event.listen(Table, "before_parent_attach", _before_table)
     event.listen(Table, "after_parent_attach", _after_table)

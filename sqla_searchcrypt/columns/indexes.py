@@ -133,7 +133,7 @@ class BlindIndex(ColumnIndex):
             backend=field.backend.name,
         )
         if advice.best is None:
-            raise SchemaError(f"{advice.problem}; choose bits= yourself, see `searchcrypt plan`")
+            raise SchemaError(f"{advice.problem} Choose bits= yourself; see `searchcrypt plan`.")
         return advice.best
 
     def arguments(self) -> dict[str, Any]:

@@ -38,6 +38,8 @@ class Encrypted(CiphertextType):
         if backend not in BACKENDS:
             raise SchemaError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
         self.plain_type: TypeEngine[Any] = to_instance(type)
+        if not isinstance(self.plain_type, TypeEngine):
+            raise SchemaError("Encrypted takes a SQLAlchemy type, as in Encrypted(String())")
         self.backend = backend
         self.key_name = checked_key_name(key_name)
         self.is_text = BACKENDS[backend].is_text

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.cache import DerivedCache, Entries
@@ -55,13 +55,35 @@ def configure(keys: Keyring | KeyProvider | None = None, *, require_tenant: bool
     _cache.clear()
 
 
-@contextmanager
-def tenant(keyring: Keyring | KeyProvider) -> Iterator[Keyring]:
+def tenant(keyring: Keyring | KeyProvider) -> AbstractContextManager[Keyring]:
     """Use a tenant's keys in this thread or task until the block ends. Blocks nest.
 
     A provider is called on entry. Tasks created in the block inherit its keys; a thread does so
     only if it is given the context, as by `asyncio.to_thread`.
     """
+    return _BlockOnly(_using(keyring))
+
+
+class _BlockOnly(AbstractContextManager[Keyring]):
+    """As a decorator, the block would end before a coroutine or a generator had begun."""
+
+    def __init__(self, block: AbstractContextManager[Keyring]) -> None:
+        self._block = block
+
+    def __enter__(self) -> Keyring:
+        return self._block.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._block.__exit__(*error)
+
+    def __call__(self, function: object) -> NoReturn:
+        raise KeyUnavailable(
+            "tenant() is no decorator. Put `with tenant(keyring):` in the function."
+        )
+
+
+@contextmanager
+def _using(keyring: Keyring | KeyProvider) -> Iterator[Keyring]:
     loaded = load(_as_provider(keyring, "tenant"))
     first_tenant.happen()
     scope_token = _tenant_scope.set(_Scope(lambda: loaded))

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import re
 import secrets
 from collections.abc import Mapping
 from typing import Self, final
@@ -9,6 +10,9 @@ from typing import Self, final
 from sqla_searchcrypt.crypto.key_holder import KeyHolder
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY, KEY_BYTES, MAX_KEY_ID, parse_keys
+
+# Random bytes are all printable less than once in 10**13 keys.
+_WORDS = re.compile(rb"[ -~]*[A-Za-z]{3}[ _-][A-Za-z]{3}[ -~]*")
 
 
 def generate_key() -> str:
@@ -32,9 +36,17 @@ class Keyring(KeyHolder):
                 "Keyring takes a mapping of ids to keys, as in Keyring({1: key}); "
                 f"Keyring.parse takes text. {HOW_TO_MAKE_A_KEY}"
             )
-        if not keys:
-            raise KeyUnavailable(f"No key was given, and there is no default. {HOW_TO_MAKE_A_KEY}")
         checked = {checked_id(key_id): _checked_key(key_id, key) for key_id, key in keys.items()}
+        for key_id, key in checked.items():
+            if _WORDS.fullmatch(key):
+                raise KeyUnavailable(
+                    f"Key {key_id} reads as words; a passphrase is no key. {HOW_TO_MAKE_A_KEY}"
+                )
+        self._hold(checked, primary)
+
+    def _hold(self, checked: Mapping[int, bytes], primary: int | None) -> None:
+        if not checked:
+            raise KeyUnavailable(f"No key was given, and there is no default. {HOW_TO_MAKE_A_KEY}")
         self._keys = dict(sorted(checked.items()))
         self._primary = max(checked) if primary is None else checked_id(primary)
         if self._primary not in checked:
@@ -51,7 +63,10 @@ class Keyring(KeyHolder):
         Commas or line ends separate entries. The entry `primary=1` keeps key 1 encrypting, so
         that every process can be given key 2 before any of them writes with it.
         """
-        return cls(*parse_keys(text))
+        # Hex may spell any bytes, so that data under another program's poor key can be rotated.
+        ring = cls.__new__(cls)
+        ring._hold(*parse_keys(text))
+        return ring
 
     @property
     def primary(self) -> int:

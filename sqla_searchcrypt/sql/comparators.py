@@ -168,6 +168,10 @@ class CompoundOperators(IndexOperators):
         self._members = members
         self._index = index
 
+    def __clause_element__(self) -> ColumnElement[Any]:
+        """So that ON CONFLICT can name it, and the guard refuses its other uses."""
+        return tuple_(*self._members)
+
     def adapt_to_entity(self, alias: Any) -> Self:
         """Called by `aliased()`."""
         members = [getattr(alias.entity, member.key) for member in self._members]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from types import FunctionType
 from typing import Any, TypeVar
 
 from sqlalchemy import Column, Table
@@ -18,6 +19,7 @@ from sqlalchemy.types import NULLTYPE, TypeEngine
 T = TypeVar("T")
 
 _MARK = "searchcrypt tenant"
+_MUTABLE_TYPE = "_ext_mutable_orig_type"
 
 LabelReference = elements._label_reference
 NameReference = elements._textual_label_reference
@@ -240,3 +242,23 @@ def evaluates_in_session(statement: Any) -> bool:
     """Whether the ORM applies this statement's WHERE to the objects that it holds."""
     found = getattr(statement, "_annotations", {})
     return found.get("synchronize_session") == "evaluate" and found.get("dml_strategy") == "orm"
+
+
+def mutable_listeners(mapper: Any) -> list[Any]:
+    """The functions by which `as_mutable` and `associate_with` look through a mapper's columns."""
+    wrappers = (f for f in mapper.dispatch.mapper_configured if isinstance(f, FunctionType))
+    wrapped = (
+        f.__closure__[f.__code__.co_freevars.index("fn")].cell_contents
+        for f in wrappers
+        if f.__closure__ and f.__module__ == "sqlalchemy.orm.events"
+    )
+    return [f for f in wrapped if getattr(f, "__module__", None) == "sqlalchemy.ext.mutable"]
+
+
+@contextmanager
+def keeping_mutable_type(column: Any) -> Iterator[None]:
+    """`as_mutable` notes its type on the column, and a copy of the type would overwrite that."""
+    original = column.info.get(_MUTABLE_TYPE)
+    yield
+    if original is not None:
+        column.info[_MUTABLE_TYPE] = original

@@ -140,6 +140,8 @@ class Lookup:
     def _candidates(self, context: Any, terms: Any) -> Sequence[Any]:
         options = inherited_options(context)
         limit = context.execution_options.get(LIMIT_OPTION, DEFAULT_LIMIT)
+        if not isinstance(limit, int) or limit < 0:
+            raise InvalidValue(f"{self.index.label}: {LIMIT_OPTION} takes an int of 0 or more")
         candidates: Sequence[Any] = context.root_connection.execute(
             self.query,
             {"terms": terms, "limit": limit + 1},

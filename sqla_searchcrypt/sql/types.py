@@ -15,6 +15,7 @@ from sqlalchemy.types import TypeDecorator, TypeEngine
 from sqla_searchcrypt.errors import SchemaError, UnsupportedQuery
 from sqla_searchcrypt.fields.ids import IdField
 from sqla_searchcrypt.fields.searchable import Searchable
+from sqla_searchcrypt.sql import internals
 from sqla_searchcrypt.sql.comparators import EncryptedComparator, IdComparator
 from sqla_searchcrypt.sql.storage import ciphertext_storage, id_storage
 
@@ -37,6 +38,10 @@ class _ColumnBoundType(TypeDecorator[Any]):
     @property
     def _static_cache_key(self) -> Any:
         return type(self), id(self.column)
+
+    def _set_parent_with_dispatch(self, parent: Any, **kw: Any) -> None:
+        with internals.keeping_mutable_type(parent):
+            super()._set_parent_with_dispatch(parent, **kw)
 
 
 class CiphertextType(_ColumnBoundType):

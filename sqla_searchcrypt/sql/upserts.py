@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy.sql import visitors
-from sqlalchemy.sql.elements import ColumnClause
+from sqlalchemy.sql.elements import ColumnClause, Tuple
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql import internals, predicates, refusals, writes
-from sqla_searchcrypt.sql.carriers import ColumnCarrier, carrier_of
+from sqla_searchcrypt.sql.carriers import Carrier, ColumnCarrier, carrier_of
+from sqla_searchcrypt.sql.comparators import CompoundOperators
 from sqla_searchcrypt.sql.rewriting import Rewriting
 
 
@@ -49,16 +50,36 @@ def _checked_early(sql: Rewriting, value: Any, inserted: Any) -> Any:
 def retargeted(table: Any, clause: Any) -> Any:
     """ON CONFLICT names the sibling that the unique index is on."""
 
-    def redirected(element: Any) -> Any:
-        named = (c for c in table.c if c.name == element) if isinstance(element, str) else [element]
-        carrier = next(map(carrier_of, named), None)
-        if carrier is None:
-            return element
-        if carrier.searchable.uniqueness is None:
-            raise refusals.operation(carrier.label, "ON CONFLICT", "add a BlindIndex(unique=True)")
-        return carrier.searchable.uniqueness.column
-
     if clause.inferred_target_elements is None:
         return clause
-    target = [redirected(element) for element in clause.inferred_target_elements]
+    elements = [
+        member for element in clause.inferred_target_elements for member in _spread(element)
+    ]
+    by_name = {column.name: column for column in table.c}
+    carriers = [carrier_of(by_name.get(e) if isinstance(e, str) else e) for e in elements]
+    target = _compound_sibling(carriers) or list(map(_redirected, elements, carriers))
     return internals.edited(clause, inferred_target_elements=target)
+
+
+def _spread(element: Any) -> list[Any]:
+    """A compound index stands for its members."""
+    if isinstance(element, CompoundOperators):
+        element = element.__clause_element__()
+    return list(element.clauses) if isinstance(element, Tuple) else [element]
+
+
+def _compound_sibling(carriers: list[Carrier | None]) -> list[str]:
+    fields = {carrier and carrier.field for carrier in carriers}
+    compounds = carriers[0].searchable.compounds if carriers and carriers[0] else []
+    return [i.column for i in compounds if i.unique and not i.standby and set(i.fields) == fields][
+        :1
+    ]
+
+
+def _redirected(element: Any, carrier: Carrier | None) -> Any:
+    if carrier is None:
+        return element
+    if carrier.searchable.uniqueness is None:
+        way_out = "add a BlindIndex(unique=True), or name the members of a unique CompoundIndex"
+        raise refusals.operation(carrier.label, "ON CONFLICT", way_out)
+    return carrier.searchable.uniqueness.column

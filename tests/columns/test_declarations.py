@@ -33,6 +33,7 @@ from sqlalchemy import (
     text,
     update,
 )
+from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.declarative import ConcreteBase
 from sqlalchemy.orm import DeclarativeBase, Mapped, MappedAsDataclass, Session, mapped_column
@@ -305,9 +306,32 @@ def test_a_unique_compound_index_treats_nulls_as_sql_does(engine):
         connection.execute(insert(table).values(a="X", b=1))
 
 
+@pytest.mark.parametrize("named", ["keys", "columns", "index"])
+def test_an_upsert_finds_a_unique_compound_index(engine, named):
+    if engine.name not in ("sqlite", "postgresql"):
+        pytest.skip("ON DUPLICATE KEY names no index")
+    pair = CompoundIndex("a", "b", unique=True)
+    table = table_of(
+        Column("a", EncryptedString()), Column("b", EncryptedString()), Column("n", Integer), pair
+    )
+    target = {"keys": ["b", "a"], "columns": [table.c.a, table.c.b], "index": [pair.of(table)]}
+    upsert = {"sqlite": sqlite, "postgresql": postgresql}[engine.name].insert(table)
+    upsert = upsert.on_conflict_do_update(index_elements=target[named], set_={"n": table.c.n + 1})
+    with engine.begin() as connection:
+        table.create(connection)
+        for b in "xyx":
+            connection.execute(upsert, {"a": "a", "b": b, "n": 1})
+        assert dict(connection.execute(select(table.c.b, table.c.n)).all()) == {"x": 2, "y": 1}
+
+
 class Wrapped(TypeDecorator):
     impl = EncryptedString
     cache_ok = True
+
+
+class Stripping(EncryptedString):
+    def process_bind_param(self, value, dialect):
+        return value.strip()
 
 
 def text_column(*items, **options):
@@ -356,6 +380,7 @@ UNWORKABLE = {
         Column("y", EncryptedString(backend="fips")),
         CompoundIndex("x", "y"),
     ],
+    "subclass that converts": lambda: [Column("x", Stripping())],
     "no width fits": lambda: [text_column(BlindIndex(expected_rows=3))],
 }
 
@@ -402,6 +427,7 @@ def test_the_schema_may_test_for_null(engine):
         lambda: BlindIndex(slow=Slow(passes=1)),
         lambda: RangeIndex(key_id=-1),
         lambda: OPEInteger(24),
+        lambda: Encrypted(str),
         lambda: EncryptedString(backend="rot13"),
         lambda: EncryptedString(key_name="ab"),
         lambda: CompoundIndex("a"),

@@ -8,6 +8,7 @@ from sqlalchemy import (
     BigInteger,
     Column,
     ForeignKey,
+    ForeignKeyConstraint,
     Integer,
     MetaData,
     String,
@@ -29,10 +30,12 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import (
     DeclarativeBase,
+    Mapped,
     Session,
     aliased,
     joinedload,
     mapped_column,
+    relationship,
     selectinload,
     subqueryload,
 )
@@ -42,6 +45,7 @@ from sqla_searchcrypt import (
     InvalidValue,
     Keyring,
     NoncedUUID,
+    SchemaError,
     UnsupportedQuery,
     configure,
 )
@@ -333,3 +337,52 @@ def test_ids_that_are_already_published_can_be_adopted(engine):
                 session.scalars(select(Contact).where(Contact.public_id == id_)).one().public_id
                 == id_
             )
+
+
+@pytest.mark.parametrize("parent_first", [True, False])
+def test_a_foreign_key_that_became_a_plain_uuid_holds_the_ids(engine, parent_first):
+    class Base(DeclarativeBase):
+        pass
+
+    def declare_parent():
+        class Parent(Base):
+            __tablename__ = "parent"
+            id = mapped_column(ExternalUUID(), primary_key=True)
+            children = relationship("Child", cascade="all, delete-orphan")
+
+        return Parent
+
+    Parent = declare_parent() if parent_first else None
+
+    class Child(Base):
+        __tablename__ = "child"
+        __table_args__ = (ForeignKeyConstraint(["parent_id"], ["parent.id"]),)
+        id = mapped_column(Integer, primary_key=True)
+        parent_id: Mapped[UUID]
+
+    Parent = Parent or declare_parent()
+    Base.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add(parent := Parent(children=[Child(), Child()]))
+        session.commit()
+        assert [row["parent_id"] for row in stored(session, Child.__table__)] == [1, 1]
+        assert [child.parent_id for child in parent.children] == [parent.id] * 2
+        session.delete(parent)
+        assert session.scalars(select(Child)).all() == []
+
+
+def test_a_relationship_through_another_type_is_refused():
+    class Base(DeclarativeBase):
+        pass
+
+    class Node(Base):
+        __tablename__ = "node"
+        id = mapped_column(ExternalUUID(), primary_key=True)
+        parent_id = mapped_column(BigInteger, ForeignKey("node.id"))
+        children = relationship("Node")
+
+    try:
+        with pytest.raises(SchemaError, match=r"node\.parent_id refers to the ExternalUUID"):
+            Base.registry.configure()
+    finally:
+        Base.registry.dispose()

@@ -211,3 +211,11 @@ def test_a_forked_child_does_not_wait_for_locks_that_its_parent_held():
     finish.set()
     thread.join()
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+
+
+def test_a_tenant_is_no_decorator():
+    with pytest.raises(KeyUnavailable, match="with tenant"):
+
+        @tenant(Keyring({1: os.urandom(32)}))
+        async def would_run_after_the_block():
+            pass

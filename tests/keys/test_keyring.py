@@ -33,6 +33,7 @@ def test_a_missing_key_is_named_by_its_id():
         {1: ONE[:31]},
         {1: ONE.hex()},
         {1: "correct horse battery staple 123"},
+        {1: b"correct horse battery staple 123"},
         {1: "arn:aws:kms:eu-west-1:111122223333:key/1234abcd"},
     ],
 )
@@ -78,3 +79,8 @@ def test_keys_stay_out_of_repr_and_pickles():
 
 def test_generated_keys_are_distinct_and_parse():
     assert len({Keyring.parse(generate_key()) for _ in range(50)}) == 50
+
+
+def test_hex_may_spell_any_key():
+    words = b"correct horse battery staple 123"
+    assert Keyring.parse(words.hex()).master(1) == words

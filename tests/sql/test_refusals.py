@@ -49,6 +49,7 @@ READS = {
     "function": (lambda t, P: select(P).where(func.lower(P.name) == SECRET), "name", "lower()"),
     "length": (lambda t, P: select(func.length(P.name)), "name", "length()"),
     "coalesce": (lambda t, P: select(func.coalesce(P.pay, 0)), "pay", "coalesce()"),
+    "around max": (lambda t, P: select(func.coalesce(func.max(P.pay), 0)), "pay", "coalesce()"),
     "sum": (lambda t, P: select(func.sum(P.pay)), "pay", "sum()"),
     "average": (lambda t, P: select(func.avg(P.pay).over()), "pay", "avg()"),
     "two-argument max": (lambda t, P: select(func.max(P.pay, 5)), "pay", "max()"),

@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import Column, Integer, MetaData, Table, delete, func, insert, select, update
 from sqlalchemy.engine.interfaces import CacheStats
 
-from sqla_searchcrypt import BlindIndex, EncryptedString, OPEInteger, UnsupportedQuery
+from sqla_searchcrypt import BlindIndex, EncryptedString, InvalidValue, OPEInteger, UnsupportedQuery
 from tests.support.databases import captured
 
 metadata = MetaData()
@@ -101,6 +101,8 @@ def test_too_many_candidates_are_refused_before_anything_changes(connection):
     statement = delete(votes).where(votes.c.choice == "yes")
     with pytest.raises(UnsupportedQuery, match=r"votes\.choice.*more than 10 .*bits"):
         connection.execute(statement.execution_options(searchcrypt_max_candidates=10))
+    with pytest.raises(InvalidValue, match="takes an int"):
+        connection.execute(statement.execution_options(searchcrypt_max_candidates="11"))
     assert (
         connection.execute(statement.execution_options(searchcrypt_max_candidates=11)).rowcount
         == 11

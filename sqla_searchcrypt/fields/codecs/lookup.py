@@ -16,7 +16,7 @@ from sqla_searchcrypt.fields.codecs.integers import BooleanCodec, IntegerCodec
 from sqla_searchcrypt.fields.codecs.strings import BytesCodec, TextCodec
 from sqla_searchcrypt.fields.codecs.uuids import UuidCodec
 
-_PROCESSING = frozenset(
+PROCESSING = frozenset(
     {
         "bind_expression",
         "bind_processor",
@@ -84,7 +84,7 @@ def _plain(type_: types.TypeEngine[Any]) -> types.TypeEngine[Any]:
             not decorated and cls.__module__.startswith("sqlalchemy.")
         ):
             break
-        if not _PROCESSING.isdisjoint(vars(cls)):
+        if not PROCESSING.isdisjoint(vars(cls)):
             raise SchemaError(
                 f"{type(type_).__name__} cannot be encrypted, as it converts or compares values in "
                 "its own way; encrypt a plain type, and convert in the application"

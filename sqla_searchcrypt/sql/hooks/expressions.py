@@ -98,6 +98,8 @@ class ExpressionHooks(Hooks):
         if (count := selects.counted(self._sql, function)) is not None:
             self._protected = True
             function = count
+        elif self.stack and (carrier := carrier_of(function)):
+            raise Stray(carrier.label)  # max() is allowed, so the fault is in what surrounds it
         with Naming(f"{function.name}()"):
             return super().visit_function(function, **kw)
 
