@@ -22,7 +22,7 @@ from sqla_searchcrypt.migrate.autogenerate.constraints import (
 )
 from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Directive, Refusal
-from sqla_searchcrypt.migrate.autogenerate.origins import could_store, looks_encrypted, named_after
+from sqla_searchcrypt.migrate.autogenerate.origins import Origins, could_store
 from sqla_searchcrypt.migrate.history import Past
 from sqla_searchcrypt.migrate.layout import Layout, format_of, member_names
 from sqla_searchcrypt.migrate.reflected import reflect, trees
@@ -50,7 +50,7 @@ class TableChange:
         self._columns = {column.name: column for column in model.c}
         self._added = {op.column.name for op in stock if isinstance(op, ops.AddColumnOp)}
         self._dropped = {op.column_name for op in stock if isinstance(op, ops.DropColumnOp)}
-        self._retyped = {op.column_name for op in stock if getattr(op, "modify_type", None)}
+        self._origins = Origins(context.connection, stored, past, stock)
         self._trees = trees(stored)
         self._new = self._compared(Layout.of(model))
         self._old = self._compared(past.layout, only_stored=True)
@@ -163,45 +163,18 @@ class TableChange:
                     f"{stored}: the revisions made this an encrypted column, but its type in the"
                     " database is another; bring the database in line with them first"
                 )
-        suspects = set(self._retyped)
-        if self._dropped & set(self._trees) - set(self._old.indexes):
-            suspects |= set(self._stored_names) & set(self._columns)
-        for name in sorted(suspects - {*self._old.types, *self._new.types}):
-            if self._is_unknown(name) and self._looks_encrypted(name):
-                raise self._unrecorded(name)
-
-    def _is_unknown(self, name: str) -> bool:
-        stored = self._stored.c[name]
-        fits = could_store(stored, is_text=True) or could_store(stored, is_text=False)
-        return fits and name not in self._past.plain and name not in self._trees
-
-    def _looks_encrypted(self, name: str) -> bool | None:
-        found = looks_encrypted(self._connection, self._stored.c[name])
-        if found is not None:
-            return found
-        # The table may be empty only here. A sibling that no revision made still gives it away.
-        for sibling in set(self._trees) - set(self._old.indexes):
-            owner = named_after(sibling, self._stored)
-            if owner == name or (not owner and sibling in self._dropped and name in self._retyped):
-                return True
-        return None
-
-    def _unrecorded(self, name: str) -> SchemaError:
-        return SchemaError(
-            f"{self._stored.c[name]} holds ciphertexts whose settings no revision gives; first"
-            f" apply a revision with searchcrypt.declare_column({self._model.name!r}, {name!r},"
-            " <the type that it had>)"
-        )
+        kept = set(self._stored_names) & set(self._columns)
+        self._origins.refuse_as_plain(kept - {*self._old.types, *self._new.types})
 
     def _adopt_unrecorded_columns(self) -> None:
         """The script checks every row when it runs, so a mistake here cannot pass quietly."""
         for name, type_ in self._new.types.items():
-            if name in self._old.types or name in self._added or not self._is_unknown(name):
+            if name in self._old.types or name in self._added or not self._origins.is_unknown(name):
                 continue
-            encrypted = self._looks_encrypted(name)
+            encrypted = self._origins.looks_encrypted(name)
             if not could_store(self._stored.c[name], is_text=type_.is_text):
                 if encrypted:
-                    raise self._unrecorded(name)
+                    raise self._origins.unrecorded(name)
             elif encrypted is not False:
                 self._old.types[name] = type_
                 record = Directive(self._call("declare_column", name, type_), None)
@@ -263,7 +236,9 @@ class TableChange:
         for old, new in ((o, n) for o in dropped for n in sorted(self._added - siblings)):
             if old in self._old.types:
                 way = f"declare {new} with key_name={self._old.field_of(old).key_name!r}"
-            elif new in self._new.types or (self._is_unknown(old) and self._looks_encrypted(old)):
+            elif new in self._new.types or (
+                self._origins.is_unknown(old) and self._origins.looks_encrypted(old)
+            ):
                 way = "rename it in a revision of its own first"
             else:
                 continue
