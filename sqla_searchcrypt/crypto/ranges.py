@@ -24,9 +24,9 @@ from sqla_searchcrypt.errors import InvalidValue, SchemaError
 KERNEL_WIDTHS = (8, 16, 32, 64)
 WIDTHS = (*KERNEL_WIDTHS, 128)
 BULK_SIZE = 1000
+"""The fewest values for which a write waits for the kernel to load."""
 # NULLs and the ORM break a bulk write into smaller batches. From this size on, they add up.
 _BATCH_SIZE = 100
-"""The fewest values for which a batch waits for the kernel to load."""
 
 Kernel = Callable[[bytes, bytes, int, Sequence[int]], list[bytes]]
 

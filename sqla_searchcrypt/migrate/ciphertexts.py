@@ -1,4 +1,4 @@
-"""Recognises ciphertexts by their shape, with no key."""
+"""Samples stored values, and tells whether they are ciphertexts, and under the active keys."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import Any
 from sqlalchemy import Connection, column, select, table
 from sqlalchemy.sql.elements import Grouping
 
+from sqla_searchcrypt.errors import DecryptionError, WrongKey
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.migrate.rows.failures import guarded
 
 _TEXT = re.compile(r"(brng|fips|nacl):[A-Za-z0-9_=-]{56,}")
@@ -26,9 +28,13 @@ def sample(
     return guarded(connection, f"{name}.{column_name}", lambda: connection.scalars(query).all())
 
 
-def gcm_header(key_id: int) -> bytes:
-    """How each `gcm` value under that key starts."""
-    return b"\x01" + key_id.to_bytes(2)
+def keys_fit(field: Field, stored: Any) -> bool | None:
+    """Whether the active keys open a value. None if it is damaged, which says nothing of them."""
+    try:
+        field.cipher().decrypt(stored)
+    except DecryptionError as error:
+        return False if isinstance(error, WrongKey) else None
+    return True
 
 
 def may_be_ciphertext(stored: Any) -> bool:

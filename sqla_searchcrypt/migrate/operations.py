@@ -56,9 +56,10 @@ def begin() -> None:
 
 def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
     """Adds an empty encrypted column, with its indexes."""
+    with stopping():
+        new = layout.attached(table, column)
 
     def work(step: Step) -> None:
-        new = layout.attached(table, column)
         if not new.nullable and step.has_rows():
             raise SchemaError(
                 f"{new}: the table has rows, which would have no value; add the column as"
@@ -68,7 +69,7 @@ def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None)
         for index in layout.indexes_of(new):
             ddl.add_sibling(step, index)
 
-    run_step("add_column", table, schema, column.name, work, settings=_settings(table, column))
+    run_step("add_column", table, schema, column.name, work, settings=_settings(new))
 
 
 def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
@@ -131,8 +132,11 @@ def _replace(
     column: sa.Column[Any],
     convert: Convert | None,
 ) -> None:
+    with stopping():
+        new = layout.attached(table, column)
+
     def work(step: Step) -> None:
-        old, new = layout.attached(table, existing), layout.attached(table, column)
+        old = layout.attached(table, existing)
         if old.name != new.name:
             raise SchemaError(f"{step.description}: rename the column in a call of its own")
         if (isinstance(old.type, Encrypted), isinstance(new.type, Encrypted)) != encrypted:
@@ -144,7 +148,7 @@ def _replace(
         move = Move(old, new, layout.indexes_of(new), convert)
         Swap(step, move, columns=[new], indexes=move.indexes, replaced=replaced).run()
 
-    run_step(operation, table, schema, column.name, work, settings=_settings(table, column))
+    run_step(operation, table, schema, column.name, work, settings=_settings(new))
 
 
 def declare_column(
@@ -300,22 +304,21 @@ def drop_plaintext(
     run_step("drop_plaintext", table, schema, source, work)
 
 
-def _settings(table: str, column: sa.Column[Any]) -> str:
-    with stopping():
-        own = layout.attached(table, column)
-    if not isinstance(own.type, Encrypted):
+def _settings(column: sa.Column[Any]) -> str:
+    if not isinstance(column.type, Encrypted):
         return ""
-    return repr((layout.format_of(own.type), sorted(map(fingerprint, layout.indexes_of(own)))))
+    indexes = sorted(map(fingerprint, layout.indexes_of(column)))
+    return repr((layout.format_of(column.type), indexes))
 
 
 def _refuse_undeclared_indexes(step: Step, column: sa.Column[Any]) -> None:
     """As another branch may have added: its terms would stay behind, and find nothing."""
-    if step.is_offline or not isinstance(column.type, Encrypted):
+    if step.is_offline or step.state or not isinstance(column.type, Encrypted):
         return
     declared = {index.column for index in layout.indexes_of(column)}
     known = History(step.context, strict=False).of(step.table, step.schema).layout.indexes
     for sibling in sorted(set(trees(step.reflect())) & set(known) - declared):
-        if column.name in layout.member_names(known[sibling]) and not step.state:
+        if column.name in layout.member_names(known[sibling]):
             raise SchemaError(
                 f"{step.description}: the column has an index in {sibling} that this call does"
                 " not declare; declare it, or use drop_index() before and add_index() after"

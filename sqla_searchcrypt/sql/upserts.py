@@ -57,7 +57,8 @@ def retargeted(table: Any, clause: Any) -> Any:
     ]
     by_name = {column.name: column for column in table.c}
     carriers = [carrier_of(by_name.get(e) if isinstance(e, str) else e) for e in elements]
-    target = _compound_sibling(carriers) or list(map(_redirected, elements, carriers))
+    sibling = _compound_sibling(carriers)
+    target = [sibling] if sibling else list(map(_redirected, elements, carriers))
     return internals.edited(clause, inferred_target_elements=target)
 
 
@@ -68,12 +69,11 @@ def _spread(element: Any) -> list[Any]:
     return list(element.clauses) if isinstance(element, Tuple) else [element]
 
 
-def _compound_sibling(carriers: list[Carrier | None]) -> list[str]:
+def _compound_sibling(carriers: list[Carrier | None]) -> str | None:
     fields = {carrier and carrier.field for carrier in carriers}
     compounds = carriers[0].searchable.compounds if carriers and carriers[0] else []
-    return [i.column for i in compounds if i.unique and not i.standby and set(i.fields) == fields][
-        :1
-    ]
+    unique = (index for index in compounds if index.unique and not index.standby)
+    return next((index.column for index in unique if set(index.fields) == fields), None)
 
 
 def _redirected(element: Any, carrier: Carrier | None) -> Any:

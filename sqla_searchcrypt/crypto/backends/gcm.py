@@ -36,10 +36,10 @@ class GcmCipher(Cipher):
         super().__init__(keys, primary)
         # Copying a hasher that has its key and header is quicker than making one.
         self._new_hashers = {
-            _header(key_id): blake3(_header(key_id), key=key).copy
+            header_of(key_id): blake3(header_of(key_id), key=key).copy
             for key_id, key in self._keys.items()
         }
-        self._primary_header = _header(primary)
+        self._primary_header = header_of(primary)
 
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:
         # This runs for every cell that is loaded, so sound bytes call no other Python function.
@@ -71,7 +71,8 @@ class GcmCipher(Cipher):
         return _as_bytes(stored)[self.handle]
 
 
-def _header(key_id: int) -> bytes:
+def header_of(key_id: int) -> bytes:
+    """How each value under that key starts."""
     return _VERSION + key_id.to_bytes(2)
 
 

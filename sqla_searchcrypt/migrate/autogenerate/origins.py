@@ -29,8 +29,9 @@ class Origins:
         self, connection: Connection, stored: Table, past: Past, stock: Sequence[Any]
     ) -> None:
         self._connection, self._stored = connection, stored
-        self._accounted_for = {*past.plain, *trees(stored)}
-        self._siblings = set(trees(stored)) - set(past.layout.indexes)
+        siblings = set(trees(stored))
+        self._accounted_for = past.plain | siblings
+        self._siblings = siblings - set(past.layout.indexes)
         dropped = {op.column_name for op in stock if isinstance(op, ops.DropColumnOp)}
         self._dropped_siblings = self._siblings & dropped
         self._retyped = {op.column_name for op in stock if getattr(op, "modify_type", None)}

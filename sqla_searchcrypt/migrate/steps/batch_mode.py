@@ -59,8 +59,7 @@ class BatchMode:
 
     def _collate(self, copy: Table) -> None:
         quote, schema = self._connection.dialect.identifier_preparer.quote, copy.schema or "main"
-        names = self._run("SELECT name FROM pragma_table_info(?, ?)", (self._original, schema))
-        columns = ", ".join(map(quote, names.scalars()))
+        columns = sqlite.column_list(self._connection, self._original, copy.schema)
         # SQLite tells a column's collation only through an index, here one that holds no row.
         probe = self._prefix + _PROBE
         self._run(f"CREATE INDEX {probe} ON {quote(self._original)} ({columns}) WHERE 0")

@@ -36,7 +36,7 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.migrate.ciphertexts import may_be_ciphertext
+from sqla_searchcrypt.migrate.ciphertexts import keys_fit, may_be_ciphertext
 from sqla_searchcrypt.migrate.rows.stored import Named
 
 _UNREADABLE = object()
@@ -125,7 +125,7 @@ class PlainCell:
             raise InvalidValue(
                 f"{self._label}: its type, {type(self._type).__name__}, cannot read it"
             )
-        if self._counterpart and may_be_ciphertext(value) and _opens(self._counterpart, value):
+        if self._counterpart and may_be_ciphertext(value) and keys_fit(self._counterpart, value):
             raise InvalidValue(
                 f"{self._label} is already encrypted; use declare_column() in place of this call"
             )
@@ -172,13 +172,6 @@ class PlainCell:
                     found == value or self._codec.encode(found) == self._codec.encode(value)
                 )
         return bool(found == value)
-
-
-def _opens(field: Field, stored: Any) -> bool:
-    with suppress(DecryptionError):
-        field.cipher().decrypt(stored)
-        return True
-    return False
 
 
 class _Lenient(TypeDecorator[Any]):

@@ -10,10 +10,11 @@ from weakref import WeakKeyDictionary
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import inspect
 
-from sqla_searchcrypt.errors import DecryptionError, KeyUnavailable, WrongKey
+from sqla_searchcrypt.crypto.backends.gcm import header_of
+from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import active_keyring, current_tenant
-from sqla_searchcrypt.migrate.ciphertexts import gcm_header, sample
+from sqla_searchcrypt.migrate.ciphertexts import keys_fit, sample
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.steps.journal import VERIFIED
 from sqla_searchcrypt.migrate.steps.revision import Step
@@ -27,14 +28,14 @@ def verify_keys(step: Step, where: Any = None) -> None:
 
     Under a tenant, only the rows that `where` picks in the step's own table count.
     """
-    if step.is_offline or not step.has_rows():
+    if not step.has_rows():
         return
     ring = active_keyring()
     mark = sha256(b"verified" + ring._fingerprint).hexdigest()
     done = _verified.setdefault(step.context, set())
     if mark in done or (step.journal and step.journal.state(mark)):
         return
-    header = gcm_header(ring.primary)
+    header = header_of(ring.primary)
     under_primary: list[tuple[Field, bool]] = []
     others: list[tuple[Field, bool]] = []
     for field, cell, opens in _trials(step, where):
@@ -67,11 +68,5 @@ def _trials(step: Step, where: Any) -> Iterator[tuple[Field, Any, bool]]:
         for name in sorted(stored & set(past.layout.types)):
             field = past.layout.field_of(name)
             for cell in sample(step.connection, table, schema, name, rows):
-                try:
-                    field.cipher().decrypt(cell)
-                except WrongKey:
-                    yield field, cell, False
-                except DecryptionError:
-                    continue  # damage says nothing about the keys
-                else:
-                    yield field, cell, True
+                if (opens := keys_fit(field, cell)) is not None:
+                    yield field, cell, opens

@@ -46,8 +46,7 @@ def redefine_column(connection: Connection, table: Table, old: str, new: str) ->
     ).scalars()
     if create.count(old) != 1:
         raise SchemaError(f"{table.name}: SQLite has reworded the column that was just added")
-    stored = run("SELECT name FROM pragma_table_info(?, ?)", (table.name, table.schema or "main"))
-    columns = ", ".join(map(quote, stored.scalars()))
+    columns = column_list(connection, table.name, table.schema)
     name, aside = prefix + quote(table.name), prefix + _SET_ASIDE
     with leaving_references(connection):
         run(f"ALTER TABLE {name} RENAME TO {_SET_ASIDE}")
@@ -57,6 +56,14 @@ def redefine_column(connection: Connection, table: Table, old: str, new: str) ->
     run(f"DROP TABLE {aside}")
     for sql in others:
         run(in_schema(sql, prefix))
+
+
+def column_list(connection: Connection, table: str, schema: str | None) -> str:
+    """The stored columns' quoted names, with commas."""
+    names = connection.exec_driver_sql(
+        "SELECT name FROM pragma_table_info(?, ?)", (table, schema or "main")
+    )
+    return ", ".join(map(connection.dialect.identifier_preparer.quote, names.scalars()))
 
 
 def pass_counter(connection: Connection, prefix: str, old: str, new: str) -> None:

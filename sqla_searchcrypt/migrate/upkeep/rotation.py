@@ -8,10 +8,10 @@ from typing import Any
 
 from sqlalchemy import Connection, func
 
-from sqla_searchcrypt.errors import DecryptionError, KeyUnavailable, WrongKey
-from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.crypto.backends.gcm import header_of
+from sqla_searchcrypt.errors import DecryptionError, KeyUnavailable
 from sqla_searchcrypt.keys import active_keyring
-from sqla_searchcrypt.migrate.ciphertexts import gcm_header
+from sqla_searchcrypt.migrate.ciphertexts import keys_fit
 from sqla_searchcrypt.migrate.rows import Part, rewrite_rows
 from sqla_searchcrypt.migrate.rows.stored import StoredTable, Values
 from sqla_searchcrypt.migrate.upkeep.inventory import Protected
@@ -35,25 +35,17 @@ def verify_primary_key(connection: Connection, model: Protected, where: Any = No
     nowhere else. Only `gcm` values name their key.
     """
     primary = active_keyring().primary
-    header = gcm_header(primary)
+    header = header_of(primary)
     for field in (field for field in model.fields if field.backend.name == "gcm"):
         stored = StoredTable(connection, model.table, [field.column], where)
         claims = func.substr(stored.table.c[field.column], 1, len(header)) == header
         found = stored.fetch(stored.select([field.column]).where(claims).limit(_CELLS_TO_TRY))
-        if found and all(_needs_other_key(field, cell) for _, (cell,) in found):
+        if found and all(keys_fit(field, cell) is False for _, (cell,) in found):
             raise KeyUnavailable(
                 f"{model.label(field.column)}: its values under key {primary} do not decrypt with"
                 f" this key {primary}, so nothing was rotated; use the application's keys, and"
                 " for one tenant's keys select that tenant's rows"
             )
-
-
-def _needs_other_key(field: Field, cell: Any) -> bool:
-    try:
-        field.cipher().decrypt(cell)
-    except DecryptionError as error:
-        return isinstance(error, WrongKey)
-    return False
 
 
 def rotate_table(
