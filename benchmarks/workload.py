@@ -156,7 +156,7 @@ class Workload:
 
     def backfill(self):
         """Adds both indexes to the full table: empty siblings, their terms, then their B-trees."""
-        from sqla_searchcrypt.migrate.rows import backfill
+        from sqla_searchcrypt.rows import backfill
 
         table = self.table
         indexes = [i for name in ("email", "income") for i in table.c[name].type.searchable.indexes]
@@ -180,8 +180,8 @@ class Workload:
     def rotate(self):
         """Re-encrypts every row under a key that only this process has."""
         from sqla_searchcrypt import Keyring, configure
-        from sqla_searchcrypt.migrate.upkeep.inventory import protected_tables
-        from sqla_searchcrypt.migrate.upkeep.rotation import rotate_table
+        from sqla_searchcrypt.maintenance.inventory import protected_tables
+        from sqla_searchcrypt.maintenance.rotation import rotate_table
 
         configure(Keyring.parse(f"2:{secrets.token_hex(32)},1:{os.environ['BENCHMARK_KEY']}"))
         (model,) = protected_tables(self.table)

@@ -39,7 +39,7 @@ from sqla_searchcrypt import (
     configure,
     warm_up,
 )
-from sqla_searchcrypt.crypto.ranges import kernel_loaded
+from sqla_searchcrypt.crypto.range_terms import kernel_loaded
 
 BATCH_SIZE = 10_000
 

@@ -4,11 +4,11 @@ from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex
 from sqla_searchcrypt.columns.nonces import NoncedUUID
-from sqla_searchcrypt.columns.terms import term
+from sqla_searchcrypt.columns.raw_sql import term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
-from sqla_searchcrypt.crypto.blind import Slow
-from sqla_searchcrypt.crypto.ids import IdCodec
-from sqla_searchcrypt.crypto.ranges import warm_up
+from sqla_searchcrypt.crypto.blind_terms import Slow
+from sqla_searchcrypt.crypto.id_codec import IdCodec
+from sqla_searchcrypt.crypto.range_terms import warm_up
 from sqla_searchcrypt.errors import (
     DecryptionError,
     InvalidValue,
@@ -27,8 +27,8 @@ from sqla_searchcrypt.keys import (
     configure,
     tenant,
 )
+from sqla_searchcrypt.maintenance.checking import check_database
 from sqla_searchcrypt.migrate import autogenerate as _autogenerate
-from sqla_searchcrypt.migrate.upkeep.checking import check_database
 
 __all__ = [
     "BlindIndex",

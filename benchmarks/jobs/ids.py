@@ -12,7 +12,7 @@ from sqids import Sqids
 from benchmarks.results import Result, at_most
 from benchmarks.timing import each, medians, seconds
 from sqla_searchcrypt import IdCodec
-from sqla_searchcrypt.crypto.ids import new_uuid7
+from sqla_searchcrypt.crypto.id_codec import new_uuid7
 
 CLOCK_STEPS = 10_000_000
 

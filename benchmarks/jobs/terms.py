@@ -8,7 +8,7 @@ from pyope.ope import OPE, ValueRange
 
 from benchmarks.results import Result, as_fast
 from benchmarks.timing import each, medians, seconds
-from sqla_searchcrypt.crypto.ranges import RangeHasher, kernel_loaded, reference_term, warm_up
+from sqla_searchcrypt.crypto.range_terms import RangeHasher, kernel_loaded, reference_term, warm_up
 
 BITS = 64
 PREFIX = b"clww-ore/ope/v1\0" + bytes(8)

@@ -8,10 +8,10 @@ import click
 
 from sqla_searchcrypt.cli.audit import audit
 from sqla_searchcrypt.cli.check import check
-from sqla_searchcrypt.cli.failures import exit_status
+from sqla_searchcrypt.cli.error_lines import exit_status
 from sqla_searchcrypt.cli.init import init
 from sqla_searchcrypt.cli.keys import key_usage, keygen, rotate
-from sqla_searchcrypt.cli.plan import plan
+from sqla_searchcrypt.cli.widths import plan
 
 
 @click.group(

@@ -14,10 +14,10 @@ from sqla_searchcrypt.cli import options
 from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.models import load_models, require_known
 from sqla_searchcrypt.cli.output import figure, print_table
-from sqla_searchcrypt.migrate.upkeep import audit as auditing
-from sqla_searchcrypt.migrate.upkeep.audit.blind import BlindAudit
-from sqla_searchcrypt.migrate.upkeep.audit.ranges import RangeAudit
-from sqla_searchcrypt.migrate.upkeep.audit.targets import declared_targets, discovered_targets
+from sqla_searchcrypt.maintenance import audit as auditing
+from sqla_searchcrypt.maintenance.audit.buckets import BlindAudit
+from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit
+from sqla_searchcrypt.maintenance.audit.targets import declared_targets, discovered_targets
 
 
 @click.command()

@@ -9,12 +9,12 @@ from sqlalchemy import Connection
 
 from sqla_searchcrypt.cli import options
 from sqla_searchcrypt.cli.database import with_connection
-from sqla_searchcrypt.cli.failures import NEEDS_ATTENTION, WELL
+from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.models import load_keys, load_models
-from sqla_searchcrypt.migrate.rows import Part
-from sqla_searchcrypt.migrate.rows.stored import Key
-from sqla_searchcrypt.migrate.upkeep.checking import check_table
-from sqla_searchcrypt.migrate.upkeep.problems import counted
+from sqla_searchcrypt.maintenance.checking import check_table
+from sqla_searchcrypt.maintenance.problems import counted
+from sqla_searchcrypt.rows import Part
+from sqla_searchcrypt.rows.stored import Key
 
 
 @click.command()

@@ -11,10 +11,10 @@ from typing import Any
 
 from click import ClickException
 
-from sqla_searchcrypt.cli.failures import described
+from sqla_searchcrypt.cli.error_lines import described
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import FileProvider, active_keyring, configure
-from sqla_searchcrypt.migrate.upkeep.inventory import Protected, protected_tables
+from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
 
 
 def load_models(names: Sequence[str], tables: Sequence[str]) -> list[Protected]:

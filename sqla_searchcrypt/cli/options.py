@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 from sqlalchemy import literal_column
 
-from sqla_searchcrypt.migrate.rows import Part
+from sqla_searchcrypt.rows import Part
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqla_searchcrypt.crypto.blind import Slow
+from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.indexes import FULL_WIDTH
+from sqla_searchcrypt.indexes.hashed import FULL_WIDTH
 
 DEFAULT_BITS = 16
 
@@ -49,8 +49,3 @@ def checked_slow(slow: bool | Slow) -> Slow | None:
     if not isinstance(slow, (bool, Slow)):
         raise SchemaError("slow takes True, False, or higher costs as Slow(...)")
     return slow if isinstance(slow, Slow) else Slow() if slow else None
-
-
-def shown(**given: tuple[Any, Any]) -> dict[str, Any]:
-    """Of `name=(value, default)`, the values that differ from their default."""
-    return {name: value for name, (value, default) in given.items() if value != default}

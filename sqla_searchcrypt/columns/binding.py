@@ -11,12 +11,13 @@ from sqlalchemy.types import TypeDecorator, TypeEngine
 from sqla_searchcrypt.columns.indexes import ColumnIndex
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.codecs.lookup import PROCESSING
+from sqla_searchcrypt.fields.codecs.choosing import PROCESSING
 from sqla_searchcrypt.fields.field import Field, located
-from sqla_searchcrypt.fields.ids import IdField
-from sqla_searchcrypt.fields.searchable import ColumnTerms, Searchable
-from sqla_searchcrypt.sql import internals
-from sqla_searchcrypt.sql.types import CiphertextType, IdType
+from sqla_searchcrypt.fields.id_field import IdField
+from sqla_searchcrypt.indexes.searchable import Searchable
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.compat import private
 
 
 def declared_indexes(column: Column[Any]) -> list[ColumnIndex]:
@@ -49,7 +50,7 @@ def bind(column: Column[Any], table: Table) -> bool:
 
 
 def _own_copy(column: Column[Any]) -> Any:
-    if internals.variants(column.type):
+    if private.variants(column.type):
         raise SchemaError("with_variant() would store plaintext on some databases; drop it")
     for cls in takewhile(lambda cls: cls is not TypeDecorator, type(column.type).__mro__):
         is_ours = cls.__module__.startswith("sqla_searchcrypt.")
@@ -62,13 +63,13 @@ def _own_copy(column: Column[Any]) -> Any:
     vars(type_).pop("ids", None)
     type_.column = column
     column.type = type_
-    internals.forget_type(column)
+    private.forget_type(column)
     return type_
 
 
 def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None:
     field = Field(table.name, column.name, type_.make_codec(), type_.backend, type_.key_name)
-    indexes: list[ColumnTerms] = []
+    indexes: list[Terms] = []
     for declaration in declared_indexes(column):
         indexes.append(declaration.terms(field, indexes))
     type_.bound = Searchable(field, indexes)
@@ -89,7 +90,7 @@ def default_to_new_ids(column: Column[Any]) -> None:
     if column.primary_key and column.default is None and not column.foreign_keys:
         default = ColumnDefault(lambda context: None)
         default.arg = _NewId(type_.own)
-        internals.attach(default, column)
+        private.attach(default, column)
 
 
 class _NewId:
@@ -120,6 +121,6 @@ def _check_no_index(column: Column[Any]) -> None:
 
 
 def _wrapped(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:
-    inner = [vars(type_).get("impl"), vars(type_).get("item_type"), *internals.variants(type_)]
+    inner = [vars(type_).get("impl"), vars(type_).get("item_type"), *private.variants(type_)]
     found = [item for item in inner if isinstance(item, TypeEngine)]
     return found + [deeper for item in found for deeper in _wrapped(item)]

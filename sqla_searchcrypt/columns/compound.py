@@ -17,12 +17,12 @@ from sqla_searchcrypt.columns.arguments import (
     checked_slow,
 )
 from sqla_searchcrypt.columns.members import properties
-from sqla_searchcrypt.crypto.blind import Slow
+from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.indexes import CompoundTerms
 from sqla_searchcrypt.fields.messages import Transform
-from sqla_searchcrypt.sql.comparators import CompoundOperators
-from sqla_searchcrypt.sql.types import CiphertextType
+from sqla_searchcrypt.indexes.composite import CompoundTerms
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.building.comparators import CompoundOperators
 
 
 class CompoundIndex(SchemaItem):
@@ -109,6 +109,12 @@ class CompoundIndex(SchemaItem):
             key_id=self.key_id,
             standby=self.standby,
         )
+
+    def terms_on(self, table: str, columns: Mapping[str, Column[Any]]) -> CompoundTerms:
+        """This index on the columns that a migration script gives in `on=`."""
+        if set(self.columns) != set(columns):
+            raise SchemaError(f"{table}: on= must give the type of each of {self.columns}")
+        return self.terms([columns[name] for name in self.columns])
 
     def _operators(self, members: Sequence[Any]) -> CompoundOperators:
         compounds = members[0].type.searchable.compounds

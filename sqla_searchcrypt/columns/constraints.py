@@ -14,10 +14,10 @@ from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import BinaryExpression, Null, TextClause, UnaryExpression
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.indexes import Terms
-from sqla_searchcrypt.fields.searchable import Searchable
-from sqla_searchcrypt.sql import internals
-from sqla_searchcrypt.sql.types import CiphertextType
+from sqla_searchcrypt.indexes.searchable import Searchable
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.compat import private
 
 _FOR_UNIQUENESS = (
     "BlindIndex(unique=True), or bits=256 beside other columns. Over encrypted columns alone, a"
@@ -53,7 +53,7 @@ def settle_constraints(table: Table) -> None:
 
 def check_references(table: Table) -> None:
     for foreign_key in table.foreign_keys:
-        _check_reference(internals.resolved_target(foreign_key))
+        _check_reference(private.resolved_target(foreign_key))
 
 
 def _check_reference(column: Column[Any] | None) -> None:
@@ -73,7 +73,7 @@ def _check_column(column: Column[Any]) -> None:
             f"{column} is encrypted, so the database cannot make its value: replace"
             " server_default or the SQL expression with a Python default="
         )
-    for foreign_key in internals.references_to(column):
+    for foreign_key in private.references_to(column):
         _check_reference(foreign_key.column)
 
 
@@ -89,12 +89,12 @@ def _redirect(table: Table, item: Index | UniqueConstraint) -> None:
     if all(new is old for new, old in zip(moved, keys, strict=True)):
         return
     own = _index_behind(keys[0], unique) if len(keys) == 1 else None
-    if own and internals.is_from_column_flag(item) and (own.unique or not unique):
+    if own and private.is_from_column_flag(item) and (own.unique or not unique):
         # The sibling's own B-tree already does this.
         table.indexes.discard(item)
         table.constraints.discard(item)
     else:
-        internals.replace_columns(item, moved, table)
+        private.replace_columns(item, moved, table)
 
 
 def _sibling_key(table: Table, key: Any, unique: bool, encrypted: list[Column[Any]]) -> Any:

@@ -16,9 +16,9 @@ from sqla_searchcrypt.columns.mutables import track_plain_types
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.references import check_relationships, share_id_types
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
-from sqla_searchcrypt.fields.ids import as_uuid
-from sqla_searchcrypt.sql import hooks
-from sqla_searchcrypt.sql.types import CiphertextType, IdType
+from sqla_searchcrypt.fields.id_field import as_uuid
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.compat import hooks
 
 # Tables that are being built or completed, with the compound indexes that wait for their columns.
 # Siblings are added last, so that the declared columns keep their positions.

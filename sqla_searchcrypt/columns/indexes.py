@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from sqlalchemy import Column, Constraint
@@ -15,15 +15,16 @@ from sqla_searchcrypt.columns.arguments import (
     checked_key_id,
     checked_name,
     checked_slow,
-    shown,
 )
-from sqla_searchcrypt.crypto.blind import Slow
+from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.fields.indexes import BlindTerms, RangeTerms
 from sqla_searchcrypt.fields.messages import Transform
-from sqla_searchcrypt.fields.planner import plan
-from sqla_searchcrypt.fields.searchable import ColumnTerms
+from sqla_searchcrypt.indexes.blind import BlindTerms
+from sqla_searchcrypt.indexes.planner import plan
+from sqla_searchcrypt.indexes.ranges import RangeTerms
+from sqla_searchcrypt.indexes.terms import Terms, shown
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 
 
 class ColumnIndex(Constraint):
@@ -44,9 +45,18 @@ class ColumnIndex(Constraint):
     def _copy(self, **kw: Any) -> Self:
         return copy.copy(self)
 
-    def terms(self, field: Field, before: Sequence[ColumnTerms]) -> ColumnTerms:
+    def terms(self, field: Field, before: Sequence[Terms]) -> Terms:
         """This index on `field`, which already has the indexes `before`."""
         raise NotImplementedError
+
+    def terms_on(self, table: str, columns: Mapping[str, Column[Any]]) -> Terms:
+        """This index on the column that a migration script gives in `on=`."""
+        if len(columns) != 1:
+            raise SchemaError(f"{table}: on= must give the name and type of the one indexed column")
+        (column,) = columns.values()
+        if not isinstance(column.type, CiphertextType):
+            raise SchemaError(f"{column} must be given with an Encrypted type here")
+        return self.terms(column.type.searchable.field, [])
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that make this index again, without those left at their default."""
@@ -100,7 +110,7 @@ class BlindIndex(ColumnIndex):
         self.expected_rows = expected_rows
         self.entropy = entropy
 
-    def terms(self, field: Field, before: Sequence[ColumnTerms]) -> BlindTerms:
+    def terms(self, field: Field, before: Sequence[Terms]) -> BlindTerms:
         if not field.codec.indexable and self.transform is None:
             raise SchemaError(
                 "equal values of this type have no one encoding, so a BlindIndex needs a"
@@ -120,16 +130,16 @@ class BlindIndex(ColumnIndex):
             entropy=self.entropy,
         )
 
-    def _width(self, field: Field, before: Sequence[ColumnTerms]) -> int:
+    def _width(self, field: Field, before: Sequence[Terms]) -> int:
         if self.expected_rows is None:
             return self.bits
         name = self.index_name or BlindTerms.UNNAMED
         # A second sibling of the same index replaces the first, and does not add to it for good.
-        others = [i for i in before if isinstance(i, BlindTerms) and i.name != name]
+        others = [i for i in before if not i.sorts and i.name != name]
         advice = plan(
             self.expected_rows,
             entropy=self.entropy,
-            others=[(other.real_bits, other.entropy) for other in others],
+            others=[(other.real_bits, getattr(other, "entropy", math.inf)) for other in others],
             backend=field.backend.name,
         )
         if advice.best is None:
@@ -163,7 +173,7 @@ class RangeIndex(ColumnIndex):
     ) -> None:
         super().__init__(key_id, column, standby)
 
-    def terms(self, field: Field, before: Sequence[ColumnTerms]) -> RangeTerms:
+    def terms(self, field: Field, before: Sequence[Terms]) -> RangeTerms:
         if field.codec.range_bits is None:
             raise SchemaError(
                 "a RangeIndex needs an integer, float, date, datetime, or a Numeric with its"

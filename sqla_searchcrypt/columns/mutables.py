@@ -13,7 +13,7 @@ from sqlalchemy import Column
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.types import Encrypted
-from sqla_searchcrypt.sql import internals
+from sqla_searchcrypt.sql.compat import private
 
 # Kept, since the extension notes on a column that it is already tracked.
 _as_plain: WeakKeyDictionary[Encrypted, Column[Any]] = WeakKeyDictionary()
@@ -27,5 +27,5 @@ def track_plain_types(mapper: Mapper[Any], class_: type) -> None:
             plain = _as_plain.setdefault(column.type, Column(column.type.plain_type))
             stand_ins.append(SimpleNamespace(key=prop.key, columns=[plain], expression=plain))
     as_plain = SimpleNamespace(column_attrs=stand_ins, iterate_properties=(), non_primary=False)
-    for listener in internals.mutable_listeners(mapper) if stand_ins else ():
+    for listener in private.mutable_listeners(mapper) if stand_ins else ():
         listener(as_plain, class_)

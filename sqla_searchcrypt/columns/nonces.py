@@ -12,9 +12,10 @@ from sqlalchemy.sql.elements import ColumnElement
 from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.ids import NoncedIdField
-from sqla_searchcrypt.sql import hooks, internals, tenancy
-from sqla_searchcrypt.sql.nonces import INFO_KEY, IdPair, PairType
+from sqla_searchcrypt.fields.id_field import NoncedIdField
+from sqla_searchcrypt.sql.building.id_pairs import INFO_KEY, IdPair, PairType
+from sqla_searchcrypt.sql.compat import hooks, private
+from sqla_searchcrypt.sql.runtime import tenancy
 
 _SCHEMES = ("uuid8", "aes", "cycle-walk")
 
@@ -53,7 +54,7 @@ class NoncedUUID:
             raise SchemaError(f"{id_} and {nonce} must be BigInteger columns for a NoncedUUID")
         ids = NoncedIdField(id_.table.name, id_.name, self.scheme, self.key_id, self.key_name)
         if nonce.default is None:
-            internals.attach(ColumnDefault(ids.new_nonce), nonce)
+            private.attach(ColumnDefault(ids.new_nonce), nonce)
         nonce.info[INFO_KEY] = type_ = PairType(nonce, ids)
         return type_
 

@@ -8,20 +8,20 @@ from sqlalchemy import Column, Table, Uuid
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.sql import internals
-from sqla_searchcrypt.sql.types import IdType
+from sqla_searchcrypt.sql.building.bound_types import IdType
+from sqla_searchcrypt.sql.compat import private
 
 
 def share_id_types(table: Table) -> None:
     """`Mapped[UUID]` and SQLModel give a foreign key a plain Uuid, which would store the UUID."""
     for foreign_key in table.foreign_keys:
-        _share(internals.resolved_target(foreign_key), foreign_key.parent)
+        _share(private.resolved_target(foreign_key), foreign_key.parent)
     for column in table.c:
         _pass_on(column)
 
 
 def _pass_on(column: Column[Any]) -> None:
-    for foreign_key in internals.references_to(column) if isinstance(column.type, IdType) else ():
+    for foreign_key in private.references_to(column) if isinstance(column.type, IdType) else ():
         _share(column, foreign_key.parent)
 
 
@@ -29,7 +29,7 @@ def _share(target: Column[Any] | None, column: Column[Any]) -> None:
     is_plain_uuid = isinstance(column.type, Uuid) and column.type.as_uuid
     if target is not None and isinstance(target.type, IdType) and is_plain_uuid:
         column.type = target.type
-        internals.forget_type(column)
+        private.forget_type(column)
         _pass_on(column)
 
 

@@ -10,12 +10,11 @@ from sqlalchemy.schema import conv
 
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.fingerprints import index_name
-from sqla_searchcrypt.fields.indexes import Terms
-from sqla_searchcrypt.sql import internals
-from sqla_searchcrypt.sql.internals import SiblingColumn
-from sqla_searchcrypt.sql.storage import term_storage
-from sqla_searchcrypt.sql.types import CiphertextType
+from sqla_searchcrypt.indexes.fingerprints import index_name
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.private import SiblingColumn
 
 # PostgreSQL would cut a longer name silently.
 _MAX_NAME_BYTES = 63
@@ -102,7 +101,7 @@ def _add_sibling(table: Table, index: Terms) -> Column[Any]:
             if i.name == name or i.info.get("searchcrypt_sibling") == index.column
         }
     )
-    sibling = SiblingColumn(index.column, term_storage(index), info={"searchcrypt_terms": index})
+    sibling = SiblingColumn(index.column, index.storage(), info={"searchcrypt_terms": index})
     table.append_column(sibling, replace_existing=True)
     tree = Index(
         conv(name),
@@ -110,5 +109,5 @@ def _add_sibling(table: Table, index: Terms) -> Column[Any]:
         unique=index.unique,
         info={"searchcrypt_sibling": index.column},
     )
-    internals.keep_from_copies(tree)
+    private.keep_from_copies(tree)
     return sibling

@@ -8,13 +8,14 @@ from sqlalchemy import BigInteger, LargeBinary, String, Text, Uuid
 from sqlalchemy.sql.type_api import to_instance
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name, shown
+from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
 from sqla_searchcrypt.columns.indexes import RangeIndex
 from sqla_searchcrypt.crypto.backends import BACKENDS
-from sqla_searchcrypt.crypto.ids import SCHEMES
+from sqla_searchcrypt.crypto.id_codec import SCHEMES
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs import Codec, codec_for
-from sqla_searchcrypt.sql.types import CiphertextType, IdType
+from sqla_searchcrypt.indexes.terms import shown
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 
 KeyName = tuple[str, str]
 

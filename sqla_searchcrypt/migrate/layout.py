@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import Column, MetaData, Table
@@ -16,8 +16,8 @@ from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.fields.indexes import BlindTerms, CompoundTerms, RangeTerms, Terms
-from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate import alembic_internals
 
 Declaration = BlindIndex | RangeIndex | CompoundIndex
 Members = Mapping[str, TypeEngine[Any]]
@@ -25,7 +25,7 @@ Members = Mapping[str, TypeEngine[Any]]
 
 def attached(table: str, column: Column[Any]) -> Column[Any]:
     """A copy of a script's column in a table of its own, which gives it its keys and indexes."""
-    own = private.unattached(column)
+    own = alembic_internals.unattached(column)
     Table(table, MetaData(), own)
     return own
 
@@ -48,28 +48,11 @@ def indexes_of(column: Column[Any]) -> tuple[Terms, ...]:
 
 def index_on(table: str, declaration: Declaration, members: Members) -> Terms:
     columns = {name: attached(table, Column(name, type_)) for name, type_ in members.items()}
-    if isinstance(declaration, CompoundIndex):
-        if set(declaration.columns) != set(columns):
-            raise SchemaError(f"{table}: on= must give the type of each of {declaration.columns}")
-        return declaration.terms([columns[name] for name in declaration.columns])
-    if len(columns) != 1:
-        raise SchemaError(f"{table}: on= must give the name and type of the one indexed column")
-    (column,) = columns.values()
-    return declaration.terms(encrypted_type(column).searchable.field, [])
+    return declaration.terms_on(table, columns)
 
 
 def member_names(index: Terms) -> list[str]:
     return [member.column for member in index.fields]
-
-
-def default_sibling(index: Terms) -> str:
-    if isinstance(index, CompoundTerms):
-        return f"{index.name}_bidx"
-    column = index.fields[0].column
-    if isinstance(index, BlindTerms):
-        unnamed = index.name == BlindTerms.UNNAMED
-        return f"{column}_bidx" if unnamed else f"{column}_{index.name}_bidx"
-    return f"{column}_ope"
 
 
 @dataclass
@@ -121,17 +104,8 @@ class Layout:
             result.types[new] = encrypted_type(attached(table, Column(new, pinned)))
             fields[old] = result.field_of(new)
         for sibling, index in self.indexes.items():
-            moved = _on_fields(index, [fields.get(f.column, f) for f in index.fields])
-            follows = siblings_follow and sibling == default_sibling(index)
-            moved.column = default_sibling(moved) if follows else names.get(sibling, sibling)
+            moved = index.on_fields([fields.get(f.column, f) for f in index.fields])
+            follows = siblings_follow and sibling == index.default_column
+            moved.column = moved.default_column if follows else names.get(sibling, sibling)
             result.indexes[moved.column] = moved
         return result
-
-
-def _on_fields(index: Terms, fields: list[Field]) -> Terms:
-    if isinstance(index, (BlindTerms, RangeTerms)):
-        return replace(index, field=fields[0])
-    assert isinstance(index, CompoundTerms)
-    names = dict(zip(member_names(index), (member.column for member in fields), strict=True))
-    transforms = {names[name]: transform for name, transform in index.transforms.items()}
-    return replace(index, members=tuple(fields), transforms=transforms)

@@ -16,19 +16,19 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.field import located
-from sqla_searchcrypt.fields.fingerprints import fingerprint, fingerprint_in, index_name
+from sqla_searchcrypt.indexes.fingerprints import fingerprint, fingerprint_in, index_name
 from sqla_searchcrypt.migrate import layout
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
 from sqla_searchcrypt.migrate.reflected import trees
-from sqla_searchcrypt.migrate.rows.stored import Values
 from sqla_searchcrypt.migrate.steps import ddl, revision
 from sqla_searchcrypt.migrate.steps.filling import Convert, Indexing, Move, Passes, check_rows
-from sqla_searchcrypt.migrate.steps.keys import verify_keys
+from sqla_searchcrypt.migrate.steps.key_check import verify_keys
 from sqla_searchcrypt.migrate.steps.revision import Step, run_step
 from sqla_searchcrypt.migrate.steps.staging import Staged
 from sqla_searchcrypt.migrate.steps.swapping import Swap
 from sqla_searchcrypt.migrate.stopping import stopping
+from sqla_searchcrypt.rows.stored import Values
 
 __all__ = [
     "add_column",

@@ -10,7 +10,7 @@ from sqlalchemy import CheckConstraint, Column, Connection, Constraint, Index, M
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, TextClause
 
-from sqla_searchcrypt.fields.fingerprints import fingerprint_in
+from sqla_searchcrypt.indexes.fingerprints import fingerprint_in
 
 
 def reflect(connection: Connection, name: str, schema: str | None) -> Table:

@@ -19,21 +19,28 @@ from sqlalchemy.sql.selectable import ScalarSelect
 from sqlalchemy.types import TupleType
 
 from sqla_searchcrypt.errors import UnsupportedQuery
-from sqla_searchcrypt.fields.ids import IdField, as_uuid
-from sqla_searchcrypt.sql import internals, refusals
-from sqla_searchcrypt.sql.carriers import NAVIGATION, arguments_of, unwrapped
-from sqla_searchcrypt.sql.comparators import EQUALITY, MEMBERSHIP, NULL_SAFE, ORDERING, ByStoredId
-from sqla_searchcrypt.sql.nonces import IdPair
-from sqla_searchcrypt.sql.operands import (
+from sqla_searchcrypt.fields.id_field import IdField, as_uuid
+from sqla_searchcrypt.sql import refusals
+from sqla_searchcrypt.sql.building.bound_types import IdType
+from sqla_searchcrypt.sql.building.comparators import (
+    EQUALITY,
+    MEMBERSHIP,
+    NULL_SAFE,
+    ORDERING,
+    ByStoredId,
+)
+from sqla_searchcrypt.sql.building.id_pairs import IdPair
+from sqla_searchcrypt.sql.building.storage import TEXT, id_wire_type
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compiling.carriers import NAVIGATION, arguments_of, unwrapped
+from sqla_searchcrypt.sql.compiling.comparisons import (
     BETWEEN,
     MIRRORED,
     as_bind,
     comparison,
     operand_of,
 )
-from sqla_searchcrypt.sql.rewriting import Rewriting
-from sqla_searchcrypt.sql.storage import TEXT, id_wire_type
-from sqla_searchcrypt.sql.types import IdType
+from sqla_searchcrypt.sql.compiling.compilation import Rewriting
 
 # These return one of their arguments, or all of them, so the result is an id again.
 _PASS_THROUGH = ("min", "max", "coalesce", "nullif", "array_agg", "any_value", *NAVIGATION)
@@ -127,7 +134,7 @@ def rewrite(sql: Rewriting, binary: Any, literal_binds: bool) -> Any:
             _decoded(sql, [mine], op, theirs, literal_binds)
             for mine, theirs in zip(ours, right.clauses, strict=False)
         ]
-        right = internals.edited(right, clauses=items + list(right.clauses[len(ours) :]))
+        right = private.edited(right, clauses=items + list(right.clauses[len(ours) :]))
         return comparison(left, op, right)
     decoded = comparison(left, op, _decoded(sql, ours, op, right, literal_binds))
     return _by_primary_key(sql, decoded, right, literal_binds)

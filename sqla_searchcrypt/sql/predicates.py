@@ -9,16 +9,10 @@ from sqlalchemy import Boolean, and_, literal, not_, or_
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import BinaryExpression, Grouping, Null, Tuple
 
-from sqla_searchcrypt.fields.indexes import HashedTerms, Terms
+from sqla_searchcrypt.indexes.hashed import HashedTerms
+from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql import refusals
-from sqla_searchcrypt.sql.carriers import (
-    Carrier,
-    ColumnCarrier,
-    SubqueryCarrier,
-    carrier_of,
-    unwrapped,
-)
-from sqla_searchcrypt.sql.comparators import (
+from sqla_searchcrypt.sql.building.comparators import (
     EQUALITY,
     MEMBERSHIP,
     NEGATIVE,
@@ -26,12 +20,19 @@ from sqla_searchcrypt.sql.comparators import (
     ORDERING,
     ThroughIndex,
 )
-from sqla_searchcrypt.sql.dialects import Expression
-from sqla_searchcrypt.sql.lookup import Lookup
-from sqla_searchcrypt.sql.operands import BETWEEN, MIRRORED, comparison, operand_of
-from sqla_searchcrypt.sql.plan import Operand
-from sqla_searchcrypt.sql.rewriting import Rewriting
-from sqla_searchcrypt.sql.storage import BYTES, wire_type
+from sqla_searchcrypt.sql.building.storage import BYTES, wire_type
+from sqla_searchcrypt.sql.compiling.carriers import (
+    Carrier,
+    ColumnCarrier,
+    SubqueryCarrier,
+    carrier_of,
+    unwrapped,
+)
+from sqla_searchcrypt.sql.compiling.comparisons import BETWEEN, MIRRORED, comparison, operand_of
+from sqla_searchcrypt.sql.compiling.compilation import Rewriting
+from sqla_searchcrypt.sql.compiling.flavours import Expression
+from sqla_searchcrypt.sql.runtime.lookup import Lookup
+from sqla_searchcrypt.sql.runtime.plan import Operand
 
 
 def is_encrypted_comparison(element: Any) -> bool:

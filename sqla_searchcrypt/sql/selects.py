@@ -23,9 +23,10 @@ from sqlalchemy.sql.elements import (
 )
 from sqlalchemy.sql.functions import Function
 
-from sqla_searchcrypt.fields.indexes import Terms
-from sqla_searchcrypt.sql import ids, internals, refusals
-from sqla_searchcrypt.sql.carriers import (
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql import ids, refusals
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compiling.carriers import (
     Carrier,
     ColumnCarrier,
     arguments_of,
@@ -36,8 +37,8 @@ from sqla_searchcrypt.sql.carriers import (
     unwrapped,
     without_distinct,
 )
-from sqla_searchcrypt.sql.dialects import Expression
-from sqla_searchcrypt.sql.rewriting import Rewriting, Scope
+from sqla_searchcrypt.sql.compiling.compilation import Rewriting, Scope
+from sqla_searchcrypt.sql.compiling.flavours import Expression
 
 Resolve = Callable[[str], Any]
 """Finds the expression behind the name in `order_by("name")`."""
@@ -48,7 +49,7 @@ def key_carrier(key: Any, resolve: Resolve) -> Carrier | None:
     key = unwrapped(key)
     if isinstance(key, UnaryExpression) and key.modifier is not None:
         return key_carrier(key.element, resolve) if _is_direction(key) else None
-    if isinstance(key, internals.NameReference):
+    if isinstance(key, private.NameReference):
         return output_carrier(resolve(key.element))
     if isinstance(key, ColumnClause) and key.table is None:
         return carrier_of(key) or output_carrier(resolve(key.name))
@@ -93,9 +94,9 @@ def window(sql: Rewriting, over: Over[Any], resolve: Resolve) -> Over[Any]:
     order_by = list(over.order_by if over.order_by is not None else ())
     partition_by = list(over.partition_by if over.partition_by is not None else ())
     for carrier in filter(None, (key_carrier(key, resolve) for key in order_by)):
-        if internals.has_range_offset(over):
+        if private.has_range_offset(over):
             raise refusals.operation(carrier.label, "a RANGE frame with an offset", "use rows=")
-    return internals.edited(
+    return private.edited(
         over,
         order_by=ClauseList(*sort_keys(sql, order_by, resolve)),
         partition_by=ClauseList(*identity_keys(sql, partition_by, resolve, "PARTITION BY")),
@@ -152,7 +153,7 @@ def export_names(sql: Rewriting, cte: Any) -> list[str]:
 def arrange(sql: Rewriting, scope: Scope, resolve: Resolve) -> None:
     """Works out the GROUP BY and ORDER BY of the scope's SELECT."""
     select = scope.statement
-    clauses = internals.select_clauses(select)
+    clauses = private.select_clauses(select)
     group_by = _flattened(clauses["group_by"])
     order_by = _flattened(clauses["order_by"])
     sorted_by = [key_carrier(key, resolve) for key in order_by]
@@ -163,7 +164,7 @@ def arrange(sql: Rewriting, scope: Scope, resolve: Resolve) -> None:
         group_by = _distinct_keys(sql, scope, group_by, any(sorted_by)) or group_by
     order_by = sort_keys(sql, order_by, resolve)
     if group_by or any(sorted_by):
-        scope.rewritten = internals.with_keys(select, group_by=group_by, order_by=order_by)
+        scope.rewritten = private.with_keys(select, group_by=group_by, order_by=order_by)
 
 
 def _flattened(keys: Iterable[Any]) -> list[Any]:
@@ -198,8 +199,7 @@ def _group_keys(
     sql: Rewriting, scope: Scope, group_by: list[Any], resolve: Resolve, has_having: bool
 ) -> list[Any]:
     named = [
-        resolve(key.element) if isinstance(key, internals.NameReference) else key
-        for key in group_by
+        resolve(key.element) if isinstance(key, private.NameReference) else key for key in group_by
     ]
     keys: list[Any] = []
     for key in group_by:
@@ -217,10 +217,10 @@ def _is_distinct(sql: Rewriting, scope: Scope) -> bool:
     # `SELECT DISTINCT(a), b` is a DISTINCT on both columns.
     spelled_out = (
         without_distinct(first) is not first
-        or "DISTINCT" in internals.prefixes(scope.statement).upper()
+        or "DISTINCT" in private.prefixes(scope.statement).upper()
     )
     on_postgresql = sql.dialect_name == "postgresql"
-    return spelled_out or internals.is_plain_distinct(scope.statement, on_postgresql)
+    return spelled_out or private.is_plain_distinct(scope.statement, on_postgresql)
 
 
 def _distinct_keys(
@@ -278,7 +278,7 @@ def check_set_operation(scope: Scope, resolve: Resolve) -> None:
             raise refusals.operation(
                 first.label, name, "select the primary key too, or use union_all()"
             )
-    clauses = internals.select_clauses(compound)
+    clauses = private.select_clauses(compound)
     for key in (*clauses["order_by"], *clauses["group_by"]):
         if carrier := key_carrier(key, resolve):
             raise refusals.operation(

@@ -8,10 +8,11 @@ from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, Tuple
 
 from sqla_searchcrypt.errors import UnsupportedQuery
-from sqla_searchcrypt.sql import internals, predicates, refusals, writes
-from sqla_searchcrypt.sql.carriers import Carrier, ColumnCarrier, carrier_of
-from sqla_searchcrypt.sql.comparators import CompoundOperators
-from sqla_searchcrypt.sql.rewriting import Rewriting
+from sqla_searchcrypt.sql import predicates, refusals, writes
+from sqla_searchcrypt.sql.building.comparators import CompoundOperators
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier, carrier_of
+from sqla_searchcrypt.sql.compiling.compilation import Rewriting
 
 
 def rewritten(sql: Rewriting, insert: Any, clause: Any, attribute: str) -> Any:
@@ -30,7 +31,7 @@ def rewritten(sql: Rewriting, insert: Any, clause: Any, attribute: str) -> Any:
     if (inserted := getattr(clause, "inserted_alias", None)) is not None:
         row = {column: _checked_early(sql, value, inserted) for column, value in row.items()}
     by_key = {column.key: value for column, value in row.items()}
-    return internals.edited(clause, **{attribute: by_key})
+    return private.edited(clause, **{attribute: by_key})
 
 
 def _checked_early(sql: Rewriting, value: Any, inserted: Any) -> Any:
@@ -44,7 +45,7 @@ def _checked_early(sql: Rewriting, value: Any, inserted: Any) -> Any:
             raise refusals.operation(carrier.label, "this use of `inserted`")
         return None
 
-    return visitors.replacement_traverse(internals.as_expression(value), {}, checked)
+    return visitors.replacement_traverse(private.as_expression(value), {}, checked)
 
 
 def retargeted(table: Any, clause: Any) -> Any:
@@ -59,7 +60,7 @@ def retargeted(table: Any, clause: Any) -> Any:
     carriers = [carrier_of(by_name.get(e) if isinstance(e, str) else e) for e in elements]
     sibling = _compound_sibling(carriers)
     target = [sibling] if sibling else list(map(_redirected, elements, carriers))
-    return internals.edited(clause, inferred_target_elements=target)
+    return private.edited(clause, inferred_target_elements=target)
 
 
 def _spread(element: Any) -> list[Any]:

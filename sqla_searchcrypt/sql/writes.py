@@ -13,14 +13,16 @@ from sqlalchemy.sql.functions import next_value
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import UnsupportedQuery
-from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
-from sqla_searchcrypt.sql import ids, internals, refusals
-from sqla_searchcrypt.sql.carriers import Carrier, ColumnCarrier, carrier_of, unwrapped
-from sqla_searchcrypt.sql.operands import as_bind
-from sqla_searchcrypt.sql.rewriting import Rewriting
-from sqla_searchcrypt.sql.sealing import Sealing
-from sqla_searchcrypt.sql.storage import wire_type
-from sqla_searchcrypt.sql.types import CiphertextType, IdType
+from sqla_searchcrypt.indexes.composite import CompoundTerms
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql import ids, refusals
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.building.storage import wire_type
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier, carrier_of, unwrapped
+from sqla_searchcrypt.sql.compiling.comparisons import as_bind
+from sqla_searchcrypt.sql.compiling.compilation import Rewriting
+from sqla_searchcrypt.sql.runtime.sealing import Sealing
 
 Assignments = dict[Any, Any]
 
@@ -94,7 +96,7 @@ class Write:
         """The row, keyed by the target's own Column objects wherever it names them."""
         keyed = {}
         for given, value in row.items():
-            key = internals.as_assignment_key(given)
+            key = private.as_assignment_key(given)
             table = getattr(key, "table", None)
             ours = table is None or self.statement.is_insert or self.table.is_derived_from(table)
             column = self.table.c.get(getattr(key, "key", key)) if ours else None
@@ -107,7 +109,7 @@ class Write:
         return self.default is not None and getattr(column, self.default, None) is not None
 
     def _take_siblings(self, row: Assignments) -> list[tuple[Any, Any]]:
-        siblings = [c for c in self.table.c if isinstance(c, internals.SiblingColumn)]
+        siblings = [c for c in self.table.c if isinstance(c, private.SiblingColumn)]
         for sibling in siblings:
             if sibling.key in self.given:
                 raise _direct_write(sibling)
@@ -138,16 +140,16 @@ class Write:
             self.expected.add(name)
             return Cell(name)
 
-        value = internals.as_expression(row[column])
+        value = private.as_expression(row[column])
         if isinstance(unwrapped(value), Null):
             return None
         if (bind := as_bind(value)) is not None:
-            anonymous = internals.is_anonymous(bind)
+            anonymous = private.is_anonymous(bind)
             name = self._name(column.key, number) if anonymous else self.sql.plan.fresh_name()
             if not anonymous:
                 # Other columns' defaults look for the value under the user's name for it.
                 self.sql.plan.operand([bind], "one")
-            row[column] = internals.edited(bind, type=CellType(name, column.type))
+            row[column] = private.edited(bind, type=CellType(name, column.type))
             return Cell(name)
 
         carrier = carrier_of(value)
@@ -192,7 +194,7 @@ class Write:
 
     def _read_back(self, index: CompoundTerms, missing: list[Any]) -> dict[Any, Source]:
         """A flush sets only what changed, so the other members are read from the locked row."""
-        key = internals.flushed_key(self.statement) if self.default == "onupdate" else None
+        key = private.flushed_key(self.statement) if self.default == "onupdate" else None
         if key is None:
             raise _partial_write(index)
         columns = [c for field in missing for c in self.encrypted if c.type.bound.field is field]
@@ -201,13 +203,13 @@ class Write:
 
     def _check_ids(self, row: Assignments) -> None:
         for column, value in row.items():
-            value = internals.as_expression(value)
+            value = private.as_expression(value)
             bind = as_bind(value)
             if not isinstance(getattr(column, "type", None), IdType):
                 ids.refuse_any([value] if bind is None else [], "copying it to another column")
             elif bind is not None and not isinstance(value, Null):
                 # The type decodes the id, and refuses a bare integer.
-                row[column] = internals.edited(bind, type=column.type)
+                row[column] = private.edited(bind, type=column.type)
             elif not isinstance(value, next_value):
                 ids.require_alike([column, value], "assigning the result of SQL")
 
@@ -217,7 +219,7 @@ class Write:
             return
         assigned = [c for c in self.encrypted if c in row or c.key in self.given]
         for target, value in row.items():
-            parts = visitors.iterate(internals.as_expression(value))
+            parts = visitors.iterate(private.as_expression(value))
             read = {part for part in parts if isinstance(part, ColumnClause)}
             for column in assigned:
                 if column in read and column is not target:
@@ -231,20 +233,20 @@ class Write:
 def concerns(statement: Any) -> bool:
     """Whether the statement writes to, or could copy from, a table with protected columns."""
     tables = [statement.table]
-    if mapper := internals.target_mapper(statement):
+    if mapper := private.target_mapper(statement):
         tables += mapper.tables
     columns = [column for table in tables for column in table.c]
     if any(isinstance(column.type, (CiphertextType, IdType)) for column in columns):
         return True
-    parts = internals.assigned_expressions(statement)
+    parts = private.assigned_expressions(statement)
     return any(isinstance(getattr(p, "type", None), (CiphertextType, IdType)) for p in parts)
 
 
 def check_insert_from_select(insert: Any) -> None:
     """The database copies rows by itself, so nothing in them can be encrypted or indexed."""
-    named = [insert.table.c[name] for name in internals.from_select_names(insert)]
+    named = [insert.table.c[name] for name in private.from_select_names(insert)]
     for column in insert.table.c:
-        if isinstance(column, internals.SiblingColumn) and column in set(named):
+        if isinstance(column, private.SiblingColumn) and column in set(named):
             raise _direct_write(column)
         if isinstance(column.type, CiphertextType):
             searchable = column.type.searchable
@@ -258,7 +260,7 @@ def check_insert_from_select(insert: Any) -> None:
 
 
 def _refuse_if_protected(key: Any) -> None:
-    if isinstance(key, internals.SiblingColumn):
+    if isinstance(key, private.SiblingColumn):
         raise _direct_write(key)
     if carrier := carrier_of(key):
         raise refusals.operation(

@@ -58,7 +58,7 @@ from sqla_searchcrypt import (
     transforms,
 )
 from sqla_searchcrypt.columns.siblings import terms_of
-from sqla_searchcrypt.crypto.blind import BlindHasher
+from sqla_searchcrypt.crypto.blind_terms import BlindHasher
 from tests.support.contents import stored
 from tests.support.databases import captured
 from tests.support.models import Patient

@@ -8,9 +8,9 @@ import pytest
 from sqlalchemy import select
 
 from sqla_searchcrypt import Keyring, check_database, configure
-from sqla_searchcrypt.migrate.upkeep.checking import check_table
-from sqla_searchcrypt.migrate.upkeep.inventory import protected_tables
-from sqla_searchcrypt.migrate.upkeep.rotation import rotate_table
+from sqla_searchcrypt.maintenance.checking import check_table
+from sqla_searchcrypt.maintenance.inventory import protected_tables
+from sqla_searchcrypt.maintenance.rotation import rotate_table
 from tests.compatibility import schema_0_1 as schema
 from tests.support import databases
 

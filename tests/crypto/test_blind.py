@@ -3,9 +3,9 @@ from hashlib import blake2b
 
 import pytest
 
-from sqla_searchcrypt.crypto import blind
+from sqla_searchcrypt.crypto import blind_terms
 from sqla_searchcrypt.crypto.backends import BACKENDS
-from sqla_searchcrypt.crypto.blind import BlindHasher, Slow, compound_message, real_bits
+from sqla_searchcrypt.crypto.blind_terms import BlindHasher, Slow, compound_message, real_bits
 from sqla_searchcrypt.crypto.hierarchy import COMPOUND_COLUMN, field_key, index_key
 from sqla_searchcrypt.errors import SchemaError
 
@@ -99,7 +99,7 @@ def test_a_slow_batch_hashes_a_repeated_value_once(monkeypatch):
         hashed.append(value)
         return value
 
-    monkeypatch.setattr(blind, "pbkdf2_hmac", pbkdf2)
+    monkeypatch.setattr(blind_terms, "pbkdf2_hmac", pbkdf2)
     terms = BlindHasher("fips", KEY, 8, Slow()).terms([b"b", b"a", b"b", b"b"])
     assert terms == ["62", "61", "62", "62"]
     assert sorted(hashed) == [b"a", b"b"]

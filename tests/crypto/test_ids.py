@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sqla_searchcrypt.crypto.ids import SCHEMES, IdCodec, new_uuid7
+from sqla_searchcrypt.crypto.id_codec import SCHEMES, IdCodec, new_uuid7
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SchemaError
 
 MASTER = bytes(range(32))

@@ -10,20 +10,20 @@ import sqla_searchcrypt
 
 PRELUDE = """
 import os, sys, threading
-from sqla_searchcrypt.crypto import ranges
+from sqla_searchcrypt.crypto import range_terms
 
-key, bulk = bytes(32), range(ranges.BULK_SIZE)
-hasher = ranges.RangeHasher(key, 64)
-expected = [ranges.reference_term(key, 64, value) for value in bulk]
+key, bulk = bytes(32), range(range_terms.BULK_SIZE)
+hasher = range_terms.RangeHasher(key, 64)
+expected = [range_terms.reference_term(key, 64, value) for value in bulk]
 """
 BULK_WRITE = PRELUDE + "assert hasher.terms(bulk) == expected\n"
-BULK_WRITE_ON_KERNEL = BULK_WRITE + "assert ranges.kernel_loaded()"
+BULK_WRITE_ON_KERNEL = BULK_WRITE + "assert range_terms.kernel_loaded()"
 STALLED_LOAD = (
     PRELUDE
     + """
 started = threading.Event()
-ranges._import_checked_kernel = lambda: (started.set(), threading.Event().wait())
-threading.Thread(target=ranges.warm_up, daemon=True).start()
+range_terms._import_checked_kernel = lambda: (started.set(), threading.Event().wait())
+threading.Thread(target=range_terms.warm_up, daemon=True).start()
 started.wait()
 """
 )
@@ -31,14 +31,16 @@ started.wait()
 
 def test_small_jobs_import_neither_numba_nor_numpy(run_python):
     script = """
-from sqla_searchcrypt.crypto import backends, blind, hierarchy, ids
+from sqla_searchcrypt.crypto import backends, hierarchy
+from sqla_searchcrypt.crypto import id_codec
+from sqla_searchcrypt.crypto import blind_terms
 
-ids.IdCodec.for_column(key, "t", "id").encode(1)
+id_codec.IdCodec.for_column(key, "t", "id").encode(1)
 assert hasher.term(0) == expected[0]
 assert hasher.terms(bulk[:-1]) == expected[:-1]
 assert hasher.terms(bulk, may_wait=False) == expected
-ranges.RangeHasher(key, 128).terms(bulk)
-assert not ranges.kernel_loaded()
+range_terms.RangeHasher(key, 128).terms(bulk)
+assert not range_terms.kernel_loaded()
 assert not {"numba", "llvmlite", "numpy"} & sys.modules.keys()
 """
     run_python(PRELUDE + script)
@@ -48,11 +50,11 @@ def test_a_bulk_write_loads_the_kernel_once_among_threads(run_python):
     script = """
 from concurrent.futures import ThreadPoolExecutor
 
-loads, load = [], ranges._import_checked_kernel
-ranges._import_checked_kernel = lambda: loads.append(1) or load()
+loads, load = [], range_terms._import_checked_kernel
+range_terms._import_checked_kernel = lambda: loads.append(1) or load()
 with ThreadPoolExecutor(4) as pool:
     assert list(pool.map(hasher.terms, [bulk] * 4)) == [expected] * 4
-assert ranges.kernel_loaded() and loads == [1]
+assert range_terms.kernel_loaded() and loads == [1]
 """
     run_python(PRELUDE + script)
 
@@ -105,7 +107,7 @@ def test_the_kernel_loads_with_no_cache_folder_to_write_to(obstacle, run_python,
     else:
         cache.touch()
     env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(cache))
-    script = BULK_WRITE_ON_KERNEL + "\nassert ranges.__file__.startswith(os.getcwd())"
+    script = BULK_WRITE_ON_KERNEL + "\nassert range_terms.__file__.startswith(os.getcwd())"
     run_python(script, cwd=tmp_path, env=env)
     assert not list(tmp_path.rglob("*.nbi"))
 

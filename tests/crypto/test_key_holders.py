@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sqla_searchcrypt.crypto.backends import BACKENDS
-from sqla_searchcrypt.crypto.blind import BlindHasher
-from sqla_searchcrypt.crypto.ids import IdCodec
-from sqla_searchcrypt.crypto.ranges import RangeHasher, warm_up
+from sqla_searchcrypt.crypto.blind_terms import BlindHasher
+from sqla_searchcrypt.crypto.id_codec import IdCodec
+from sqla_searchcrypt.crypto.range_terms import RangeHasher, warm_up
 from sqla_searchcrypt.errors import KeyUnavailable
 
 KEY = b"k" * 32
@@ -65,17 +65,20 @@ def test_a_forked_process_gets_the_same_terms_and_its_own_nonces(run_python):
     run_python(
         """
         import os, pickle, signal
-        from sqla_searchcrypt.crypto import backends, blind, ids, ranges
+        from sqla_searchcrypt.crypto import backends
+        from sqla_searchcrypt.crypto import range_terms
+        from sqla_searchcrypt.crypto import id_codec
+        from sqla_searchcrypt.crypto import blind_terms
 
         key = bytes(32)
         ciphers = [backend({1: key}, 1) for backend in backends.BACKENDS.values()]
-        slow, ordered = blind.BlindHasher("fips", key, 8, blind.Slow()), ranges.RangeHasher(key, 64)
-        codec = ids.IdCodec.for_column(key, "t", "id")
+        slow, ordered = blind_terms.BlindHasher("fips", key, 8, blind_terms.Slow()), range_terms.RangeHasher(key, 64)
+        codec = id_codec.IdCodec.for_column(key, "t", "id")
 
         def work():
             fixed = slow.terms([b"a", b"b"]), ordered.terms(range(1000)), codec.encode(1)
             fresh = {s for c in ciphers for s in (c.encrypt(b"x"), *c.encrypt_many([b"x"]))}
-            return fixed, fresh, ranges.kernel_loaded()
+            return fixed, fresh, range_terms.kernel_loaded()
 
         work()
         reader, writer = os.pipe()

@@ -6,9 +6,9 @@ from blake3 import blake3
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sqla_searchcrypt.crypto import ranges
+from sqla_searchcrypt.crypto import range_terms
 from sqla_searchcrypt.crypto.hierarchy import index_key
-from sqla_searchcrypt.crypto.ranges import KERNEL_WIDTHS, WIDTHS, RangeHasher, reference_term
+from sqla_searchcrypt.crypto.range_terms import KERNEL_WIDTHS, WIDTHS, RangeHasher, reference_term
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 
 KEY = bytes(range(32))
@@ -25,14 +25,14 @@ def signed(bits):
 
 @pytest.fixture(scope="module")
 def kernel():
-    ranges.warm_up()
-    assert ranges.kernel_loaded()
+    range_terms.warm_up()
+    assert range_terms.kernel_loaded()
 
 
 @pytest.fixture(params=["kernel", "reference"])
 def either_path(request, kernel, monkeypatch):
     if request.param == "reference":
-        monkeypatch.setattr(ranges._loader, "kernel", None)
+        monkeypatch.setattr(range_terms._loader, "kernel", None)
 
 
 def test_terms_match_their_known_answers(either_path, vectors):
@@ -109,7 +109,7 @@ def test_the_kernel_agrees_however_many_top_bits_a_batch_shares(kernel, bits):
 
 def test_a_loaded_kernel_serves_single_values(kernel, monkeypatch):
     expected = reference_term(KEY, 64, 5)
-    monkeypatch.delattr(ranges, "reference_term")
+    monkeypatch.delattr(range_terms, "reference_term")
     assert RangeHasher(KEY, 64).term(5) == expected
 
 

@@ -3,7 +3,7 @@ from math import inf, nan
 import pytest
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.planner import coincidences, plan
+from sqla_searchcrypt.indexes.planner import coincidences, plan
 
 
 @pytest.mark.parametrize(("rows", "expected"), [(2**31, 128), (2**24, 1), (2**16, 0.00390625)])

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from sqla_searchcrypt.crypto.blind import BlindHasher, Slow
+from sqla_searchcrypt.crypto.blind_terms import BlindHasher, Slow
 from sqla_searchcrypt.crypto.hierarchy import index_key
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields import transforms

@@ -114,7 +114,7 @@ import os, sys
 from sqlalchemy import *
 from sqlalchemy.orm import *
 from sqla_searchcrypt import Keyring, OPEInteger, configure
-from sqla_searchcrypt.crypto.ranges import kernel_loaded
+from sqla_searchcrypt.crypto.range_terms import kernel_loaded
 
 class Base(DeclarativeBase): pass
 class T(Base):

@@ -8,8 +8,8 @@ import pytest
 from sqlalchemy import create_engine, event, make_url
 from sqlalchemy.engine import URL
 
-NAMES = ("sqlite", "postgresql", "mariadb")
-VARIABLES = {"postgresql": "TEST_POSTGRESQL_URL", "mariadb": "TEST_MARIADB_URL"}
+NAMES = ("sqlite", "postgresql", "mariadb", "mysql")
+VARIABLES = {name: f"TEST_{name.upper()}_URL" for name in NAMES[1:]}
 
 
 def require(name):

@@ -1,7 +1,7 @@
 """Authenticated, randomized encryption of one column's values, in four formats."""
 
-from sqla_searchcrypt.crypto.backends.base import Cipher
 from sqla_searchcrypt.crypto.backends.boring import BoringCipher
+from sqla_searchcrypt.crypto.backends.cipher import Cipher
 from sqla_searchcrypt.crypto.backends.fips import FipsCipher
 from sqla_searchcrypt.crypto.backends.gcm import GcmCipher
 from sqla_searchcrypt.crypto.backends.modern import ModernCipher

@@ -14,7 +14,7 @@ from blake3 import blake3
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from sqla_searchcrypt.crypto.backends.base import Cipher
+from sqla_searchcrypt.crypto.backends.cipher import Cipher
 from sqla_searchcrypt.errors import DecryptionError, WrongKey
 
 _VERSION = b"\x01"

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from typing import ClassVar
 
-from sqla_searchcrypt.crypto.backends.base import HANDLE_SIZE, Cipher
+from sqla_searchcrypt.crypto.backends.cipher import HANDLE_SIZE, Cipher
 from sqla_searchcrypt.errors import DecryptionError, WrongKey
 
 

@@ -4,7 +4,7 @@ Each codec's docstring gives its layout. Layouts and probes are fixed for good: 
 the names of indexes depend on them.
 """
 
-from sqla_searchcrypt.fields.codecs.base import MAX_VALUE_BYTES, Codec
-from sqla_searchcrypt.fields.codecs.lookup import codec_for
+from sqla_searchcrypt.fields.codecs.choosing import codec_for
+from sqla_searchcrypt.fields.codecs.codec import MAX_VALUE_BYTES, Codec
 
 __all__ = ["MAX_VALUE_BYTES", "Codec", "codec_for"]

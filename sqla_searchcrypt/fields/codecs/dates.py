@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.base import Codec, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, wrong_type
 
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_DAY = _EPOCH.toordinal()

@@ -14,7 +14,7 @@ from decimal import Decimal
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
-from sqla_searchcrypt.fields.codecs.base import Codec
+from sqla_searchcrypt.fields.codecs.codec import Codec
 from sqla_searchcrypt.fields.codecs.exact import EXACT, Grid, as_decimal
 
 MAX_DIGITS = 1000

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from sqlalchemy import JSON
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
-from sqla_searchcrypt.fields.codecs.base import MAX_VALUE_BYTES, Codec, too_large, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import MAX_VALUE_BYTES, Codec, too_large, wrong_type
 
 MAX_DEPTH = 100
 """Far below Python's recursion limit, so that what is written can be read from any call stack."""

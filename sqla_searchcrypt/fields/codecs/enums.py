@@ -7,7 +7,7 @@ from sqlalchemy import Enum
 from sqlalchemy.engine.default import DefaultDialect
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SchemaError
-from sqla_searchcrypt.fields.codecs.base import Codec, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, wrong_type
 
 _BLOCK = 64
 _END = b"\x80"

@@ -4,7 +4,7 @@ from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, ROUND_FLOOR, Context, Decimal
 from numbers import Integral
 from typing import Any
 
-from sqla_searchcrypt.fields.codecs.base import not_a_number, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import not_a_number, wrong_type
 
 EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, clamp=0, traps=[])
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.base import Codec, not_a_number, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, not_a_number, wrong_type
 from sqla_searchcrypt.fields.codecs.exact import as_decimal, is_integer
 
 _DOUBLE = struct.Struct("<d")

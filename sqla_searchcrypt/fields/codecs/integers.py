@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.base import Codec, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, wrong_type
 from sqla_searchcrypt.fields.codecs.exact import Grid, as_decimal, is_integer
 
 _LE64 = struct.Struct("<q")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.base import MAX_VALUE_BYTES, Codec, too_large, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import MAX_VALUE_BYTES, Codec, too_large, wrong_type
 
 
 class TextCodec(Codec):

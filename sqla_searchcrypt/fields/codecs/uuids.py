@@ -5,7 +5,7 @@ from typing import Any
 from uuid import UUID
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.base import Codec, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, wrong_type
 
 _TEXT = re.compile(r"[0-9a-fA-F]{8}(-?[0-9a-fA-F]{4}){3}-?[0-9a-fA-F]{12}")
 _PROBES = (

@@ -9,20 +9,11 @@ from alembic.autogenerate.api import AutogenContext
 from sqlalchemy import Column, Enum, TypeDecorator
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.columns.arguments import shown
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
-from sqla_searchcrypt.crypto.blind import Slow
-from sqla_searchcrypt.fields.indexes import (
-    BlindTerms,
-    CompoundTerms,
-    HashedTerms,
-    RangeTerms,
-    Terms,
-)
-from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
+from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.directives import Declared
-from sqla_searchcrypt.migrate.autogenerate.references import reference
-from sqla_searchcrypt.migrate.layout import default_sibling, member_names
+from sqla_searchcrypt.migrate.autogenerate.imports import reference
 
 
 class Code(str):
@@ -50,13 +41,15 @@ class Speller:
             case Declared():
                 return self._column(value)
             case Column():
-                return Code(private.render_column(self._context, value))
+                return Code(alembic_internals.render_column(self._context, value))
             case Encrypted():
                 return self._type(value)
             case ExternalUUID():
                 return self._ours("ExternalUUID", [], value.arguments())
             case Terms():
                 return self._index(value)
+            case Spelling():
+                return self._ours(*value)
             case dict():
                 items = (f"{str(name)!r}: {self.spell(item)}" for name, item in value.items())
                 return Code(f"{{{', '.join(items)}}}")
@@ -79,7 +72,7 @@ class Speller:
         indexes = list(column.indexes)
         implied = None
         if isinstance(column.type, OPEInteger):
-            implied = next((index for index in indexes if isinstance(index, RangeTerms)), None)
+            implied = next((index for index in indexes if index.sorts), None)
             if implied and not implied.standby:
                 indexes.remove(implied)
         keywords = shown(nullable=(column.nullable, None), comment=(column.comment, None))
@@ -93,7 +86,7 @@ class Speller:
             backend=(type_.backend, "gcm"), key_name=(key_name, (field.table, field.column))
         )
         if isinstance(type_, OPEInteger):
-            placement = _placement(implied) if implied else {}
+            placement = dict(implied.spelling().keywords) if implied else {}
             placement.pop("standby", None)
             return self._ours("OPEInteger", [], shown(bits=(type_.bits, 64)) | keywords | placement)
         if isinstance(type_, EncryptedString):
@@ -104,9 +97,9 @@ class Speller:
     def _plain_type(self, type_: Encrypted) -> Code:
         plain, searchable = plain_type_of(type_), type_.searchable
         if not isinstance(plain, Enum):
-            return Code(private.render_type(self._context, plain))
+            return Code(alembic_internals.render_type(self._context, plain))
         name, indexes = searchable.field.column, (*searchable.indexes, *searchable.compounds)
-        if plain.enum_class is None or not any(name in _transforms(i) for i in indexes):
+        if plain.enum_class is None or not any(name in i.member_transforms for i in indexes):
             return self._call(f"{self._sa}Enum", plain.enums, {})
         # A transform is given the members, so their labels alone would make other terms.
         members = self._reference(plain.enum_class, searchable.field.label)
@@ -115,36 +108,13 @@ class Speller:
         return self._call(f"{self._sa}Enum", [members], keywords)
 
     def _index(self, index: Terms) -> Code:
-        if not isinstance(index, HashedTerms):
-            return self._ours("RangeIndex", [], _placement(index))
-        # The width is spelled even where it is a default or the planner's, as those may change.
-        keywords: dict[str, Any] = {"unique": True} if index.unique else {"bits": index.bits}
-        if index.slow:
-            costs = {name: (cost, getattr(Slow, name)) for name, cost in vars(index.slow).items()}
-            keywords["slow"] = self._ours("Slow", [], shown(**costs)) if shown(**costs) else True
-        keywords |= _placement(index)
-        used = {n: self._reference(t, index.label) for n, t in _transforms(index).items()}
-        if isinstance(index, CompoundTerms):
-            keywords = {"name": index.name} | keywords | shown(transforms=(used, {}))
-            return self._ours("CompoundIndex", member_names(index), keywords)
-        for transform in used.values():
-            keywords["transform"] = transform
-        name = [] if index.name == BlindTerms.UNNAMED else [index.name]
-        return self._ours("BlindIndex", name, keywords)
+        def spelled(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: spelled(item) for name, item in value.items()}
+            return self._reference(value, index.label) if callable(value) else value
+
+        function, args, keywords = index.spelling()
+        return self._ours(function, args, spelled(keywords))
 
     def _reference(self, thing: Any, label: str) -> Code:
         return Code(reference(thing, label, self._context.imports))
-
-
-def _placement(index: Terms) -> dict[str, Any]:
-    return shown(
-        key_id=(index.key_id, 1),
-        column=(index.column, default_sibling(index)),
-        standby=(index.standby, False),
-    )
-
-
-def _transforms(index: Terms) -> Mapping[str, Any]:
-    if isinstance(index, BlindTerms) and index.transform:
-        return {index.field.column: index.transform}
-    return index.transforms if isinstance(index, CompoundTerms) else {}

@@ -9,7 +9,7 @@ from typing import Any
 from alembic.operations import ops
 
 from sqla_searchcrypt.columns.types import Encrypted
-from sqla_searchcrypt.fields.indexes import Terms
+from sqla_searchcrypt.indexes.terms import Terms
 
 
 @dataclass

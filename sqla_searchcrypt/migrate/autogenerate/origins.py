@@ -9,9 +9,9 @@ from alembic.operations import ops
 from sqlalchemy import Column, Connection, Table, Text
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate.ciphertexts import may_be_ciphertext, sample
 from sqla_searchcrypt.migrate.history import Past
 from sqla_searchcrypt.migrate.reflected import trees
+from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
 
 
 def could_store(stored: Column[Any], *, is_text: bool) -> bool:

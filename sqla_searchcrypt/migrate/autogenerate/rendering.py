@@ -11,10 +11,10 @@ from sqlalchemy import UniqueConstraint
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
-from sqla_searchcrypt.migrate import private
-from sqla_searchcrypt.migrate.autogenerate.constraints import UNIQUE_NAMES, declared_name
+from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Speller
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Declared, Directive, Refusal
+from sqla_searchcrypt.migrate.autogenerate.moved_constraints import UNIQUE_NAMES, declared_name
 from sqla_searchcrypt.migrate.stopping import stopping
 
 _LINE_LENGTH = 96
@@ -43,7 +43,7 @@ def _batch(context: AutogenContext, batch: Batch) -> list[str]:
         keywords["naming_convention"] = {"uq": UNIQUE_NAMES}
     arguments = ", ".join(Speller(context).arguments([batch.table_name], keywords))
     prefix = context.opts.get("alembic_module_prefix") or ""
-    with private.rendering_batch(context):
+    with alembic_internals.rendering_batch(context):
         body = [line for op in batch.ops for line in render_op(context, op)]
     # The empty line ends the block.
     return [f"with {prefix}batch_alter_table({arguments}) as batch_op:", *body, ""]

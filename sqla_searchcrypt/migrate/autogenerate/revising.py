@@ -10,18 +10,17 @@ from alembic.operations import ops
 from sqlalchemy import Table, UniqueConstraint
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.fingerprints import index_name
-from sqla_searchcrypt.fields.indexes import CompoundTerms
-from sqla_searchcrypt.migrate.autogenerate.constraints import creation, declared_name, grouped
+from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
-from sqla_searchcrypt.migrate.autogenerate.ids import keep_integer_columns
+from sqla_searchcrypt.migrate.autogenerate.id_columns import keep_integer_columns
+from sqla_searchcrypt.migrate.autogenerate.moved_constraints import creation, declared_name, grouped
 from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
 from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout
 from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE, refuse_unfinished
 from sqla_searchcrypt.migrate.stopping import stopping
-from sqla_searchcrypt.sql.storage import MYSQL
+from sqla_searchcrypt.sql.building.storage import MYSQL
 
 # Alembic's operations on a table, the table in the database, and the table in the model.
 _Compared = tuple[ops.ModifyTableOps, Table | None, Table | None]
@@ -104,7 +103,7 @@ def _for_new_table(model: Table, changes: ops.ModifyTableOps) -> list[Any]:
             Call("add_index", [model.name, index], {"on": layout.members(index)} | options), None
         )
         for index in layout.indexes.values()
-        if isinstance(index, CompoundTerms)
+        if index.is_compound
     ]
     own = {index_name(model.name, index) for index in layout.indexes.values()}
     changes.ops = [op for op in changes.ops if getattr(op, "index_name", None) not in own]

@@ -11,22 +11,22 @@ from sqlalchemy import Column, Table
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.fingerprints import fingerprint, index_name
-from sqla_searchcrypt.fields.indexes import CompoundTerms, Terms
-from sqla_searchcrypt.migrate.autogenerate.constraints import (
+from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
+from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Directive, Refusal
+from sqla_searchcrypt.migrate.autogenerate.moved_constraints import (
     Rehanging,
     bridged,
     grouped,
     moved_uniques,
     split,
 )
-from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
-from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Directive, Refusal
 from sqla_searchcrypt.migrate.autogenerate.origins import Origins, could_store
 from sqla_searchcrypt.migrate.history import Past
 from sqla_searchcrypt.migrate.layout import Layout, format_of, member_names
 from sqla_searchcrypt.migrate.reflected import reflect, trees
-from sqla_searchcrypt.sql.storage import MYSQL
+from sqla_searchcrypt.sql.building.storage import MYSQL
 
 _UNDOING = {
     "add_column": "drop_column",
@@ -346,7 +346,7 @@ class TableChange:
                 self._last.append(fill)  # a sibling that another program made
 
     def _goes_with_its_column(self, index: Terms) -> bool:
-        return not isinstance(index, CompoundTerms) and index.fields[0].column in self._converted
+        return not index.is_compound and index.fields[0].column in self._converted
 
     def _stays(self, sibling: str) -> bool:
         index = self._new.indexes.get(sibling)

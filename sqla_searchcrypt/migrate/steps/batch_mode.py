@@ -14,7 +14,7 @@ from alembic.ddl.base import RenameTable
 from sqlalchemy import Connection, String, Table
 from sqlalchemy.schema import CreateTable, DropTable
 
-from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.steps import sqlite
 
 _PROBE = "_searchcrypt_collations"
@@ -51,7 +51,7 @@ class BatchMode:
             f"SELECT name, sql FROM {self._prefix}sqlite_master WHERE type = 'table'"
         )
         for name, create in tables.all():
-            if private.batch_copy_name(name) == copy.name:
+            if alembic_internals.batch_copy_name(name) == copy.name:
                 self._copy, self._original = copy, name
                 if re.search(r"\bAUTOINCREMENT\b", re.sub(r"'[^']*'|\"[^\"]*\"", "", create), re.I):
                     copy.dialect_options["sqlite"]["autoincrement"] = True

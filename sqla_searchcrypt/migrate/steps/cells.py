@@ -36,8 +36,8 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.migrate.ciphertexts import keys_fit, may_be_ciphertext
-from sqla_searchcrypt.migrate.rows.stored import Named
+from sqla_searchcrypt.rows.ciphertexts import keys_fit, may_be_ciphertext
+from sqla_searchcrypt.rows.stored import Named
 
 _UNREADABLE = object()
 

@@ -12,12 +12,12 @@ from sqlalchemy.schema import CreateColumn, ExecutableDDLElement, conv
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.fingerprints import fingerprint, index_name, tree_name
-from sqla_searchcrypt.fields.indexes import Terms
-from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name, tree_name
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.reflected import dependents, trees
 from sqla_searchcrypt.migrate.steps.revision import Step
-from sqla_searchcrypt.sql.storage import ciphertext_storage, term_storage
+from sqla_searchcrypt.sql.building.storage import ciphertext_storage
 
 
 class Statement(ExecutableDDLElement):
@@ -42,7 +42,7 @@ def in_schema(step: Step, name: str) -> str:
 
 
 def definition(step: Step, column: Column[Any]) -> str:
-    own = private.unattached(column)
+    own = alembic_internals.unattached(column)
     Table(step.table, MetaData(), own)
     return str(CreateColumn(own).compile(dialect=step.context.dialect))
 
@@ -62,7 +62,7 @@ def as_stored(step: Step, column: Column[Any]) -> Column[Any]:
 
 
 def sibling(index: Terms) -> Column[Any]:
-    return Column(index.column, term_storage(index))
+    return Column(index.column, index.storage())
 
 
 def add_sibling(step: Step, index: Terms) -> None:

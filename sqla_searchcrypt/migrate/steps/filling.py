@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 from sqlalchemy import JSON, Column, Connection, Table, column, text
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
-from sqla_searchcrypt.fields.indexes import Terms
-from sqla_searchcrypt.migrate.rows import rewrite_rows, scan
-from sqla_searchcrypt.migrate.rows.backfill import BatchTerms
-from sqla_searchcrypt.migrate.rows.stored import Named, Values, name_of
+from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.steps.cells import cell_of
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
-from sqla_searchcrypt.sql.storage import MYSQL
+from sqla_searchcrypt.rows import rewrite_rows, scan
+from sqla_searchcrypt.rows.backfill import BatchTerms
+from sqla_searchcrypt.rows.stored import Named, Values, name_of
+from sqla_searchcrypt.sql.building.storage import MYSQL
 
 T = TypeVar("T")
 Convert = Callable[[Any], Any]

@@ -18,13 +18,13 @@ from sqlalchemy import Connection, Table, event, select, table
 from sqlalchemy.exc import NoSuchTableError, SQLAlchemyError
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate import private
+from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.reflected import reflect, trees
-from sqla_searchcrypt.migrate.rows.failures import explained
 from sqla_searchcrypt.migrate.steps.journal import Journal
 from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
 from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
-from sqla_searchcrypt.sql.storage import MYSQL
+from sqla_searchcrypt.rows.failures import explained
+from sqla_searchcrypt.sql.building.storage import MYSQL
 
 TEMPORARY = "_searchcrypt_"
 """Starts the name of a column that is being filled."""
@@ -40,7 +40,7 @@ class _Revision:
         dialect = context.dialect.name
         self.journal = Journal(context, connection) if dialect in MYSQL else None
         self._guard = Transaction(connection) if dialect == "sqlite" else self.journal
-        self._stop_intercepting = private.intercept(context, self._send)
+        self._stop_intercepting = alembic_internals.intercept(context, self._send)
         self._callbacks = context.on_version_apply_callbacks
         context.on_version_apply_callbacks = (*self._callbacks, self.finish)
         event.listen(connection, "rollback", self._abandon, once=True)
@@ -147,7 +147,7 @@ class Step:
         if self.is_mysql:
             with autocommit(connection, True):
                 yield
-        elif self.context not in _begun and private.owns_transaction(self.context):
+        elif self.context not in _begun and alembic_internals.owns_transaction(self.context):
             with self.context.autocommit_block():
                 yield
         else:

@@ -8,10 +8,8 @@ from sqlalchemy import Column, Table
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.fields.indexes import CompoundTerms
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout, attached, member_names
-from sqla_searchcrypt.migrate.rows.stored import Values
 from sqla_searchcrypt.migrate.steps import ddl
 from sqla_searchcrypt.migrate.steps.filling import (
     Convert,
@@ -22,9 +20,10 @@ from sqla_searchcrypt.migrate.steps.filling import (
     check_rows,
 )
 from sqla_searchcrypt.migrate.steps.journal import STARTED
-from sqla_searchcrypt.migrate.steps.keys import verify_keys
+from sqla_searchcrypt.migrate.steps.key_check import verify_keys
 from sqla_searchcrypt.migrate.steps.locking import locked
 from sqla_searchcrypt.migrate.steps.revision import Step
+from sqla_searchcrypt.rows.stored import Values
 
 
 class Staged:
@@ -74,7 +73,7 @@ class Staged:
         compounds = [
             index
             for index in self._layout.indexes.values()
-            if isinstance(index, CompoundTerms) and self._target in member_names(index)
+            if index.is_compound and self._target in member_names(index)
         ]
         ddl.refuse_other_settings(self._table, [*move.indexes, *compounds])
         verify_keys(step, where)

@@ -17,8 +17,8 @@ from sqlalchemy import Column, Enum, Table, func, select
 from sqlalchemy.exc import SQLAlchemyError
 
 from sqla_searchcrypt.errors import InvalidValue, SchemaError, SearchCryptError
-from sqla_searchcrypt.fields.fingerprints import index_name, shortened
-from sqla_searchcrypt.fields.indexes import Terms
+from sqla_searchcrypt.indexes.fingerprints import index_name, shortened
+from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, sqlite
 from sqla_searchcrypt.migrate.steps.filling import Indexing, Move, Passes, describe_key

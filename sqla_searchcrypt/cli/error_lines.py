@@ -1,0 +1,57 @@
+"""Turns every failure into a line or two that quotes no password, key or value."""
+
+from __future__ import annotations
+
+import re
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import click
+from sqlalchemy.exc import DBAPIError
+
+from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.rows.failures import error_code
+
+WELL, NEEDS_ATTENTION, COULD_NOT_RUN, INTERRUPTED = 0, 1, 2, 130
+
+# Too short for a key, and without the punctuation of a URL.
+_HARMLESS = re.compile(r"[-\w./]{0,31}")
+
+
+def exit_status(command: Callable[[], Any], arguments: list[str]) -> int:
+    try:
+        return int(command() or WELL)
+    except click.Abort:
+        click.echo("Interrupted. Finished batches are kept; run it again to go on.", err=True)
+        return INTERRUPTED
+    except click.UsageError as error:
+        path = error.ctx.command_path if error.ctx else "searchcrypt"
+        message = f"{_without_secrets(error.format_message(), arguments)}\nSee `{path} --help`."
+    except (click.ClickException, SearchCryptError) as error:
+        message = str(error)
+    except DBAPIError as error:
+        message = f"the database refused a statement ({error_code(error)})"
+    except OSError as error:
+        message = error.strerror or f"unexpected {described(error)}"
+    except Exception as error:
+        message = f"unexpected {described(error)}"
+    click.echo(f"Error: {message}", err=True)
+    return COULD_NOT_RUN
+
+
+def described(error: BaseException) -> str:
+    """An error's class and place. Its text is left out, since it may quote anything."""
+    if isinstance(error, SyntaxError):
+        return f"SyntaxError at {error.filename}:{error.lineno}"
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__} at {frame.filename}:{frame.lineno}"
+
+
+def _without_secrets(message: str, arguments: list[str]) -> str:
+    """Click quotes the arguments that it rejects, and one may be a misplaced URL or key."""
+    pieces = {piece for argument in arguments for piece in (argument, *argument.split("=", 1))}
+    for piece in sorted(pieces, key=len, reverse=True):
+        if not _HARMLESS.fullmatch(piece):
+            message = message.replace(piece, "<hidden>").replace(repr(piece)[1:-1], "<hidden>")
+    return message

@@ -1,0 +1,141 @@
+"""An id column: the id that the database holds to the UUID that Python sees, and back."""
+
+from __future__ import annotations
+
+import re
+import secrets
+from typing import Any
+from uuid import UUID
+
+from sqla_searchcrypt.crypto.id_codec import IdCodec, new_uuid7
+from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
+from sqla_searchcrypt.fields.field import located
+from sqla_searchcrypt.keys import Keyring, derived
+
+_UUID_TEXT = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE | re.ASCII)
+_BIGINT_LIMIT = 2**63
+
+
+def parse_uuid(value: Any) -> UUID | None:
+    """`value` as a UUID, if it is one or spells one."""
+    if isinstance(value, UUID):
+        return value
+    return UUID(value) if isinstance(value, str) and _UUID_TEXT.fullmatch(value) else None
+
+
+def as_uuid(value: Any) -> Any:
+    """The UUID that a text spells, and anything else as it is."""
+    return (parse_uuid(value) or value) if type(value) is str else value
+
+
+class IdField:
+    """The ids that one column issues. Foreign keys to that column share its IdField."""
+
+    def __init__(
+        self, table: str, column: str, scheme: str, key_id: int, key_name: tuple[str, str] | None
+    ) -> None:
+        self.label = f"{table}.{column}"
+        self.scheme = scheme
+        self.key_id = key_id
+        self.key_name = key_name or (table, column)
+        self.stores_uuid = scheme == "uuid7"
+        # A stored value that no row has: ids are not negative, and this is no version 7 UUID.
+        self.nowhere: Any = UUID(int=0) if self.stores_uuid else -1
+
+    def issues_same_ids(self, other: IdField) -> bool:
+        mine = (self.scheme, self.key_id, self.key_name)
+        return mine == (other.scheme, other.key_id, other.key_name)
+
+    def codec(self) -> IdCodec:
+        try:
+            return derived(self, self._derive)
+        except KeyUnavailable as error:
+            raise located(error, self.label) from None
+
+    def _derive(self, ring: Keyring) -> IdCodec:
+        return IdCodec.for_column(ring.master(self.key_id), *self.key_name, self.scheme)
+
+    def new(self) -> UUID:
+        """A fresh id of the `uuid7` scheme."""
+        return self.codec().encode_uuid7(new_uuid7())
+
+    def to_external(self, stored: Any) -> UUID | None:
+        if stored is None:
+            return None
+        codec = self.codec()
+        try:
+            return codec.encode_uuid7(stored) if self.stores_uuid else codec.encode(stored)
+        except InvalidValue as error:
+            raise located(error, self.label) from None
+
+    def find(self, value: Any) -> Any:
+        """The stored id, or None for an id that this column never issued."""
+        external = self.parse(value)
+        if external is None:
+            return None
+        if self.stores_uuid:
+            return self.codec().decode_uuid7(external)
+        stored = self.codec().decode(external)
+        return stored if stored is not None and stored < _BIGINT_LIMIT else None
+
+    def parse(self, value: Any) -> UUID | None:
+        """None for text that spells no UUID: that is just another id that was never issued."""
+        if not isinstance(value, (UUID, str)):
+            raise InvalidValue(
+                f"{self.label}: an ExternalUUID takes a UUID or its text, not"
+                f" {type(value).__name__}; use the id that the row was loaded with"
+            )
+        return parse_uuid(value)
+
+    def to_stored(self, value: Any) -> Any:
+        if value is None:
+            return None
+        stored = self.find(value)
+        if stored is None:
+            raise InvalidValue(
+                f"{self.label}: this id was not issued by that column under the active keys;"
+                " use the id of an existing row, or leave a new row's id to the database"
+            )
+        return stored
+
+
+class NoncedIdField(IdField):
+    """Ids made from two BIGINT columns, which statements handle as the text `<id>:<nonce>`.
+
+    Either number may need all 64 bits, so those from 2^63 on are stored as negative.
+    """
+
+    def __init__(
+        self, table: str, column: str, scheme: str, key_id: int, key_name: tuple[str, str] | None
+    ) -> None:
+        super().__init__(table, column, scheme, key_id, key_name)
+        self.nowhere = "0:"
+
+    def new_nonce(self) -> int:
+        return _signed(secrets.randbits(self.codec().nonce_bits))
+
+    def from_pair(self, id_: int, nonce: int) -> UUID:
+        try:
+            return self.codec().encode(id_ % 2**64, nonce % 2**64)
+        except InvalidValue as error:
+            raise located(error, self.label) from None
+
+    def to_external(self, stored: Any) -> UUID | None:
+        return None if stored is None else self.from_pair(*self.pair(stored))
+
+    def find(self, value: Any) -> str | None:
+        external = self.parse(value)
+        pair = self.codec().decode_pair(external) if external else None
+        return f"{_signed(pair[0])}:{_signed(pair[1])}" if pair else None
+
+    def find_ids(self, values: list[Any]) -> list[int | None]:
+        return [None if v is None else self.pair(self.find(v) or self.nowhere)[0] for v in values]
+
+    @staticmethod
+    def pair(stored: str) -> tuple[int, int]:
+        id_, _, nonce = stored.partition(":")
+        return int(id_), int(nonce or 0)
+
+
+def _signed(number: int) -> int:
+    return number - 2**64 if number >= _BIGINT_LIMIT else number

@@ -1,0 +1,56 @@
+"""The blind index: a keyed hash of one column."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.messages import Transform, message_of
+from sqla_searchcrypt.indexes.hashed import HashedTerms
+from sqla_searchcrypt.indexes.terms import Spelling, shown
+
+
+@dataclass(eq=False, kw_only=True)
+class BlindTerms(HashedTerms):
+    field: Field
+    transform: Transform | None = None
+    entropy: float = math.inf
+    """Of the transformed values, in bits. Only the planner uses it."""
+
+    UNNAMED = "bidx"
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return (self.field,)
+
+    @property
+    def key_name(self) -> tuple[str, str]:
+        return self.field.key_name
+
+    @property
+    def exact(self) -> bool:
+        # fips makes the value an HMAC key, so b"a" and b"a\0" get the same term at any width.
+        any_length = self.transform is not None or self.field.codec.python_type in (str, bytes)
+        return self.wide and not (any_length and self.field.backend.name == "fips")
+
+    @property
+    def member_transforms(self) -> Mapping[str, Transform]:
+        return {self.field.column: self.transform} if self.transform else {}
+
+    @property
+    def default_column(self) -> str:
+        infix = "" if self.name == self.UNNAMED else f"_{self.name}"
+        return f"{self.field.column}{infix}_bidx"
+
+    def spelling(self) -> Spelling:
+        name = [] if self.name == self.UNNAMED else [self.name]
+        keywords = self._keywords() | shown(transform=(self.transform, None))
+        return Spelling("BlindIndex", name, keywords)
+
+    def message(self, value: Any) -> bytes | None:
+        if self.transform is None:
+            return self.field.codec.canonical(value)
+        return message_of(self.field.codec, self.transform, value)

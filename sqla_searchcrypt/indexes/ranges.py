@@ -1,0 +1,85 @@
+"""The range index: terms that sort as their values do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqla_searchcrypt.crypto.hierarchy import index_key
+from sqla_searchcrypt.crypto.range_terms import RangeHasher
+from sqla_searchcrypt.fields.field import Field, Stored, refill
+from sqla_searchcrypt.indexes.terms import Spelling, Terms
+from sqla_searchcrypt.keys import Keyring, derived
+
+
+@dataclass(eq=False, kw_only=True)
+class RangeTerms(Terms):
+    sorts = True
+
+    name: str = "@range"
+    field: Field
+    bits: int
+
+    # Every term sorts between these two.
+    BELOW = b""
+    ABOVE = b"\xff"
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return (self.field,)
+
+    @property
+    def size(self) -> int:
+        return self.bits + 1
+
+    @property
+    def real_bits(self) -> int:
+        return self.bits
+
+    @property
+    def default_column(self) -> str:
+        return f"{self.field.column}_ope"
+
+    def settings(self) -> list[Any]:
+        return [self.name, self.size]
+
+    def spelling(self) -> Spelling:
+        return Spelling("RangeIndex", [], self.placement())
+
+    def for_raw_sql(self, value: Any) -> Stored | None:
+        # It may be used as a bound, so a value that has no term of its own is refused.
+        return self.for_rows([value])[0]
+
+    def floors(self, values: Sequence[Any]) -> list[Stored | None]:
+        """For each bound, the term of the greatest storable value that is not above it."""
+        return self._located(lambda bounds: self._at_ranks(bounds, min), values)
+
+    def ceilings(self, values: Sequence[Any]) -> list[Stored | None]:
+        """For each bound, the term of the least storable value that is not below it."""
+        return self._located(lambda bounds: self._at_ranks(bounds, max), values)
+
+    def _for_search(self, values: Sequence[Any]) -> list[Any]:
+        no_rank = 1 << self.bits
+        return self._at_ranks(values, lambda floor, ceiling: floor if floor == ceiling else no_rank)
+
+    def _at_ranks(self, values: Sequence[Any], pick: Callable[[int, int], int]) -> list[Any]:
+        bounds = self.field.codec.bounds
+        ranks = [pick(*bounds(value)) for value in values if value is not None]
+        limit = 1 << (self.bits - 1)
+        inside = [rank for rank in ranks if -limit <= rank < limit]
+        terms = iter(derived(self, self._derive).terms(inside, may_wait=False))
+        found = [
+            self.BELOW if rank < -limit else self.ABOVE if rank >= limit else next(terms)
+            for rank in ranks
+        ]
+        return refill(list(values), found)
+
+    def _for_rows(self, values: Sequence[Any]) -> list[Any]:
+        rank = self.field.codec.rank
+        ranks = [rank(value) for value in values if value is not None]
+        return refill(list(values), derived(self, self._derive).terms(ranks) if ranks else [])
+
+    def _derive(self, ring: Keyring) -> RangeHasher:
+        key = index_key(ring.master(self.key_id), *self.field.key_name, self.name)
+        return RangeHasher(key, self.bits)

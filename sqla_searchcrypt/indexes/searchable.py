@@ -1,0 +1,45 @@
+"""An encrypted column together with its indexes, and which index serves which operation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.indexes.blind import BlindTerms
+from sqla_searchcrypt.indexes.composite import CompoundTerms
+from sqla_searchcrypt.indexes.terms import Terms
+
+
+class Searchable:
+    """Where two indexes could serve, as while one moves to a new key, the first declared does."""
+
+    def __init__(self, field: Field, indexes: Iterable[Terms]) -> None:
+        self.field = field
+        self.indexes = tuple(indexes)
+        self.compounds: list[CompoundTerms] = []
+        self.readable = tuple(index for index in self.indexes if not index.standby)
+
+        self.order = next((i for i in self.readable if i.sorts), None)
+        """Serves ranges and sorting."""
+
+        verbatim = [i for i in self.readable if not i.member_transforms]
+        verbatim.sort(key=lambda index: not index.exact)
+        unnamed = self.named(BlindTerms.UNNAMED)
+
+        self.equality = unnamed or next(iter(verbatim), None)
+        """Defines `==`."""
+
+        candidates = [unnamed] if unnamed and unnamed.member_transforms else [unnamed, *verbatim]
+        self.exact_equality = next((i for i in candidates if i and i.exact), None)
+        """Agrees with `==` by its terms alone, as joins need."""
+
+        self.uniqueness = next((i for i in candidates if i and i.wide), None)
+        """Takes the column's place in a unique constraint."""
+
+        sole = [i for i in self.readable if i.unique]
+        self.grouping = next((i for i in [*verbatim, *sole] if i.exact), None)
+        """Has equal terms just where the values themselves are equal."""
+
+    def named(self, name: str) -> Any:
+        return next((index for index in self.readable if index.name == name), None)

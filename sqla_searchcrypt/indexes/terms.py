@@ -1,0 +1,145 @@
+"""What every kind of index knows about itself. No other code asks which kind it has."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+from sqlalchemy import LargeBinary, String
+from sqlalchemy.dialects import mysql
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
+from sqla_searchcrypt.fields.field import Field, Stored, located
+from sqla_searchcrypt.fields.messages import Transform
+
+
+class Spelling(NamedTuple):
+    """A call of one of this package's public names, as a migration script writes it."""
+
+    function: str
+    args: Sequence[Any]
+    keywords: Mapping[str, Any]
+
+
+@dataclass(eq=False, kw_only=True)
+class Terms(ABC):
+    """One index. `column` is its sibling; a `standby` index is written but never read."""
+
+    sorts: ClassVar[bool] = False
+    """Whether terms are in the order of their values."""
+
+    name: str
+    """Goes into the index's key. Those that users cannot choose start with "@"."""
+    column: str
+    key_id: int
+    standby: bool = False
+    unique: bool = False
+
+    @property
+    @abstractmethod
+    def fields(self) -> tuple[Field, ...]:
+        """The columns that a term is made from."""
+
+    @property
+    def is_compound(self) -> bool:
+        return len(self.fields) > 1
+
+    @property
+    def member_transforms(self) -> Mapping[str, Transform]:
+        """By the name of the column whose values each is given."""
+        return {}
+
+    @property
+    @abstractmethod
+    def real_bits(self) -> int:
+        """How many bits of a term depend on the value."""
+
+    @property
+    def wide(self) -> bool:
+        """Whether different values share a term too rarely for a unique constraint to mind."""
+        return True
+
+    @property
+    def exact(self) -> bool:
+        """Whether equal terms prove a match, with no need to decrypt."""
+        return self.wide
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """Bytes in a term, before any hex encoding."""
+
+    @property
+    def is_text(self) -> bool:
+        return False
+
+    @property
+    def label(self) -> str:
+        return ", ".join(field.label for field in self.fields)
+
+    @property
+    @abstractmethod
+    def default_column(self) -> str:
+        """The sibling's name where `column=` is not given."""
+
+    def storage(self) -> TypeEngine[Any]:
+        """The sibling's type."""
+        if self.is_text:
+            return String(2 * self.size)
+        # MySQL cannot index a whole BLOB.
+        return LargeBinary().with_variant(mysql.VARBINARY(self.size), "mysql", "mariadb")
+
+    @abstractmethod
+    def settings(self) -> list[Any]:
+        """This kind's part of the fingerprint. Databases keep its digest, so it never changes."""
+
+    @abstractmethod
+    def spelling(self) -> Spelling:
+        """The declaration, with every setting that the stored terms depend on."""
+
+    def placement(self) -> dict[str, Any]:
+        """The keyword arguments that all declarations share."""
+        return shown(
+            key_id=(self.key_id, 1),
+            column=(self.column, self.default_column),
+            standby=(self.standby, False),
+        )
+
+    def on_fields(self, fields: Sequence[Field]) -> Self:
+        """The same index, on columns that have been renamed."""
+        return replace(self, field=fields[0])  # type: ignore[call-arg]
+
+    def values_of(self, columns: Sequence[Sequence[Any]]) -> Sequence[Any]:
+        """What `for_rows` takes, given the plaintexts of each of `fields`."""
+        return columns[0]
+
+    def for_raw_sql(self, value: Any) -> Stored | None:
+        return self.for_search([value])[0]
+
+    def for_rows(self, values: Sequence[Any]) -> list[Stored | None]:
+        """The terms to store beside `values`."""
+        return self._located(self._for_rows, values)
+
+    def for_search(self, values: Sequence[Any]) -> list[Stored | None]:
+        """The terms of rows equal to `values`; an empty one where no row can be."""
+        return self._located(self._for_search, values)
+
+    def _located(self, compute: Callable[[Any], list[Any]], values: Sequence[Any]) -> list[Any]:
+        try:
+            return compute(values)
+        except (InvalidValue, KeyUnavailable) as error:
+            raise located(error, self.label) from None
+
+    @abstractmethod
+    def _for_rows(self, values: Sequence[Any]) -> list[Any]: ...
+
+    @abstractmethod
+    def _for_search(self, values: Sequence[Any]) -> list[Any]: ...
+
+
+def shown(**given: tuple[Any, Any]) -> dict[str, Any]:
+    """Of `name=(value, default)`, the values that differ from their default."""
+    return {name: value for name, (value, default) in given.items() if value != default}

@@ -1,0 +1,114 @@
+"""How many bits of its plaintexts a range index exposes.
+
+Two terms differ by about 128 * 256^k, where k counts the bits below the first one in which their
+values differ. That bit is 0 in the lower value and 1 in the higher. So the sorted terms show the
+binary tree of the values, and a row gives away one bit at each fork on its path.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, func
+
+from sqla_searchcrypt.maintenance.audit.targets import Target
+
+_PAGE = 10_000
+# The leading byte of a difference: 128, give or take what the lower bytes carry.
+_LEADING_BYTES = range(126, 130)
+_DENSE = 0.75
+
+
+@dataclass(frozen=True)
+class RangeAudit:
+    """`varying_bits` is the number of positions at which some two values first differ.
+
+    The exposed bits are those of a row's value that can be read from the dump for certain.
+    """
+
+    index: str
+    bits: int
+    rows: int
+    distinct_terms: int
+    varying_bits: int
+    mean_exposed_bits: float
+    max_exposed_bits: int
+    verdict: str
+    advice: str
+
+
+@dataclass
+class _Branch:
+    """Part of the tree, and the height of the fork between it and the branch before it."""
+
+    fork: int
+    rows: int
+    exposed: int = 0
+    deepest: int = 0
+
+
+def audit_range(connection: Connection, target: Target, where: Any) -> RangeAudit:
+    branches: list[_Branch] = []
+    forks: set[int] = set()
+    previous, distinct, one_key = None, 0, True
+    for term, rows in _sorted_terms(connection, target, where):
+        fork = target.bits
+        if previous is not None:
+            fork = (abs(term - previous).bit_length() - 1) // 8
+            one_key = one_key and (term - previous) >> 8 * fork in _LEADING_BYTES
+            forks.add(fork)
+        _join_below(branches, fork)
+        branches.append(_Branch(fork, rows))
+        previous, distinct = term, distinct + 1
+    _join_below(branches, None)
+    tree = branches[0] if branches else _Branch(0, 0)
+    mean = tree.exposed / tree.rows if tree.rows else 0.0
+    return RangeAudit(
+        target.label,
+        target.bits,
+        tree.rows,
+        distinct,
+        len(forks),
+        round(mean, 3),
+        tree.deepest,
+        *_judge(distinct, len(forks), mean, one_key),
+    )
+
+
+def _join_below(branches: list[_Branch], height: int | None) -> None:
+    """Joins the branches that meet at or below `height`, so that one a level remains at most."""
+    while len(branches) > 1 and (height is None or branches[-1].fork <= height):
+        upper, lower = branches.pop(), branches[-1]
+        lower.rows += upper.rows
+        lower.exposed += upper.exposed + lower.rows
+        lower.deepest = max(lower.deepest, upper.deepest) + 1
+
+
+def _sorted_terms(connection: Connection, target: Target, where: Any) -> Iterator[tuple[int, int]]:
+    column = target.column
+    first = target.select(column, func.count(), where=where).group_by(column).order_by(column)
+    query = first
+    while page := target.fetch(connection, query.limit(_PAGE)):
+        yield from ((int.from_bytes(term), rows) for term, rows in page)
+        query = first.where(column > bytes(page[-1][0]))
+
+
+def _judge(distinct: int, varying: int, mean: float, one_key: bool) -> tuple[str, str]:
+    if not one_key:
+        return "mixed keys", (
+            "The terms are under several keys or damaged, so these figures mean nothing."
+            " Audit one tenant's rows at a time."
+        )
+    if distinct < 2:
+        return "too few rows", "Audit again when the column has more values."
+    if mean >= _DENSE * varying:
+        return "dense", (
+            "Most bits that vary are exposed, so a dump all but shows the values. Drop the index"
+            " if they must stay secret."
+        )
+    return (
+        "partial",
+        "A dump shows the order, equal values and the exposed bits; more rows expose more.",
+    )

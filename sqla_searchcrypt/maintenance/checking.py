@@ -1,0 +1,115 @@
+"""Checks that the keys, the schema and the rows agree with the models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlalchemy import Connection, Engine
+
+from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SearchCryptError
+from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.maintenance.contents import Contents
+from sqla_searchcrypt.maintenance.drift import find_drift
+from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
+from sqla_searchcrypt.maintenance.problems import Problem, counted
+from sqla_searchcrypt.maintenance.repair import repair_terms
+from sqla_searchcrypt.rows import Part, both_ends, scan
+
+
+@dataclass(frozen=True)
+class Checked:
+    """The problems of one table that remain, after any repairs."""
+
+    rows: int
+    problems: list[Problem]
+    repaired: int = 0
+
+
+def check_database(
+    bind: Engine | Connection, models: Any, *, sample: int = 100, where: Any = None
+) -> None:
+    """Raises unless the active keys and the database's schema fit `models`. Meant for start-up.
+
+    `models` is a declarative base, a MetaData, a mapped class, a Table, or a list of these. It
+    reads `sample` rows of each table, half with the lowest primary keys and half with the highest,
+    and writes nothing. Under `tenant()`, `where` must select that tenant's rows.
+
+    From async code: `await connection.run_sync(check_database, Base)`.
+    """
+    if isinstance(bind, Engine):
+        with bind.connect() as connection:
+            return check_database(connection, models, sample=sample, where=where)
+    if not isinstance(bind, Connection):
+        raise InvalidValue(
+            f"check_database takes an Engine or a Connection, not {type(bind).__name__};"
+            " from async code, use `await connection.run_sync(check_database, models)`"
+        )
+    if sample < 1:
+        raise InvalidValue("sample must be 1 or more")
+    in_callers_transaction = bind.in_transaction()
+    try:
+        checked = [
+            check_table(bind, m, sample=sample, where=where) for m in protected_tables(models)
+        ]
+    finally:
+        if not in_callers_transaction:
+            bind.rollback()
+    if problems := [problem for table in checked for problem in table.problems if problem.urgent]:
+        more = f" (and {counted(len(problems) - 1, 'more problem')})" if problems[1:] else ""
+        raise problems[0].error(f"{problems[0]}{more}")
+    return None
+
+
+def check_table(
+    connection: Connection,
+    model: Protected,
+    *,
+    sample: int | None = None,
+    where: Any = None,
+    part: Part | None = None,
+    repair: bool = False,
+) -> Checked:
+    """Without `sample` it reads every row, and commits after each batch."""
+    drift = find_drift(connection, model)
+    problems = [*_absent_keys(model), *drift.problems]
+    ring = active_keyring()
+    sound = replace(drift.sound, indexes=[i for i in drift.sound.indexes if i.key_id in ring.ids])
+    if not sound.fields:
+        return Checked(0, problems)
+    contents, repaired = _read(connection, sound, sample, where, part), 0
+    if repair and (indexes := contents.repairable()):
+        done = repair_terms(connection, model.table, indexes, where=where, part=part)
+        contents, repaired = _read(connection, sound, sample, where, part), done.written
+        if done.refused:
+            message = (
+                f"{counted(done.refused, 'row')} would duplicate another in a unique index;"
+                " change or delete the rows that are listed as having no term"
+            )
+            problems.append(Problem(model.table.fullname, message, SearchCryptError))
+    return Checked(contents.rows, [*problems, *contents.problems()], repaired)
+
+
+def _read(
+    connection: Connection, model: Protected, sample: int | None, where: Any, part: Part | None
+) -> Contents:
+    contents = Contents(model)
+    table, reads = model.table, contents.reads
+    if sample is not None:
+        contents.add(both_ends(connection, table, reads=reads, rows=sample, where=where))
+        return contents
+    for batch in scan(
+        connection, table, reads=reads, where=where, part=part, commit=True, progress="checking"
+    ):
+        contents.add(batch)
+    return contents
+
+
+def _absent_keys(model: Protected) -> list[Problem]:
+    needed = {index.column: index.key_id for index in model.indexes}
+    needed |= {column: ids.key_id for column, ids in model.ids.items()}
+    return [
+        Problem(model.label(column), f"key {key_id} is not in the ring; add it", KeyUnavailable)
+        for column, key_id in needed.items()
+        if key_id not in active_keyring().ids
+    ]

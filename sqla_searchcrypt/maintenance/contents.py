@@ -1,0 +1,137 @@
+"""Decrypts a table's rows, and compares the terms that they have with those they should have."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from sqla_searchcrypt.errors import DecryptionError, SearchCryptError, WrongKey
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.maintenance.inventory import Protected
+from sqla_searchcrypt.maintenance.problems import Problem, Tally, counted
+from sqla_searchcrypt.rows.backfill import BatchTerms
+from sqla_searchcrypt.rows.paging import Batch
+from sqla_searchcrypt.rows.stored import Values
+
+# Under a wrong key, half of a 1-bit index's terms still agree.
+_STALE_SHARE_THAT_SUGGESTS_A_WRONG_KEY = 0.25
+
+
+@dataclass
+class Examined:
+    """One batch. A row that cannot be read keeps, as its `right` terms, the ones it has."""
+
+    failures: dict[Field, dict[int, type[DecryptionError]]]
+    stored: list[Values]
+    right: list[Values]
+
+
+class Examiner:
+    def __init__(self, fields: list[Field], indexes: list[Terms]) -> None:
+        self._fields = fields
+        self._indexes = indexes
+        self._terms = BatchTerms(indexes)
+        self.reads = [*(field.column for field in fields), *(index.column for index in indexes)]
+
+    def examine(self, rows: list[Values]) -> Examined:
+        failures: dict[Field, dict[int, type[DecryptionError]]] = {f: {} for f in self._fields}
+        values = {
+            field: _decrypted(field, [row[n] for row in rows], failures[field])
+            for n, field in enumerate(self._fields)
+        }
+        stored = [row[len(self._fields) :] for row in rows]
+        terms = self._terms(values)
+        for n, index in enumerate(self._indexes):
+            for position in (position for field in index.fields for position in failures[field]):
+                terms[n][position] = stored[position][n]
+        return Examined(failures, stored, list(zip(*terms, strict=True)) if terms else stored)
+
+
+def _decrypted(
+    field: Field, cells: list[Any], failures: dict[int, type[DecryptionError]]
+) -> list[Any]:
+    values = []
+    for position, cell in enumerate(cells):
+        try:
+            values.append(field.decrypt(cell))
+        except DecryptionError as error:
+            failures[position] = type(error)
+            values.append(None)
+    return values
+
+
+class Contents:
+    """Adds up what is wrong with the rows of one table."""
+
+    def __init__(self, model: Protected) -> None:
+        self._model = model
+        self._examiner = Examiner(model.fields, model.indexes)
+        self.reads = self._examiner.reads
+        self.rows = 0
+        self._foreign: dict[Field, Tally] = defaultdict(Tally)
+        self._damaged: dict[Field, Tally] = defaultdict(Tally)
+        self._missing: dict[Terms, Tally] = defaultdict(Tally)
+        self._stale: dict[Terms, Tally] = defaultdict(Tally)
+        self._terms_seen: dict[Terms, int] = defaultdict(int)
+        self._keys_that_decrypt: set[int] = set()
+
+    def add(self, batch: Batch) -> None:
+        self.rows += len(batch.rows)
+        examined = self._examiner.examine(batch.rows)
+        for n, (field, failures) in enumerate(examined.failures.items()):
+            for position, error in failures.items():
+                tallies = self._foreign if error is WrongKey else self._damaged
+                tallies[field].add(batch.keys[position])
+            readable = (row[n] for at, row in enumerate(batch.rows) if at not in failures)
+            if cell := next(filter(None, readable), None):
+                self._keys_that_decrypt.add(field.cipher().key_id(cell))
+        for n, index in enumerate(self._model.indexes):
+            unread = {position for field in index.fields for position in examined.failures[field]}
+            present = (at for at, terms in enumerate(examined.stored) if terms[n] is not None)
+            self._terms_seen[index] += len(set(present) - unread)
+        for key, stored, right in zip(batch.keys, examined.stored, examined.right, strict=True):
+            if stored != right:
+                for index, has, needs in zip(self._model.indexes, stored, right, strict=True):
+                    if has != needs:
+                        (self._missing if has is None else self._stale)[index].add(key)
+
+    def repairable(self) -> list[Terms]:
+        """The indexes with wrong terms, unless it may be the key that is wrong."""
+        wrong = (i for i in self._model.indexes if i in self._missing or i in self._stale)
+        return [index for index in wrong if not self._doubts_key(index)]
+
+    def _doubts_key(self, index: Terms) -> bool:
+        stale = self._stale.get(index, Tally()).count
+        many = stale > self._terms_seen[index] * _STALE_SHARE_THAT_SUGGESTS_A_WRONG_KEY
+        return many and index.key_id not in self._keys_that_decrypt
+
+    def problems(self) -> Iterator[Problem]:
+        for field, tally in self._foreign.items():
+            advice = (
+                "check the keys and key_name=; for one tenant's keys, select that tenant's rows"
+            )
+            yield self._problem(field, tally, f"no key decrypts {{}}; {advice}")
+        for field, tally in self._damaged.items():
+            advice = "restore from a backup, or finish the migration that encrypts the column"
+            yield self._problem(field, tally, f"damaged or unencrypted data in {{}}; {advice}")
+        for what, tallies in (("no term", self._missing), ("a stale term", self._stale)):
+            for index, tally in tallies.items():
+                advice = "run `searchcrypt check --repair`"
+                if self._doubts_key(index):
+                    advice = (
+                        f"key {index.key_id} may be wrong. If it is right, set this column to NULL"
+                        f" and {advice}"
+                    )
+                yield self._problem(index, tally, f"{what} in {{}}; {advice}")
+
+    def _problem(self, of: Field | Terms, tally: Tally, message: str) -> Problem:
+        return Problem(
+            self._model.label(of.column),
+            message.format(f"{tally.count:,} of {counted(self.rows, 'row')}"),
+            DecryptionError if isinstance(of, Field) else SearchCryptError,
+            rows=tuple(tally.first),
+            urgent=isinstance(of, Field) or not of.standby,
+        )

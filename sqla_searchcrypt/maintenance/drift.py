@@ -1,0 +1,142 @@
+"""Compares a table in the database with what its model declares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlalchemy import (
+    Connection,
+    Index,
+    Inspector,
+    Integer,
+    String,
+    UniqueConstraint,
+    func,
+    inspect,
+    select,
+)
+
+from sqla_searchcrypt.columns.siblings import terms_of
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.maintenance.inventory import Protected
+from sqla_searchcrypt.maintenance.problems import Problem
+from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
+
+_MIGRATE = "generate a migration and run it"
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The differences, and the part of the model that the database does have."""
+
+    problems: list[Problem]
+    sound: Protected
+
+
+def find_drift(connection: Connection, model: Protected) -> Drift:
+    inspector, table = inspect(connection), model.table
+    schema = connection.schema_for_object(table)
+    if not inspector.has_table(table.name, schema):
+        missing = Problem(table.fullname, f"the table does not exist; {_MIGRATE}", SchemaError)
+        return Drift([missing], Protected(table, [], [], {}))
+    types = {c["name"]: c["type"] for c in inspector.get_columns(table.name, schema)}
+    trees = inspector.get_indexes(table.name, schema)
+    faults = _tree_faults(model, trees) | _column_faults(model, types)
+    problems = [
+        Problem(model.label(column), f"{fault}; {_MIGRATE}", SchemaError)
+        for column, fault in faults.items()
+    ]
+    problems += _undeclared_siblings(model, trees)
+    problems += _missing_uniqueness(model, inspector, schema, trees)
+    problems += _hidden_rows(connection, model, schema)
+    fields = [field for field in model.fields if field.column not in faults]
+    indexes = [i for i in model.indexes if i.column not in faults and set(i.fields) <= set(fields)]
+    return Drift(problems, replace(model, fields=fields, indexes=indexes))
+
+
+def _column_faults(model: Protected, types: dict[str, Any]) -> dict[str, str]:
+    is_text = {field.column: field.backend.is_text for field in model.fields}
+    is_text |= {index.column: index.is_text for index in model.indexes}
+    faults = {}
+    for name in (*model.ids, *is_text):
+        type_ = types.get(name)
+        if type_ is None:
+            faults[name] = "the column does not exist"
+        elif name in model.ids:
+            if isinstance(type_, Integer) == model.ids[name].stores_uuid:
+                faults[name] = f"the column is {type_.__visit_name__}, unlike its scheme's ids"
+        elif not (isinstance(type_, String) if is_text[name] else is_binary(type_)):
+            wanted = "text" if is_text[name] else "binary"
+            faults[name] = f"the column is {type_.__visit_name__}, and its backend needs {wanted}"
+    return faults
+
+
+def _tree_faults(model: Protected, trees: list[Any]) -> dict[str, str]:
+    unique = {tree["name"]: bool(tree["unique"]) for tree in trees}
+    faults = {}
+    for tree in model.table.indexes:
+        if (sibling := tree.info.get("searchcrypt_sibling")) is None:
+            continue
+        if tree.name not in unique:
+            faults[sibling] = (
+                f"the B-tree {tree.name} does not exist, so the index was built with other"
+                " settings or was never finished"
+            )
+        elif unique[tree.name] != bool(tree.unique):
+            faults[sibling] = (
+                f"the B-tree {tree.name} must {'' if tree.unique else 'not '}be unique"
+            )
+    return faults
+
+
+def _undeclared_siblings(model: Protected, trees: list[Any]) -> list[Problem]:
+    declared = {column.name for column in model.table.c}
+    message = "no index of the model fills this sibling; declare its index, or drop the column"
+    return [
+        Problem(model.label(name), message, SchemaError, urgent=False)
+        for name in siblings_among(model.table.name, trees)
+        if name not in declared
+    ]
+
+
+def _hidden_rows(connection: Connection, model: Protected, schema: str | None) -> list[Problem]:
+    """A verdict on the rows that a policy lets through would pass for one on the table."""
+    if connection.dialect.name != "postgresql":
+        return []
+    parts = [func.quote_ident(part) for part in (schema, model.table.name) if part]
+    if not connection.scalar(select(func.row_security_active(func.concat_ws(".", *parts)))):
+        return []
+    message = "row security may hide rows from this user; connect as one that bypasses it"
+    return [Problem(model.table.fullname, message, SchemaError, urgent=False)]
+
+
+def _missing_uniqueness(
+    model: Protected, inspector: Inspector, schema: str | None, trees: list[Any]
+) -> list[Problem]:
+    """Of the application's own constraints, which were moved from a column to its sibling."""
+    declared = [
+        {column.name for column in item.columns}
+        for item in (*model.table.indexes, *model.table.constraints)
+        if (isinstance(item, UniqueConstraint) or (isinstance(item, Index) and item.unique))
+        and "searchcrypt_sibling" not in item.info
+        and any(map(terms_of, item.columns))
+    ]
+    if not declared:
+        return []
+    enforcing = [tree for tree in trees if tree["unique"]]
+    enforcing += inspector.get_unique_constraints(model.table.name, schema)
+    enforced = [set(item["column_names"]) for item in enforcing]
+    return [
+        Problem(
+            model.table.fullname,
+            f"nothing keeps ({', '.join(sorted(columns))}) unique; {_MIGRATE}",
+            SchemaError,
+            urgent=False,
+        )
+        for columns in declared
+        # An Inspector lists an expression as None, whichever columns it reads.
+        if not any(
+            found == columns or (None in found and found - {None} <= columns) for found in enforced
+        )
+    ]

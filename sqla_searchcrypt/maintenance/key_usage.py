@@ -1,0 +1,90 @@
+"""Finds what each key is still needed for."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import Connection, inspect
+
+from sqla_searchcrypt.errors import DecryptionError
+from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.maintenance.drift import find_drift
+from sqla_searchcrypt.maintenance.inventory import Protected
+from sqla_searchcrypt.maintenance.problems import counted
+from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts
+from sqla_searchcrypt.rows import scan
+
+
+@dataclass
+class KeyUsage:
+    """`uses` says what needs each key. While there are `doubts`, any key may be needed."""
+
+    uses: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
+    doubts: list[str] = field(default_factory=list)
+
+
+def find_key_usage(
+    connection: Connection, models: list[Protected], *, where: Any = None, whole_database: bool
+) -> KeyUsage:
+    """Reads every row. With `whole_database`, it also looks for what the models leave out."""
+    usage = KeyUsage()
+    usage.uses[active_keyring().primary].append("new values: it is the primary key")
+    for model in models:
+        drift = find_drift(connection, model)
+        usage.doubts += map(str, drift.problems)
+        for (column, key_id), count in _count_values(connection, drift.sound, where).items():
+            place, values = model.label(column), counted(count, "value")
+            if key_id is None:
+                usage.doubts.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
+            else:
+                usage.uses[key_id].append(f"{values} of {place}")
+        for index in model.indexes:
+            usage.uses[index.key_id].append(f"the index {model.label(index.column)}")
+        for column, ids in model.ids.items():
+            usage.uses[ids.key_id].append(f"the ids of {model.label(column)}")
+    if whole_database:
+        usage.doubts += (
+            f"{place}: it looks encrypted, but is not so in these models; name its model too"
+            for place in _undeclared_ciphertexts(connection, models)
+        )
+    return usage
+
+
+def _count_values(
+    connection: Connection, model: Protected, where: Any
+) -> Counter[tuple[str, int | None]]:
+    counts: Counter[tuple[str, int | None]] = Counter()
+    columns = [field.column for field in model.fields]
+    if not columns:
+        return counts
+    ciphers = [field.cipher() for field in model.fields]
+    for batch in scan(
+        connection, model.table, reads=columns, where=where, commit=True, progress="reading"
+    ):
+        for row in batch.rows:
+            for column, cipher, cell in zip(columns, ciphers, row, strict=True):
+                try:
+                    if cell is not None:
+                        counts[column, cipher.key_id(cell)] += 1
+                except DecryptionError:
+                    counts[column, None] += 1
+    return counts
+
+
+def _undeclared_ciphertexts(connection: Connection, models: list[Protected]) -> Iterator[str]:
+    inspector = inspect(connection)
+    default = inspector.default_schema_name
+    known = {
+        (model.table.schema or default, model.table.name, column)
+        for model in models
+        for column in [f.column for f in model.fields] + [i.column for i in model.indexes]
+    }
+    for schema in {default, *(model.table.schema or default for model in models)}:
+        for (_, table), columns in inspector.get_multi_columns(schema).items():
+            unknown = (c for c in columns if (schema, table, c["name"]) not in known)
+            for column in unknown:
+                if holds_ciphertexts(connection, table, schema, column):
+                    yield f"{table}.{column['name']}"

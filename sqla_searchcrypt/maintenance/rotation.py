@@ -1,0 +1,88 @@
+"""Re-encrypts a table's values under the primary key."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, func
+
+from sqla_searchcrypt.crypto.backends.gcm import header_of
+from sqla_searchcrypt.errors import DecryptionError, KeyUnavailable
+from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.maintenance.inventory import Protected
+from sqla_searchcrypt.rows import Part, rewrite_rows
+from sqla_searchcrypt.rows.ciphertexts import keys_fit
+from sqla_searchcrypt.rows.stored import StoredTable, Values
+
+_CELLS_TO_TRY = 20
+
+
+@dataclass(frozen=True)
+class Rotated:
+    """`unreadable` counts, for each column, the values that were left as they are."""
+
+    read: int
+    written: int
+    unreadable: Counter[str]
+
+
+def verify_primary_key(connection: Connection, model: Protected, where: Any = None) -> None:
+    """Raises if the application writes with another key of the same id.
+
+    Rotating would then put every row under a key that the application lacks, and that may exist
+    nowhere else. Only `gcm` values name their key.
+    """
+    primary = active_keyring().primary
+    header = header_of(primary)
+    for field in (field for field in model.fields if field.backend.name == "gcm"):
+        stored = StoredTable(connection, model.table, [field.column], where)
+        claims = func.substr(stored.table.c[field.column], 1, len(header)) == header
+        found = stored.fetch(stored.select([field.column]).where(claims).limit(_CELLS_TO_TRY))
+        if found and all(keys_fit(field, cell) is False for _, (cell,) in found):
+            raise KeyUnavailable(
+                f"{model.label(field.column)}: its values under key {primary} do not decrypt with"
+                f" this key {primary}, so nothing was rotated; use the application's keys, and"
+                " for one tenant's keys select that tenant's rows"
+            )
+
+
+def rotate_table(
+    connection: Connection, model: Protected, *, where: Any = None, part: Part | None = None
+) -> Rotated:
+    """Commits each batch. Terms and ids stay as they are, on the keys that their models name."""
+    primary = active_keyring().primary
+    columns = [field.column for field in model.fields]
+    ciphers = [field.cipher() for field in model.fields]
+    unreadable: Counter[str] = Counter()
+
+    def renewed(position: int, cell: Any) -> Any:
+        cipher = ciphers[position]
+        try:
+            # `reencrypt` keeps the handle by which a running query names the row.
+            return (
+                cell if cell is None or cipher.key_id(cell) == primary else cipher.reencrypt(cell)
+            )
+        except DecryptionError:
+            unreadable[columns[position]] += 1
+            return cell
+
+    def compute(rows: list[Values]) -> list[Values | None]:
+        positions = range(len(columns))
+        return [
+            None if (new := tuple(map(renewed, positions, row))) == row else new for row in rows
+        ]
+
+    done = rewrite_rows(
+        connection,
+        model.table,
+        reads=columns,
+        writes=columns,
+        compute=compute,
+        where=where,
+        part=part,
+        commit=True,
+        progress="rotating",
+    )
+    return Rotated(done.read, done.written, unreadable)

@@ -1,0 +1,53 @@
+"""Lets an integer key become an ExternalUUID with no change to the database."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from alembic.operations import ops
+from sqlalchemy import BigInteger, Column, Integer, Table
+
+from sqla_searchcrypt.columns.types import ExternalUUID
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.migrate import alembic_internals
+
+
+def _holds_integers(type_: Any) -> bool:
+    return isinstance(type_, ExternalUUID) and type_.scheme != "uuid7"
+
+
+def keep_integer_columns(operation: Any, stored: Mapping[Table, Table]) -> bool:
+    """Edits one of Alembic's operations, and returns whether it still has anything to do.
+
+    `stored` has the database's table for each of the model's.
+    """
+    if isinstance(operation, ops.AlterColumnOp):
+        if _holds_integers(operation.modify_type) and isinstance(operation.existing_type, Integer):
+            operation.modify_type = None
+        if isinstance(operation.modify_type, ExternalUUID):
+            raise SchemaError(
+                f"{operation.table_name}.{operation.column_name}: its values are not what this"
+                " ExternalUUID stores. Integers suit every scheme but uuid7, and only version 7"
+                " UUIDs suit that; otherwise add a new column"
+            )
+        return bool(operation.has_changes())
+    if isinstance(operation, ops.AddColumnOp):
+        operation.column = _as_its_target(operation.column, stored)
+    elif isinstance(operation, ops.CreateTableOp):
+        operation.columns = [_as_its_target(item, stored) for item in operation.columns]
+    return True
+
+
+def _as_its_target(item: Any, stored: Mapping[Table, Table]) -> Any:
+    """MariaDB needs a foreign key to be just as wide as the key, which may be no BIGINT."""
+    if not isinstance(item, Column) or not _holds_integers(item.type):
+        return item
+    for target in (key.column for key in item.foreign_keys):
+        existing = stored[target.table].c.get(target.name) if target.table in stored else None
+        type_ = None if existing is None else existing.type
+        if isinstance(type_, Integer) and not isinstance(type_, BigInteger):
+            narrow = alembic_internals.unattached(item)
+            narrow.type = type_
+            return narrow
+    return item

@@ -1,0 +1,154 @@
+"""A table as the driver sees it: no decryption, no type conversion and no `onupdate`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import (
+    Column,
+    Connection,
+    Enum,
+    Float,
+    Integer,
+    MetaData,
+    Select,
+    Table,
+    and_,
+    bindparam,
+    case,
+    literal_column,
+    or_,
+    select,
+    tuple_,
+    type_coerce,
+)
+from sqlalchemy.sql import visitors
+from sqlalchemy.sql.elements import ColumnClause, ColumnElement, Grouping
+from sqlalchemy.types import NullType, TypeEngine
+
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.rows.failures import guarded
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.building.storage import MYSQL
+
+Key = tuple[Any, ...]
+Values = tuple[Any, ...]
+Named = str | ColumnClause[Any]
+"""A name stands for the stored value; `column(name, type)` has it converted by that type."""
+
+UNTYPED = NullType()
+
+
+def name_of(column: Named) -> str:
+    return column if isinstance(column, str) else column.name
+
+
+def type_of(column: Named) -> TypeEngine[Any]:
+    if isinstance(column, str) or isinstance(column.type, (CiphertextType, IdType)):
+        return UNTYPED
+    return column.type
+
+
+def mentions(condition: Any, columns: Sequence[Named]) -> bool:
+    elements = () if condition is None else visitors.iterate(condition)
+    named = {element.name for element in elements if isinstance(element, ColumnClause)}
+    return not named.isdisjoint(map(name_of, columns))
+
+
+def unplanned(condition: Any) -> ColumnElement[bool]:
+    """The same test, in a form that a planner expects most rows to pass.
+
+    Where it has no statistics, PostgreSQL expects few rows, and sorts the table for every batch.
+    """
+    one, zero = literal_column("1", Integer), literal_column("0", Integer)
+    return case((Grouping(condition), one), else_=zero) != zero
+
+
+class StoredTable:
+    """Keys go back to the driver just as they came, so they need no type and no secret."""
+
+    def __init__(
+        self, connection: Connection, table: Table, columns: Sequence[Named], where: Any = None
+    ) -> None:
+        self.connection = connection
+        self.label = table.fullname
+        self.is_mysql = connection.dialect.name in MYSQL
+        declared = list(table.primary_key)
+        if not declared or (self.is_mysql and any(isinstance(c.type, Float) for c in declared)):
+            raise SchemaError(
+                f"{self.label}: rows are paged by primary key, so the table needs one,"
+                " and not of a floating-point type"
+            )
+        names = dict.fromkeys([*(c.name for c in table.c), *map(name_of, columns)])
+        self.table = Table(table.name, MetaData(), *map(Column, names), schema=table.schema)
+        self.key = [self.table.c[column.name] for column in declared]
+        self.key_values = [self._key_value(column) for column in declared]
+        self.has_integer_key = len(declared) == 1 and _is_integer(declared[0].type)
+        self.conditions = [] if where is None else [Grouping(self._adapted(where, table))]
+
+    def _key_value(self, declared: Column[Any]) -> ColumnElement[Any]:
+        column = self.table.c[declared.name]
+        # MySQL sorts an ENUM by position but compares it with text by spelling.
+        if self.is_mysql and isinstance(declared.type, Enum) and declared.type.native_enum:
+            return column.op("+")(literal_column("0"))
+        return column
+
+    def _adapted(self, where: Any, table: Table) -> Any:
+        def replace(element: Any, **kw: Any) -> Any:
+            ours = isinstance(element, Column) and table.c.contains_column(element)
+            return self.table.c[element.name] if ours else None
+
+        return visitors.replacement_traverse(where, {}, replace)
+
+    def select(self, reads: Sequence[Named]) -> Select[Any]:
+        values = [type_coerce(self.table.c[name_of(read)], type_of(read)) for read in reads]
+        columns = [*self.key_values, *values]
+        labelled = (column.label(f"searchcrypt_{n}") for n, column in enumerate(columns))
+        return select(*labelled).where(*self.conditions)
+
+    def fetch(self, statement: Select[Any]) -> list[tuple[Key, Values]]:
+        connection, width = self.connection, len(self.key)
+        rows: Sequence[Any] = guarded(
+            connection, self.label, lambda: connection.execute(statement).all()
+        )
+        if connection.dialect.driver == "psycopg2":
+            rows = [tuple(bytes(v) if type(v) is memoryview else v for v in row) for row in rows]
+        found = [(row[:width], row[width:]) for row in rows]
+        if any(None in key for key, _ in found):
+            raise SchemaError(f"{self.label}: a row has NULL in its primary key; give it a key")
+        return found
+
+    def after(self, key: Key) -> ColumnElement[bool]:
+        bound = [_bound(value) for value in key]
+        if len(key) > 1 and not self.is_mysql:
+            return tuple_(*self.key) > tuple_(*bound)
+        # MySQL would not use the index for a comparison of tuples.
+        pairs = list(zip(self.key, bound, strict=True))
+        return or_(
+            *(
+                and_(*(earlier == same for earlier, same in pairs[:n]), column > value)
+                for n, (column, value) in enumerate(pairs)
+            )
+        )
+
+    def among(self, keys: Sequence[Key]) -> ColumnElement[bool]:
+        if len(self.key) == 1:
+            listed = bindparam(None, [key[0] for key in keys], type_=_Verbatim(), expanding=True)
+            return self.key[0].in_(listed)
+        # SQLite would not use the index for a list of tuples.
+        return or_(
+            *(and_(*(c == _bound(v) for c, v in zip(self.key, key, strict=True))) for key in keys)
+        )
+
+
+class _Verbatim(TypeEngine[Any]):
+    """Unlike NullType, SQLAlchemy does not replace it with a guess from the value."""
+
+
+def _bound(value: Any) -> ColumnElement[Any]:
+    return bindparam(None, value, type_=_Verbatim())
+
+
+def _is_integer(type_: TypeEngine[Any]) -> bool:
+    return not type_.ids.stores_uuid if isinstance(type_, IdType) else isinstance(type_, Integer)

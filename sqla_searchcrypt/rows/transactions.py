@@ -1,0 +1,93 @@
+"""Where each batch's transaction begins and ends."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from sqlalchemy import Connection, Select, false, update
+from sqlalchemy.exc import DBAPIError
+
+from sqla_searchcrypt.rows.failures import Contended, guarded
+from sqla_searchcrypt.rows.stored import Key, StoredTable, Values
+
+T = TypeVar("T")
+
+_PAUSES = (0.01, 0.05, 0.1, 0.2, 0.5, 1, 2, 4)
+
+
+class Transactions:
+    """One for each batch if `commit` is set or the connection autocommits, or else the caller's."""
+
+    def __init__(self, stored: StoredTable, commit: bool) -> None:
+        self._stored = stored
+        self._connection = stored.connection
+        self._autocommits = _autocommits(self._connection)
+        self.are_short = commit or self._autocommits
+
+    def read(self, statement: Select[Any]) -> list[tuple[Key, Values]]:
+        if self._autocommits:
+            return self._stored.fetch(statement)
+        return self._run(lambda: self._stored.fetch(statement))
+
+    def write(self, work: Callable[[], T]) -> T:
+        """Runs `work` in a transaction, in which the rows that it locks stay locked."""
+
+        def locked() -> T:
+            if self._autocommits:
+                self._connection.exec_driver_sql("BEGIN")
+            if self._connection.dialect.name == "sqlite":
+                # SQLite has no FOR UPDATE; any write takes the lock on the whole file.
+                key = self._stored.key[0]
+                self._connection.execute(update(key.table).values({key: key}).where(false()))
+            return work()
+
+        return self._run(locked)
+
+    def _run(self, work: Callable[[], T]) -> T:
+        if not self.are_short:
+            return guarded(self._connection, self._stored.label, work)
+        for pause in _PAUSES:
+            with suppress(Contended):
+                return self._attempt(work)
+            time.sleep(pause)
+        return self._attempt(work)
+
+    def _attempt(self, work: Callable[[], T]) -> T:
+        try:
+            result = guarded(self._connection, self._stored.label, work)
+            guarded(self._connection, self._stored.label, self._commit)
+        except BaseException:
+            # The first error says more than a failure to roll back after it.
+            with suppress(DBAPIError):
+                self._roll_back()
+            raise
+        return result
+
+    def _commit(self) -> None:
+        if self._autocommits:
+            self._connection.exec_driver_sql("COMMIT")
+        else:
+            self._connection.commit()
+
+    def _roll_back(self) -> None:
+        if self._autocommits and not self._connection.invalidated:
+            self._connection.exec_driver_sql("ROLLBACK")
+        else:
+            self._connection.rollback()
+
+
+def _autocommits(connection: Connection) -> bool:
+    """Asks the driver, since `connect_args` can set this without SQLAlchemy's knowledge."""
+    adapted: Any = connection.connection.dbapi_connection
+    driver: Any = connection.connection.driver_connection
+    if connection.dialect.name == "sqlite":
+        # An application may turn off the driver's transactions and emit BEGIN from an event.
+        connection.exec_driver_sql("SELECT 1").close()
+        unmanaged = driver.isolation_level is None or getattr(driver, "autocommit", None) is True
+        return unmanaged and not driver.in_transaction
+    if hasattr(driver, "get_autocommit"):
+        return bool(driver.get_autocommit())
+    return getattr(adapted, "autocommit", False) is True

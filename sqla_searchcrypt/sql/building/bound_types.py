@@ -1,0 +1,109 @@
+"""The bases of the column types: what a statement needs to know about a protected column."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import BigInteger, Column, LargeBinary
+from sqlalchemy.engine import Dialect
+from sqlalchemy.exc import NoReferenceError
+from sqlalchemy.sql import operators
+from sqlalchemy.types import TypeDecorator, TypeEngine
+
+from sqla_searchcrypt.errors import SchemaError, UnsupportedQuery
+from sqla_searchcrypt.fields.id_field import IdField
+from sqla_searchcrypt.indexes.searchable import Searchable
+from sqla_searchcrypt.sql.building.comparators import EncryptedComparator, IdComparator
+from sqla_searchcrypt.sql.building.storage import ciphertext_storage, id_storage
+from sqla_searchcrypt.sql.compat import private
+
+_UNBOUND = (
+    "{} takes its keys from its table and column, so it must be the type of a Table's Column;"
+    " elsewhere, use that column's own `.type`"
+)
+
+
+class _ColumnBoundType(TypeDecorator[Any]):
+    """Each column gets a copy of its own, since one type object may be declared on many."""
+
+    cache_ok = True
+    column: Column[Any] | None = None
+
+    if hasattr(operators, "OperatorClass"):
+        # The compiler refuses what cannot work, and says why better than SQLAlchemy's warning.
+        operator_classes = operators.OperatorClass.ANY
+
+    @property
+    def _static_cache_key(self) -> Any:
+        return type(self), id(self.column)
+
+    def _set_parent_with_dispatch(self, parent: Any, **kw: Any) -> None:
+        with private.keeping_mutable_type(parent):
+            super()._set_parent_with_dispatch(parent, **kw)
+
+
+class CiphertextType(_ColumnBoundType):
+    impl: Any = LargeBinary
+    comparator_factory = EncryptedComparator
+    is_text = False
+    bound: Searchable | None = None
+
+    @property
+    def searchable(self) -> Searchable:
+        if self.bound is None:
+            raise SchemaError(_UNBOUND.format("an encrypted type"))
+        return self.bound
+
+    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
+        return ciphertext_storage(self.is_text, dialect.name)
+
+    def result_processor(self, dialect: Dialect, coltype: object) -> Any:
+        return self.searchable.field.decrypt
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> Any:
+        # A value that the compiler knew how to place never comes this way.
+        raise UnsupportedQuery(
+            f"{self.searchable.field.label}: a value can only be assigned to this column"
+            " or compared with it"
+        )
+
+
+class IdType(_ColumnBoundType):
+    impl: Any = BigInteger
+    comparator_factory = IdComparator
+    own: IdField | None = None
+
+    @cached_property
+    def ids(self) -> IdField:
+        """The ids of the column that this one refers to in the end, or else its own."""
+        if self.column is None or self.own is None:
+            raise SchemaError(_UNBOUND.format("ExternalUUID"))
+        for foreign_key in self.column.foreign_keys:
+            try:
+                target = foreign_key.column.type
+            except NoReferenceError:
+                raise SchemaError(
+                    f"{self.own.label} uses the keys of {foreign_key.target_fullname},"
+                    " so that column must be in the same MetaData"
+                ) from None
+            if isinstance(target, IdType) and target.column is not self.column:
+                return target.ids
+        return self.own
+
+    @property
+    def python_type(self) -> type:
+        return UUID
+
+    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
+        stores_uuid = self.ids.stores_uuid if self.own else self.impl_instance.python_type is UUID
+        return id_storage(stores_uuid, dialect.name)
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> Any:
+        return self.ids.to_stored(value)
+
+    def result_processor(self, dialect: Dialect, coltype: object) -> Any:
+        to_external = self.ids.to_external
+        from_driver = self.impl_instance.result_processor(dialect, coltype)
+        return to_external if from_driver is None else lambda raw: to_external(from_driver(raw))

@@ -1,0 +1,55 @@
+"""The types that the database sees, and the types of values on their way to it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import BigInteger, Integer, LargeBinary, Text, Uuid
+from sqlalchemy.dialects import mysql
+from sqlalchemy.engine import Dialect
+from sqlalchemy.types import TypeDecorator, TypeEngine
+
+from sqla_searchcrypt.fields.id_field import IdField, NoncedIdField
+
+MYSQL = ("mysql", "mariadb")
+
+
+def ciphertext_storage(is_text: bool, dialect_name: str) -> TypeEngine[Any]:
+    if dialect_name in MYSQL:
+        # BLOB and TEXT end at 64 KB, and outside strict mode they cut a longer value silently.
+        return mysql.LONGTEXT() if is_text else mysql.LONGBLOB()
+    return Text() if is_text else LargeBinary()
+
+
+def id_wire_type(ids: IdField, dialect_name: str) -> TypeEngine[Any]:
+    return TEXT if isinstance(ids, NoncedIdField) else id_storage(ids.stores_uuid, dialect_name)
+
+
+def id_storage(stores_uuid: bool, dialect_name: str) -> TypeEngine[Any]:
+    if stores_uuid:
+        # MariaDB's own UUID type may reorder the bytes, which would lose the order in time.
+        return Uuid(native_uuid=dialect_name == "postgresql")
+    # On SQLite only INTEGER autoincrements, and it is 64 bits wide.
+    return Integer() if dialect_name == "sqlite" else BigInteger()
+
+
+class Bytes(TypeDecorator[bytes]):
+    """A binary parameter, handed to the driver as it is."""
+
+    impl = LargeBinary
+    cache_ok = True
+
+    def bind_processor(self, dialect: Dialect) -> None:
+        return None
+
+    def literal_processor(self, dialect: Dialect) -> Any:
+        template = "decode('{}', 'hex')" if dialect.name == "postgresql" else "X'{}'"
+        return lambda value: template.format(value.hex())
+
+
+BYTES = Bytes()
+TEXT = Text()
+
+
+def wire_type(is_text: bool) -> TypeEngine[Any]:
+    return TEXT if is_text else BYTES

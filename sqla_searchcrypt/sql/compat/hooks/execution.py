@@ -1,0 +1,194 @@
+"""Where this package meets SQLAlchemy's execution: it runs the plan of a compiled statement.
+
+Only dialects that have compiled a protected statement get this context. An Engine event would
+tax every statement in the process, and comes before column defaults are known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache, partial, wraps
+from threading import Lock
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import Connection, CursorResult
+from sqlalchemy.engine.interfaces import CacheStats
+from sqlalchemy.exc import StatementError
+
+from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
+from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.runtime import tenancy
+
+if TYPE_CHECKING:
+    _Context = Any
+else:
+    _Context = object
+
+
+class BeforePlan(list[Any]):
+    """A statement's extracted parameters, marked to say that its plan is about to run."""
+
+
+class _Failed:
+    """Carries an error past the handler that would print the statement's plaintext parameters."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+    def pre_exec(self) -> None:
+        raise self.error
+
+
+class _TenantBoundResult(CursorResult[Any]):
+    """Rows are decrypted as they are fetched, which must not happen under other keys."""
+
+    __slots__ = ()
+
+    def _check_tenant(self) -> None:
+        now, then = current_tenant(), self.context.searchcrypt_tenant  # type: ignore[attr-defined]
+        if now is not then and now != then:
+            raise KeyUnavailable(
+                "these rows were queried under another tenant, or in a tenant() block that has"
+                " ended: fetch them inside the block, for instance with .all()"
+            )
+
+    def _fetchiter_impl(self) -> Iterator[Any]:
+        for row in super()._fetchiter_impl():
+            self._check_tenant()
+            yield row
+
+    def _fetchone_impl(self, hard_close: bool = False) -> Any:
+        self._check_tenant()
+        return super()._fetchone_impl(hard_close)
+
+    def _fetchmany_impl(self, size: int | None = None) -> Any:
+        self._check_tenant()
+        return super()._fetchmany_impl(size)
+
+    def _fetchall_impl(self) -> Any:
+        self._check_tenant()
+        return super()._fetchall_impl()
+
+
+class PlannedContext(_Context):  # type: ignore[misc]
+    """Comes before the dialect's own execution context class, for statements that have a plan."""
+
+    @classmethod
+    def build(
+        cls, dialect: Any, connection: Any, raw: Any, options: Any, *rest: Any, **kw: Any
+    ) -> Any:
+        compiled, parameters, invoked, extracted, *more = rest
+        marked = (compiled, parameters, invoked, BeforePlan(extracted or ()), *more)
+        try:
+            try:
+                tenancy.check_load(private.loading_state(options))
+                context = cls._init_compiled(dialect, connection, raw, options, *marked, **kw)
+            except (SearchCryptError, StatementError):
+                raise
+            except Exception as error:
+                connection._handle_dbapi_exception(error, str(compiled), None, None, None)
+        except Exception as error:
+            return _Failed(error)
+        # The driver's parameters are built by now, and the ORM reads defaults back from these.
+        for name, values in context._plaintext:
+            for row, value in zip(context.compiled_parameters, values, strict=True):
+                row[name] = value
+        return context
+
+    def create_cursor(self) -> Any:
+        # The first call after the parameters are gathered; defaults, if any, come next.
+        if not (self.compiled.insert_prefetch or self.compiled.update_prefetch):
+            self._run_plan()
+        return super().create_cursor()
+
+    def _process_execute_defaults(self) -> None:
+        super()._process_execute_defaults()
+        self._run_plan()
+
+    def _run_plan(self) -> None:
+        plan, rows = self.compiled.searchcrypt_plan, self.compiled_parameters
+        self.searchcrypt_tenant = current_tenant()
+        self._plaintext = plan.cells and [
+            (name, [row[name] for row in rows]) for name in plan.cells
+        ]
+        plan.run(rows, self)
+
+    def _setup_result_proxy(self) -> Any:
+        # With echo="debug", a result logs each row after decryption.
+        connection = self.root_connection
+        echo, connection._echo = connection._echo, False
+        try:
+            result = super()._setup_result_proxy()
+        finally:
+            connection._echo = echo
+        result.__class__ = _TenantBoundResult
+        return result
+
+
+class _Choosing:
+    """Marks a context class that picks between the dialect's own and the planned one."""
+
+
+@cache
+def _choosing(own: Any) -> type:
+    plain = own._init_compiled
+    planned: Any = type(own.__name__, (PlannedContext, own), {})
+
+    # Every statement on the engine passes through here, so it packs no *args or **kw.
+    def construct(
+        dialect: Any,
+        connection: Any,
+        raw: Any,
+        options: Any,
+        compiled: Any,
+        rows: Any,
+        invoked: Any,
+        extracted: Any,
+        cache_hit: Any = CacheStats.CACHING_DISABLED,
+        param_dict: Any = None,  # since SQLAlchemy 2.1
+    ) -> Any:
+        chosen = plain if compiled.searchcrypt_plan is None else planned.build
+        if param_dict is not None:
+            chosen = partial(chosen, param_dict=param_dict)
+        return chosen(
+            dialect, connection, raw, options, compiled, rows, invoked, extracted, cache_hit
+        )
+
+    return type(own.__name__, (_Choosing, own), {"_init_compiled": staticmethod(construct)})
+
+
+@cache
+def _hide_parameters_when_reconnecting() -> None:
+    """Reconnecting happens before the plan runs, so its errors hold the parameters as given.
+
+    A `handle_error` listener would have every statement look for the dialect's other events.
+    """
+    handle: Any = Connection._handle_dbapi_exception
+
+    @wraps(handle)
+    def handle_unquoted(
+        self: Connection,
+        e: BaseException,
+        statement: Any,
+        parameters: Any,
+        cursor: Any,
+        context: Any,
+        is_sub_exec: bool = False,
+    ) -> Any:
+        is_reconnecting = context is None and self.invalidated
+        if is_reconnecting and issubclass(self.dialect.execution_ctx_cls, _Choosing):
+            parameters = None
+        return handle(self, e, statement, parameters, cursor, context, is_sub_exec)
+
+    Connection._handle_dbapi_exception = handle_unquoted  # type: ignore[method-assign]
+
+
+_installing = Lock()
+
+
+def install(dialect: Any) -> None:
+    with _installing:
+        if not issubclass(dialect.execution_ctx_cls, _Choosing):
+            _hide_parameters_when_reconnecting()
+            dialect.execution_ctx_cls = _choosing(dialect.execution_ctx_cls)

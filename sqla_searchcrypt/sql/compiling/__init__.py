@@ -1,0 +1,1 @@
+"""Compile time: what the rules work with."""

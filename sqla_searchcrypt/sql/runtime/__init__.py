@@ -1,0 +1,1 @@
+"""Run time: the plan, look-ups, encrypting parameters and decrypting results."""
