@@ -6,7 +6,6 @@ Scripts outlive releases, so these signatures only ever gain keywords. A column 
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import sqlalchemy as sa
@@ -18,8 +17,10 @@ from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, fingerprint_in, index_name
 from sqla_searchcrypt.migrate import layout
+from sqla_searchcrypt.migrate.finders import obstacles_in
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
+from sqla_searchcrypt.migrate.obstacles import Replacement, Survey, refuse
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, revision
 from sqla_searchcrypt.migrate.steps.filling import Convert, Indexing, Move, Passes, check_rows
@@ -27,7 +28,7 @@ from sqla_searchcrypt.migrate.steps.key_check import verify_keys
 from sqla_searchcrypt.migrate.steps.revision import Step, run_step
 from sqla_searchcrypt.migrate.steps.staging import Staged
 from sqla_searchcrypt.migrate.steps.swapping import Swap
-from sqla_searchcrypt.migrate.stopping import stopping
+from sqla_searchcrypt.migrate.stopping import stopping, tell
 from sqla_searchcrypt.rows.stored import Values
 
 __all__ = [
@@ -143,6 +144,9 @@ def _replace(
             before, after = ("an encrypted" if flag else "a plain" for flag in encrypted)
             raise SchemaError(f"{step.description} takes {after} column, and {before} existing=")
         _refuse_undeclared_indexes(step, old)
+        if not step.is_offline and not step.state:
+            survey = Survey(step.connection, step.reflect(), [Replacement(old, new)], True)
+            refuse(obstacles_in(survey))
         verify_keys(step)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
         move = Move(old, new, layout.indexes_of(new), convert)
@@ -238,7 +242,7 @@ def rename_column(
                 ddl.rename_column(step, before.column, after.column)
                 ddl.rename_tree(step, name, after.column, digest, after.unique)
         if (key_name := new.field_of(new_name).key_name) != (table, new_name):
-            _tell(f"{table}.{new_name} keeps its keys: the model needs key_name={key_name!r}")
+            tell(f"{table}.{new_name} keeps its keys: the model needs key_name={key_name!r}")
 
     run_step("rename_column", table, schema, column.name, work)
 
@@ -253,7 +257,7 @@ def rename_table(table: str, *, new_name: str, schema: str | None = None) -> Non
             for sibling in tree.columns:
                 if digest := fingerprint_in(str(tree.name), table, sibling.name):
                     ddl.rename_tree(step, str(tree.name), sibling.name, digest, bool(tree.unique))
-        _tell(
+        tell(
             f"{new_name} keeps its keys: in the model, each Encrypted and ExternalUUID column that"
             f" has no key_name needs key_name=({table!r}, '<the column's name>')"
         )
@@ -323,8 +327,3 @@ def _refuse_undeclared_indexes(step: Step, column: sa.Column[Any]) -> None:
                 f"{step.description}: the column has an index in {sibling} that this call does"
                 " not declare; declare it, or use drop_index() before and add_index() after"
             )
-
-
-def _tell(message: str) -> None:
-    # Not logged, since a stock env.py turns off every logger but Alembic's own.
-    print(f"searchcrypt: {message}", file=sys.stderr)

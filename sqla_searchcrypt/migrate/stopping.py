@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -22,3 +23,8 @@ def stopping() -> Iterator[None]:
         raise
     except SearchCryptError as error:
         raise MigrationStopped(str(error)) from error
+
+
+def tell(message: str) -> None:
+    # Not logged, since a stock env.py turns off every logger but Alembic's own.
+    print(f"searchcrypt: {message}", file=sys.stderr)

@@ -18,6 +18,7 @@ from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
 from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout
+from sqla_searchcrypt.migrate.obstacles import Obstacle, refuse
 from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE, refuse_unfinished
 from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.sql.building.storage import MYSQL
@@ -63,6 +64,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     ]
     records: list[Directive] = []
     online: list[Directive] = []
+    obstacles: list[Obstacle] = []
     creates_encrypted = False
     for changes, stored, model in tables:
         if model is None:
@@ -77,8 +79,10 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
             revised = change.operations() or [changes] * bool(changes.ops)
             records += change.records
             online += change.online
+            obstacles += change.obstacles()
         place = upgrade.ops.index(changes) if changes in upgrade.ops else len(upgrade.ops)
         upgrade.ops[place : place + 1] = revised
+    refuse(obstacles)
 
     if all(operation in records for operation in upgrade.ops):
         upgrade.ops = []

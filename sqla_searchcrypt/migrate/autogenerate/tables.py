@@ -23,8 +23,10 @@ from sqla_searchcrypt.migrate.autogenerate.moved_constraints import (
     split,
 )
 from sqla_searchcrypt.migrate.autogenerate.origins import Origins, could_store
+from sqla_searchcrypt.migrate.finders import obstacles_in
 from sqla_searchcrypt.migrate.history import Past
-from sqla_searchcrypt.migrate.layout import Layout, format_of, member_names
+from sqla_searchcrypt.migrate.layout import Layout, attached, format_of, member_names
+from sqla_searchcrypt.migrate.obstacles import Obstacle, Replacement, Survey
 from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
@@ -66,6 +68,7 @@ class TableChange:
         self._first: list[Any] = []
         self._middle: list[Any] = []
         self._last: list[Any] = []
+        self._replacements: list[Replacement] = []
         self.records: list[Directive] = []
         """These only put in writing what a B-tree's name already proves."""
         self.online: list[Directive] = []
@@ -125,6 +128,10 @@ class TableChange:
             *grouped(self._model, creations),
             *fills,
         ]
+
+    def obstacles(self) -> list[Obstacle]:
+        """To the operations that `operations` has returned."""
+        return obstacles_in(Survey(self._connection, self._stored, self._replacements, False))
 
     def _is_ours(self, operation: Any) -> bool:
         if isinstance(operation, ops.AddColumnOp):
@@ -282,6 +289,10 @@ class TableChange:
         undo = self._call(_UNDOING[function], before, existing=after)
         self._middle.append(Directive(self._call(function, after, existing=before), undo))
         self._replace(name, made=True)
+        old = self._stored.c[self._stored_names[name]]
+        if name in self._old.types:
+            old = attached(self._model.name, Column(old.name, self._old.types[name]))
+        self._replacements.append(Replacement(old, self._columns[name]))
 
     def _replace(self, name: str, *, made: bool) -> None:
         """Notes that an operation deals with this column and with its own indexes."""

@@ -1,0 +1,13 @@
+"""The functions that look for obstacles, at autogenerate and again at upgrade."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
+
+FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = ()
+
+
+def obstacles_in(survey: Survey) -> list[Obstacle]:
+    return [obstacle for finder in FINDERS for obstacle in finder(survey)]

@@ -1,0 +1,57 @@
+"""What stands in the way of replacing a column, and how all of it is told at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Column, Connection, Table
+
+from sqla_searchcrypt.migrate.stopping import MigrationStopped, tell
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    subject: str
+    """Such as `patient.email`."""
+    problem: str
+    way_out: str
+    stops: bool = True
+    """If not, it is printed as a warning, and the migration goes on."""
+
+    def __str__(self) -> str:
+        return f"{self.subject}: {self.problem}; {self.way_out}"
+
+
+@dataclass(frozen=True)
+class Replacement:
+    """A column that is encrypted, decrypted or re-encrypted, or dropped if `new` is None."""
+
+    old: Column[Any]
+    """At autogenerate a plain one is as reflected. At upgrade it is the script's `existing=`."""
+    new: Column[Any] | None
+    """The model's column, or the script's. An encrypted type here knows its indexes."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a finder is asked about: the changes that one revision makes to one table."""
+
+    connection: Connection
+    table: Table
+    """As the database has it now."""
+    replacements: Sequence[Replacement]
+    at_upgrade: bool
+    """False at autogenerate. True when a script runs, up or down."""
+
+
+def refuse(obstacles: Iterable[Obstacle]) -> None:
+    """Prints the warnings, and raises one error that lists all the rest."""
+    found = list(dict.fromkeys(obstacles))
+    for warning in (obstacle for obstacle in found if not obstacle.stops):
+        tell(f"warning: {warning}")
+    if stops := [obstacle for obstacle in found if obstacle.stops]:
+        raise MigrationStopped(
+            "this stands in the way:" + "".join(f"\n- {obstacle}" for obstacle in stops)
+        )
