@@ -20,6 +20,7 @@ from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.messages import Transform
+from sqla_searchcrypt.fields.transforms import exact
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.comparators import CompoundOperators
@@ -93,7 +94,7 @@ class CompoundIndex(SchemaItem):
                 )
             fields.append(member.type.searchable.field)
         for name, field in zip(self.columns, fields, strict=True):
-            if not (field.codec.indexable or name in self.transforms):
+            if not field.codec.indexable and self.transforms.get(name, exact) is exact:
                 raise SchemaError(f"{field.label} needs a transform to be in a CompoundIndex")
             if field.backend is not fields[0].backend:
                 raise SchemaError(f"{field.label} and {fields[0].label} need the same backend")

@@ -14,7 +14,12 @@ from sqla_searchcrypt.columns.constraints import check_references, settle_constr
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.columns.mutables import track_plain_types
 from sqla_searchcrypt.columns.nonces import NoncedUUID
-from sqla_searchcrypt.columns.references import check_relationships, share_id_types
+from sqla_searchcrypt.columns.references import (
+    check_relationships,
+    match_existing_keys,
+    refresh_attributes,
+    share_id_types,
+)
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
 from sqla_searchcrypt.fields.id_field import as_uuid
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
@@ -92,8 +97,9 @@ def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:
 
 
 def listen() -> None:
-    for complete in (check_relationships, track_plain_types, _take_text_ids):
+    for complete in (refresh_attributes, check_relationships, track_plain_types, _take_text_ids):
         event.listen(Mapper, "mapper_configured", complete)
+    event.listen(Table, "before_create", match_existing_keys)
     event.listen(Table, "column_reflect", note_reflected)
     event.listen(Table, "before_parent_attach", _before_table)
     event.listen(Table, "after_parent_attach", _after_table)

@@ -18,6 +18,7 @@ from sqla_searchcrypt.columns.arguments import (
 )
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields import transforms
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.messages import Transform
 from sqla_searchcrypt.indexes.blind import BlindTerms
@@ -111,7 +112,7 @@ class BlindIndex(ColumnIndex):
         self.entropy = entropy
 
     def terms(self, field: Field, before: Sequence[Terms]) -> BlindTerms:
-        if not field.codec.indexable and self.transform is None:
+        if not field.codec.indexable and self.transform in (None, transforms.exact):
             raise SchemaError(
                 "equal values of this type have no one encoding, so a BlindIndex needs a"
                 " transform that picks out what to match"

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
-from sqlalchemy import Column, Table, Uuid
+from sqlalchemy import Column, Connection, Integer, Table, Uuid, inspect
 from sqlalchemy.orm import Mapper
 
+from sqla_searchcrypt.columns.types import ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.sql.building.bound_types import IdType
+from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.compat import private
 
 
 def share_id_types(table: Table) -> None:
-    """`Mapped[UUID]` and SQLModel give a foreign key a plain Uuid, which would store the UUID."""
+    """A foreign key that is a Uuid would store the UUID, and an Integer would show the id.
+
+    `Mapped[UUID]` and SQLModel declare the former, and sqlacodegen the latter.
+    """
     for foreign_key in table.foreign_keys:
         _share(private.resolved_target(foreign_key), foreign_key.parent)
     for column in table.c:
@@ -26,20 +32,54 @@ def _pass_on(column: Column[Any]) -> None:
 
 
 def _share(target: Column[Any] | None, column: Column[Any]) -> None:
-    is_plain_uuid = isinstance(column.type, Uuid) and column.type.as_uuid
-    if target is not None and isinstance(target.type, IdType) and is_plain_uuid:
-        column.type = target.type
-        private.forget_type(column)
-        _pass_on(column)
+    if target is None or not isinstance(target.type, ExternalUUID):
+        return
+    declared, shared = column.type, target.type
+    if isinstance(declared, Integer) and shared.scheme != "uuid7":
+        shared = copy(shared)
+        shared.declared_type = declared
+    elif not (isinstance(declared, Uuid) and declared.as_uuid):
+        return
+    column.type = shared
+    private.forget_type(column)
+    for table in column.table.metadata.tables.values():
+        for foreign_key in table.foreign_keys:
+            if private.resolved_target(foreign_key) is column:
+                _share(column, foreign_key.parent)
+
+
+def match_existing_keys(table: Table, connection: Any, **kw: Any) -> None:
+    """Before CREATE TABLE: a key that is older than its ExternalUUID may be no BIGINT."""
+    if connection.dialect.name not in MYSQL or not isinstance(connection, Connection):
+        return
+    for key in table.foreign_keys:
+        type_ = key.parent.type
+        if isinstance(type_, ExternalUUID) and type_.declared_type:
+            inspector, parent = inspect(connection), key.column.table
+            exists = inspector.has_table(parent.name, parent.schema)
+            columns = inspector.get_columns(parent.name, parent.schema) if exists else []
+            type_.mysql_type = {c["name"]: c["type"] for c in columns}.get(key.column.name)
+
+
+def refresh_attributes(mapper: Mapper[Any], class_: type) -> None:
+    """An attribute that was used before its key was declared holds a copy with the old type."""
+    for prop in mapper.column_attrs:
+        column = prop.columns[0]
+        if isinstance(column, Column) and isinstance(column.type, IdType):
+            attribute = getattr(class_, prop.key)
+            for expression in (attribute.expression, attribute.comparator.__clause_element__()):
+                if not isinstance(expression.type, IdType):
+                    expression.type = column.type
+                    private.forget_type(expression)
 
 
 def check_relationships(mapper: Mapper[Any], class_: type) -> None:
     """A flush copies the UUID that Python sees from one side to the other."""
     for relationship in mapper.relationships:
         pairs = [*relationship.synchronize_pairs, *(relationship.secondary_synchronize_pairs or ())]
-        for source, copy in pairs:
-            if isinstance(source.type, IdType) and not isinstance(copy.type, IdType):
+        for source, other in pairs:
+            if isinstance(source.type, IdType) and not isinstance(other.type, IdType):
                 raise SchemaError(
-                    f"{copy} refers to the ExternalUUID {source}, so it cannot have another type:"
+                    f"{other} refers to the ExternalUUID {source}, so it cannot have another type:"
                     " give it a ForeignKey and no type, or ExternalUUID()"
                 )

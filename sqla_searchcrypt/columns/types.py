@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy import BigInteger, LargeBinary, String, Text, Uuid
+from sqlalchemy.engine import Dialect
 from sqlalchemy.sql.type_api import to_instance
 from sqlalchemy.types import TypeEngine
 
@@ -16,6 +17,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs import Codec, codec_for
 from sqla_searchcrypt.indexes.terms import shown
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.building.storage import MYSQL
 
 KeyName = tuple[str, str]
 
@@ -123,6 +125,10 @@ class ExternalUUID(IdType):
     """
 
     cache_ok = True
+    declared_type: TypeEngine[Any] | None = None
+    """The integer type that a foreign key was declared with, and keeps in the database."""
+    mysql_type: TypeEngine[Any] | None = None
+    """Takes its place on MariaDB and MySQL, where a foreign key must match its key's type."""
 
     def __init__(
         self, scheme: str = "uuid8", *, key_id: int = 1, key_name: KeyName | None = None
@@ -133,6 +139,10 @@ class ExternalUUID(IdType):
         self.key_id = checked_key_id(key_id)
         self.key_name = checked_key_name(key_name)
         self.impl = Uuid() if scheme == "uuid7" else BigInteger()
+
+    def type_engine(self, dialect: Dialect) -> TypeEngine[Any]:
+        kept = self.mysql_type if dialect.name in MYSQL else self.declared_type
+        return kept or super().type_engine(dialect)
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that make this type again, without those left at their default."""

@@ -3,8 +3,8 @@
 A transform is any callable from a column's value to `str`, `bytes` or another value of the
 column's type. Its results are hashed into stored terms, so it must never change them.
 
-Those here take `str` or `bytes`. All but `casefold` give the same bytes as CipherSweet's, which
-know only ASCII.
+Those here take `str` or `bytes`. All but `casefold`, `loose` and `exact` give the same bytes as
+CipherSweet's, which know only ASCII.
 """
 
 import re
@@ -19,10 +19,15 @@ __all__ = [
     "alphanumeric_only",
     "casefold",
     "digits_only",
+    "exact",
     "first_character",
     "last_four_digits",
+    "loose",
     "lowercase",
 ]
+
+# Unicode's blocks of accents. Marks elsewhere, such as Devanagari's vowels, spell other words.
+_ACCENTS = re.compile("[\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\u20d0-\u20ff\ufe20-\ufe2f]")
 
 
 def casefold(value: AnyStr) -> AnyStr:
@@ -30,6 +35,25 @@ def casefold(value: AnyStr) -> AnyStr:
     text = value if isinstance(value, str) else _text(_bytes(value))
     folded = unicodedata.normalize("NFC", unicodedata.normalize("NFC", text).casefold())
     return folded if isinstance(value, str) else folded.encode()
+
+
+def loose(value: AnyStr) -> AnyStr:
+    """Ignore case, accents and trailing spaces, much as MariaDB's default collation does."""
+    text = value if isinstance(value, str) else _text(_bytes(value))
+    # Twice, since either step can produce what the other would change.
+    for _ in range(2):
+        text = _ACCENTS.sub("", unicodedata.normalize("NFKD", text)).casefold()
+    folded = text.rstrip(" ")
+    return folded if isinstance(value, str) else folded.encode()
+
+
+def exact(value: AnyStr) -> AnyStr:
+    """Ignore nothing, on purpose, in a column whose database used to ignore case or spaces.
+
+    The index is the very same as with no transform: its terms, its name and what it serves.
+    """
+    _bytes(value)
+    return value
 
 
 def lowercase(value: AnyStr) -> AnyStr:
@@ -75,7 +99,7 @@ def _bytes(value: object) -> bytes:
 def _text(data: bytes) -> str:
     with suppress(UnicodeError):
         return data.decode()
-    raise InvalidValue("casefold takes text, and the bytes are not UTF-8")
+    raise InvalidValue("the transform takes text, and the bytes are not UTF-8")
 
 
 def _like(value: AnyStr, result: bytes) -> AnyStr:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sqla_searchcrypt.fields import transforms
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.messages import Transform, message_of
 from sqla_searchcrypt.indexes.hashed import HashedTerms
@@ -21,6 +22,10 @@ class BlindTerms(HashedTerms):
     """Of the transformed values, in bits. Only the planner uses it."""
 
     UNNAMED = "bidx"
+
+    def __post_init__(self) -> None:
+        if self.transform is transforms.exact:
+            self.transform, self.declared_exact = None, (0,)
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -47,7 +52,8 @@ class BlindTerms(HashedTerms):
 
     def spelling(self) -> Spelling:
         name = [] if self.name == self.UNNAMED else [self.name]
-        keywords = self._keywords() | shown(transform=(self.transform, None))
+        transform = transforms.exact if self.declared_exact else self.transform
+        keywords = self._keywords() | shown(transform=(transform, None))
         return Spelling("BlindIndex", name, keywords)
 
     def message(self, value: Any) -> bytes | None:

@@ -12,6 +12,7 @@ from sqla_searchcrypt.crypto.hierarchy import COMPOUND_COLUMN
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.messages import Transform, transformed
+from sqla_searchcrypt.fields.transforms import exact
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.indexes.terms import Spelling, shown
 
@@ -23,6 +24,11 @@ class CompoundTerms(HashedTerms):
     members: tuple[Field, ...]
     transforms: Mapping[str, Transform]
     """By the member's column name."""
+
+    def __post_init__(self) -> None:
+        given = [self.transforms.get(field.column) for field in self.members]
+        self.declared_exact += tuple(place for place, t in enumerate(given) if t is exact)
+        self.transforms = {name: t for name, t in self.transforms.items() if t is not exact}
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -46,7 +52,8 @@ class CompoundTerms(HashedTerms):
         return f"{self.name}_bidx"
 
     def spelling(self) -> Spelling:
-        transforms = shown(transforms=(dict(self.transforms), {}))
+        untouched = {self.members[place].column: exact for place in self.declared_exact}
+        transforms = shown(transforms=({**self.transforms, **untouched}, {}))
         keywords = {"name": self.name} | self._keywords() | transforms
         return Spelling("CompoundIndex", [field.column for field in self.members], keywords)
 

@@ -37,6 +37,8 @@ class Terms(ABC):
     key_id: int
     standby: bool = False
     unique: bool = False
+    declared_exact: tuple[int, ...] = ()
+    """The places in `fields` that were given `transforms.exact`, which counts as no transform."""
 
     @property
     @abstractmethod

@@ -378,7 +378,7 @@ def test_a_relationship_through_another_type_is_refused():
     class Node(Base):
         __tablename__ = "node"
         id = mapped_column(ExternalUUID(), primary_key=True)
-        parent_id = mapped_column(BigInteger, ForeignKey("node.id"))
+        parent_id = mapped_column(String(36), ForeignKey("node.id"))
         children = relationship("Node")
 
     try:

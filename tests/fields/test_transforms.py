@@ -12,7 +12,7 @@ VECTORS = json.loads((Path(__file__).parents[1] / "vectors/ciphersweet.json").re
 
 
 @pytest.mark.parametrize("backend", VECTORS["backends"])
-@pytest.mark.parametrize("name", sorted(set(transforms.__all__) - {"casefold"}))
+@pytest.mark.parametrize("name", sorted(set(transforms.__all__) - {"casefold", "loose", "exact"}))
 def test_transformed_terms_match_ciphersweet(backend, name):
     indexes = VECTORS["backends"][backend]["indexes"]
     index = next(index for index in indexes if index["transform"] == name)
@@ -61,3 +61,18 @@ def test_broken_text_is_refused_with_no_error_chained(transform, value):
     with pytest.raises(InvalidValue) as caught:
         transform(value)
     assert caught.value.__context__ is None
+
+
+@pytest.mark.parametrize(
+    ("text", "folded"),
+    [
+        (" Zo\u00cb  ", " zoe"),
+        ("ZOE\u0308\t", "zoe\t"),
+        ("Stra\u00dfe", "strasse"),
+        ("\u0130\uff21\u2121", "iatel"),
+        ("\u0915\u0941", "\u0915\u0941"),  # a vowel sign is no accent
+    ],
+)
+def test_loose_ignores_case_accents_and_trailing_spaces(text, folded):
+    assert transforms.loose(text) == transforms.loose(folded) == folded
+    assert transforms.loose(text.encode()) == folded.encode()

@@ -24,7 +24,7 @@ def keep_integer_columns(operation: Any, stored: Mapping[Table, Table]) -> bool:
     """
     if isinstance(operation, ops.AlterColumnOp):
         if _holds_integers(operation.modify_type) and isinstance(operation.existing_type, Integer):
-            operation.modify_type = None
+            operation.modify_type = _widened(operation.existing_type, operation.modify_type)
         if isinstance(operation.modify_type, ExternalUUID):
             raise SchemaError(
                 f"{operation.table_name}.{operation.column_name}: its values are not what this"
@@ -39,6 +39,12 @@ def keep_integer_columns(operation: Any, stored: Mapping[Table, Table]) -> bool:
     return True
 
 
+def _widened(existing: Any, type_: Any) -> Any:
+    """A foreign key that is declared as a BigInteger still becomes one."""
+    is_wider = isinstance(type_.declared_type, BigInteger) and not isinstance(existing, BigInteger)
+    return type_.declared_type if is_wider else None
+
+
 def _as_its_target(item: Any, stored: Mapping[Table, Table]) -> Any:
     """MariaDB needs a foreign key to be just as wide as the key, which may be no BIGINT."""
     if not isinstance(item, Column) or not _holds_integers(item.type):
@@ -46,7 +52,8 @@ def _as_its_target(item: Any, stored: Mapping[Table, Table]) -> Any:
     for target in (key.column for key in item.foreign_keys):
         existing = stored[target.table].c.get(target.name) if target.table in stored else None
         type_ = None if existing is None else existing.type
-        if isinstance(type_, Integer) and not isinstance(type_, BigInteger):
+        is_unsigned = getattr(type_, "unsigned", False)
+        if isinstance(type_, Integer) and (is_unsigned or not isinstance(type_, BigInteger)):
             narrow = alembic_internals.unattached(item)
             narrow.type = type_
             return narrow
