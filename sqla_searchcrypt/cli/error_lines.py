@@ -11,7 +11,7 @@ import click
 from sqlalchemy.exc import DBAPIError
 
 from sqla_searchcrypt.errors import SearchCryptError
-from sqla_searchcrypt.rows.failures import error_code
+from sqla_searchcrypt.rows.error_codes import error_code
 
 WELL, NEEDS_ATTENTION, COULD_NOT_RUN, INTERRUPTED = 0, 1, 2, 130
 

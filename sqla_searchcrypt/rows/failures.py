@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
 
 from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.rows.error_codes import error_code
 from sqla_searchcrypt.sql.compat import private
 
 T = TypeVar("T")
@@ -57,14 +58,6 @@ def explained(label: str, action: Callable[[], T]) -> T:
         else:
             failure = _without_values(error, label)
     raise failure
-
-
-def error_code(error: DBAPIError) -> str:
-    """The driver's code for an error, or else the name of its class."""
-    cause = error.orig
-    number = next((arg for arg in getattr(cause, "args", ())[:1] if type(arg) is int), None)
-    names = (getattr(cause, name, None) for name in ("sqlstate", "pgcode", "sqlite_errorname"))
-    return str(number or next(filter(None, names), type(cause).__name__))
 
 
 def _without_values(error: Exception, label: str) -> SearchCryptError:
