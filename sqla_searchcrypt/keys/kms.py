@@ -1,7 +1,7 @@
 """Master keys that are stored wrapped by AWS KMS."""
 
-import base64
 import logging
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -9,33 +9,12 @@ from typing import Any
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.keyring import Keyring, checked_id
+from sqla_searchcrypt.keys.kms_causes import cause_of
 from sqla_searchcrypt.keys.parsing import KEY_BYTES
 from sqla_searchcrypt.keys.providers import LoadedOnce
+from sqla_searchcrypt.keys.wrapped import HOW_TO_WRAP, blob_of, holds_hex_key
 
-_MAX_BLOB_BYTES = 6144  # KMS's own limit
-_HOW_TO_WRAP = (
-    "Give the CiphertextBlob of `aws kms generate-data-key-without-plaintext "
-    "--key-spec AES_256 --key-id <KMS key>`, as bytes or base64."
-)
-_UNREACHABLE = "KMS is unreachable; check the network, the region and the endpoint"
-_NO_CREDENTIALS = "boto3 has no valid AWS credentials"
-# By KMS's error code, or by botocore's exception class where KMS gave no answer.
-_CAUSES = {
-    "AccessDeniedException": "access was denied; the caller needs kms:Decrypt on the KMS key",
-    "InvalidCiphertextException": "the wrapped key is damaged, or the encryption context differs",
-    "IncorrectKeyException": "it was wrapped by another KMS key than kms_key_id",
-    "DisabledException": "the KMS key is disabled",
-    "KMSInvalidStateException": "the KMS key is not usable, and may be pending deletion",
-    "NotFoundException": "the KMS key does not exist in this account and region",
-    "ExpiredTokenException": _NO_CREDENTIALS,
-    "UnrecognizedClientException": _NO_CREDENTIALS,
-    "NoCredentialsError": _NO_CREDENTIALS,
-    "NoRegionError": "no AWS region is set; set AWS_DEFAULT_REGION or pass a client",
-    "ConnectionClosedError": _UNREACHABLE,
-    "ConnectTimeoutError": _UNREACHABLE,
-    "EndpointConnectionError": _UNREACHABLE,
-    "ReadTimeoutError": _UNREACHABLE,
-}
+_REGION_IN_ARN = re.compile(r"arn:[^:]+:kms:([^:]+):")
 
 _unwrapping = ContextVar("searchcrypt_unwrapping", default=False)
 
@@ -45,7 +24,8 @@ class KmsProvider:
 
     They are unwrapped at first use and then kept, so reuse the provider. `client` is a boto3 KMS
     client, by default one from boto3's own configuration. `encryption_context` is the one that
-    the keys were wrapped with. `kms_key_id` refuses keys that any other KMS key wrapped.
+    the keys were wrapped with. `kms_key_id` refuses keys that any other KMS key wrapped; if it
+    is an ARN, the default client calls its region.
     """
 
     def __init__(
@@ -58,9 +38,9 @@ class KmsProvider:
         kms_key_id: str | None = None,
     ) -> None:
         if not isinstance(wrapped_keys, Mapping) or not wrapped_keys:
-            raise KeyUnavailable(f"KmsProvider takes wrapped keys by id. {_HOW_TO_WRAP}")
+            raise KeyUnavailable(f"KmsProvider takes wrapped keys by id. {HOW_TO_WRAP}")
         self._blobs = {
-            checked_id(key_id): _blob(key_id, wrapped) for key_id, wrapped in wrapped_keys.items()
+            checked_id(key_id): blob_of(key_id, wrapped) for key_id, wrapped in wrapped_keys.items()
         }
         self._primary = primary
         self._client = client
@@ -68,6 +48,8 @@ class KmsProvider:
         if encryption_context:
             self._options["EncryptionContext"] = dict(encryption_context)
         if kms_key_id is not None:
+            if holds_hex_key(str(kms_key_id).encode(errors="replace")):
+                raise KeyUnavailable("kms_key_id takes a KMS key's id, alias or ARN, never a key.")
             self._options["KeyId"] = kms_key_id
         self._keyring = LoadedOnce(self._unwrap_all)
 
@@ -75,16 +57,19 @@ class KmsProvider:
         return self._keyring()
 
     def _unwrap_all(self) -> Keyring:
-        client = _default_client() if self._client is None else self._client
+        client = self._client
+        if client is None:
+            arn = _REGION_IN_ARN.match(str(self._options.get("KeyId")))
+            client = _default_client(arn[1] if arn else None)
         keys = {key_id: self._unwrap(client, key_id) for key_id in self._blobs}
         return Keyring(keys, self._primary)
 
     def _unwrap(self, client: Any, key_id: int) -> bytes:
         try:
-            with _responses_unlogged():
+            with _bodies_unlogged():
                 response = client.decrypt(CiphertextBlob=self._blobs[key_id], **self._options)
         except Exception as error:
-            cause = _cause(error)
+            cause = cause_of(error)
         else:
             key: bytes = response["Plaintext"]
             if len(key) == KEY_BYTES:
@@ -97,45 +82,31 @@ class KmsProvider:
         raise KeyUnavailable(f"Cannot unwrap key {key_id} with AWS KMS: {cause}.")
 
 
-def _blob(key_id: int, wrapped: object) -> bytes:
-    blob = wrapped if isinstance(wrapped, bytes) else b""
-    if isinstance(wrapped, str | bytes):
-        with suppress(ValueError):
-            text = wrapped if isinstance(wrapped, str) else wrapped.decode()
-            blob = base64.b64decode("".join(text.split()).strip("\ufeff\"'"), validate=True)
-    # A blob is longer than a bare key, raw or in hex, so a bare key is never sent anywhere.
-    if not 2 * KEY_BYTES < len(blob) <= _MAX_BLOB_BYTES:
-        raise KeyUnavailable(f"Key {key_id} is not a wrapped key. {_HOW_TO_WRAP}")
-    return blob
-
-
-def _default_client() -> Any:
+def _default_client(region: str | None) -> Any:
     try:
         import boto3
         from botocore.config import Config
+        from botocore.session import get_session
 
-        # A statement is waiting, and botocore's defaults would hold it for minutes.
-        retries = {"mode": "standard", "total_max_attempts": 3}
+        # A statement is waiting, and botocore's defaults could hold it for minutes.
+        # Whatever is set here beats the operator's settings, so theirs are asked for first.
+        settings = get_session()
+        attempts = settings.get_config_variable("max_attempts")
+        retries = {"total_max_attempts": 3 if attempts is None else attempts}
         config = Config(connect_timeout=5, read_timeout=10, retries=retries)
-        return boto3.Session().client("kms", config=config)
+        return boto3.Session(botocore_session=settings).client("kms", region, config=config)
     except ImportError:
         cause = "boto3 is missing; install this package with its `kms` extra"
     except Exception as error:
-        cause = _cause(error)
+        cause = cause_of(error)
     raise KeyUnavailable(f"Cannot use AWS KMS: {cause}.")
 
 
-def _cause(error: Exception) -> str:
-    response = getattr(error, "response", None)
-    code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
-    code = code or type(error).__name__
-    return f"{_CAUSES.get(code, 'the request failed')} ({code})"
-
-
 @contextmanager
-def _responses_unlogged() -> Iterator[None]:
-    """At DEBUG level botocore logs each response's body, and ours holds the master key."""
-    logging.getLogger("botocore.parsers").addFilter(_is_not_unwrapping)
+def _bodies_unlogged() -> Iterator[None]:
+    """At DEBUG level botocore logs each request and response, and our response holds the key."""
+    for name in ("botocore.endpoint", "botocore.parsers"):
+        logging.getLogger(name).addFilter(_is_not_unwrapping)
     token = _unwrapping.set(True)
     try:
         yield

@@ -12,10 +12,14 @@ from sqla_searchcrypt.errors import KeyUnavailable
 KEY_BYTES = 32
 MAX_KEY_ID = 65535
 MAX_TEXT_BYTES = 64 * 1024
-HOW_TO_MAKE_A_KEY = "Make a key with `searchcrypt keygen`."
+HOW_TO_MAKE_A_KEY = (
+    "If nothing is encrypted yet, make a key with `searchcrypt keygen`;"
+    " otherwise only the key that encrypted it will do."
+)
 
 _QUOTES = {'""', "''", "\u201c\u201d", "\u2018\u2019"}
 _HEX = re.compile(r"[0-9a-fA-F]+")
+_SPELLS_A_KEY = re.compile(r"(?:[0-9a-fA-F]\W?){60}|^[\w+/-]{43}=$")
 _NUMBERED = re.compile(r"([0-9]+)\s*:(.*)", re.DOTALL)
 _PRIMARY = re.compile(r"primary\s*=\s*([0-9]+)", re.IGNORECASE)
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -67,21 +71,19 @@ def _entries(source: object) -> list[str]:
         raise KeyUnavailable(f"Keys must be text, not {type(source).__name__}. {HOW_TO_MAKE_A_KEY}")
     if len(source) > MAX_TEXT_BYTES:
         raise KeyUnavailable(f"The keys are longer than the limit of {MAX_TEXT_BYTES:,} bytes.")
-    text = source if isinstance(source, str) else _decode(source)
+    text = source if isinstance(source, str) else decode_text(source)
     parts = re.split(r"[,\r\n]", _unquote(text.lstrip("\ufeff")))
     return [entry for entry in map(_unquote, parts) if entry]
 
 
-def _decode(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     # Keys are ASCII, so a zero in the first two bytes can only be UTF-16 without its mark.
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     with suppress(UnicodeError):
         return data.decode(encoding)
-    raise KeyUnavailable(
-        f"The keys are not UTF-8 or UTF-16 text; write raw bytes in hex. {HOW_TO_MAKE_A_KEY}"
-    )
+    raise KeyUnavailable("The keys are not UTF-8 or UTF-16 text; write raw bytes in hex.")
 
 
 def _unquote(text: str) -> str:
@@ -102,7 +104,9 @@ def _key_id(digits: str, where: str) -> int:
 def _key(text: str, where: str) -> bytes:
     if len(text) == 2 * KEY_BYTES and _HEX.fullmatch(text):
         return bytes.fromhex(text)
-    raise KeyUnavailable(f"{where} {_mistake(text)}. A key is 64 hex digits. {HOW_TO_MAKE_A_KEY}")
+    # A key that is only written down wrongly must be put right, and not replaced.
+    advice = "" if _SPELLS_A_KEY.search(text) else f" {HOW_TO_MAKE_A_KEY}"
+    raise KeyUnavailable(f"{where} {_mistake(text)}. A key is 64 hex digits.{advice}")
 
 
 def _mistake(text: str) -> str:

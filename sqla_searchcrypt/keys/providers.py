@@ -31,8 +31,8 @@ class EnvironmentProvider:
         name = _without_keys(self._variable)
         if self._variable not in os.environ:
             raise KeyUnavailable(
-                f"{name} is not set, and there is no default key. {HOW_TO_MAKE_A_KEY} "
-                "Put it in that variable, or call configure()."
+                f"{name} is not set, and there is no default key. Put the key in that variable,"
+                f" or call configure(). {HOW_TO_MAKE_A_KEY}"
             )
         return _parse(os.environ[self._variable], origin=name)
 
@@ -53,24 +53,42 @@ class FileProvider:
             cause = error.strerror
         else:
             return _parse(data, origin=name)
-        raise KeyUnavailable(f"Cannot read the key file {name}: {cause}. {HOW_TO_MAKE_A_KEY}")
+        raise KeyUnavailable(
+            f"Cannot read the key file {name}: {cause}. Check its path and permissions, or restore"
+            " it from a backup."
+        )
 
 
 class LoadedOnce:
-    """A provider's first ring, kept for good. Threads share one load; a failure is not kept."""
+    """A provider's first ring, kept for good.
+
+    Threads that wait for a load share its outcome. After a failure, the next caller tries again.
+    """
 
     def __init__(self, provider: KeyProvider) -> None:
         self._provider = provider
         self._keyring: Keyring | None = None
+        self._failure: KeyUnavailable | None = None
         self._locks: dict[int, threading.RLock] = {}
 
     def __call__(self) -> Keyring:
         if self._keyring is None:
+            earlier_failure = self._failure
             # A lock per process: one inherited through fork() may be held by a thread that is gone.
             with self._locks.setdefault(os.getpid(), threading.RLock()):
                 if self._keyring is None:
-                    self._keyring = load(self._provider)
+                    self._keyring = self._load(earlier_failure)
         return self._keyring
+
+    def _load(self, earlier_failure: KeyUnavailable | None) -> Keyring:
+        if self._failure is not earlier_failure:
+            raise KeyUnavailable(str(self._failure))
+        try:
+            return load(self._provider)
+        except KeyUnavailable as error:
+            # A copy, since the error's traceback holds the provider's variables.
+            self._failure = KeyUnavailable(str(error))
+            raise
 
 
 def load(provider: KeyProvider) -> Keyring:
