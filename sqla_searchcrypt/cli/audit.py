@@ -44,13 +44,24 @@ def audit(
     if as_json:
         click.echo(json.dumps(asdict(report), indent=2))
         return
+    headings: tuple[str, ...]
     if report.blind:
         headings = ("blind index", "bits", "rows", "terms", "C", "joint C", "sqrt(R)", "verdict")
         print_table(headings, list(map(_blind_row, report.blind)), align="<>>>>>><")
         click.echo()
     if report.range:
-        headings = ("range index", "bits", "rows", "terms", "varying", "exposed", "most", "verdict")
-        print_table(headings, list(map(_range_row, report.range)), align="<>>>>>><")
+        headings = (
+            "range index",
+            "bits",
+            "rows",
+            "terms",
+            "varying",
+            "exposed",
+            "most",
+            "carry",
+            "verdict",
+        )
+        print_table(headings, list(map(_range_row, report.range)), align="<>>>>>>><")
         click.echo()
     entries: list[BlindAudit | RangeAudit] = [*report.blind, *report.range]
     for entry in entries:
@@ -66,7 +77,8 @@ def _blind_row(entry: BlindAudit) -> list[str]:
 
 
 def _range_row(entry: RangeAudit) -> list[str]:
-    return _row(entry, (entry.varying_bits, entry.mean_exposed_bits, entry.max_exposed_bits))
+    exposed = (entry.mean_exposed_bits, entry.max_exposed_bits, entry.mean_carry_bits)
+    return _row(entry, (entry.varying_bits, *exposed))
 
 
 def _row(entry: BlindAudit | RangeAudit, figures: tuple[float, ...]) -> list[str]:

@@ -81,5 +81,5 @@ def check_relationships(mapper: Mapper[Any], class_: type) -> None:
             if isinstance(source.type, IdType) and not isinstance(other.type, IdType):
                 raise SchemaError(
                     f"{other} refers to the ExternalUUID {source}, so it cannot have another type:"
-                    " give it a ForeignKey and no type, or ExternalUUID()"
+                    " give it a ForeignKey to that column, and no type"
                 )

@@ -66,15 +66,18 @@ def test_verdicts_and_figures_with_no_key_and_no_model(audit):
     }
     assert report["tag"]["coincidences"] == pytest.approx(ROWS / 2**7, rel=0.1)
     assert "bits=9" in report["wide_bidx"]["advice"]
-    assert report["age_ope"]["mean_exposed_bits"] == 6
+    assert report["age_ope"]["mean_exposed_bits"] == 7  # six that vary, and the sign
 
     offset = [row(n)["amount"] + 2**63 for n in range(200)]
     exposed = [len({(a ^ b).bit_length() for b in offset if a != b}) for a in offset]
-    assert report["amount_order"]["mean_exposed_bits"] == sum(exposed) / 200
-    assert report["amount_order"]["max_exposed_bits"] == max(exposed)
+    amount = report["amount_order"]
+    at_forks = amount["mean_exposed_bits"] - amount["mean_carry_bits"]
+    assert at_forks == pytest.approx(sum(exposed) / 200)
+    assert amount["mean_carry_bits"] > 0.5
+    assert amount["max_exposed_bits"] >= max(exposed)
 
     lines = [line.split() for line in audit().splitlines()]
-    assert ["survey.age_ope", "8", "1,024", "64", "6", "6", "6", "dense"] in lines
+    assert ["survey.age_ope", "8", "1,024", "64", "6", "7", "7", "1", "dense"] in lines
 
 
 def test_several_tenants_range_terms_are_not_measured_together(audit, engine):

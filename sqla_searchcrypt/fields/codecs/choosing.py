@@ -96,5 +96,6 @@ def _require_exact_equality(type_: types.String) -> None:
     if type_.__visit_name__ == "CITEXT" or not _EXACT_COLLATION.fullmatch(type_.collation or "C"):
         raise SchemaError(
             "the database cannot apply a collation or CITEXT to encrypted text; use String, "
-            "with BlindIndex(transform=transforms.casefold) to ignore case"
+            "with BlindIndex(transform=transforms.casefold) to ignore case, or transforms.loose "
+            "to ignore accents and trailing spaces too"
         )

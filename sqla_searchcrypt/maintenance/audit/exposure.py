@@ -2,17 +2,20 @@
 
 Two terms differ by about 128 * 256^k, where k counts the bits below the first one in which their
 values differ. That bit is 0 in the lower value and 1 in the higher. So the sorted terms show the
-binary tree of the values, and a row gives away one bit at each fork on its path.
+binary tree of the values, and a row gives away one bit at each fork on its path. The
+carries between a term's bytes give away some more: see `carries.py`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from sqlalchemy import Connection, func
 
+from sqla_searchcrypt.maintenance.audit.carries import Side, shown_below_fork, shows_sign
 from sqla_searchcrypt.maintenance.audit.targets import Target
 
 _PAGE = 10_000
@@ -26,6 +29,7 @@ class RangeAudit:
     """`varying_bits` is the number of positions at which some two values first differ.
 
     The exposed bits are those of a row's value that can be read from the dump for certain.
+    `mean_carry_bits` is the part of them that the carries add.
     """
 
     index: str
@@ -35,6 +39,7 @@ class RangeAudit:
     varying_bits: int
     mean_exposed_bits: float
     max_exposed_bits: int
+    mean_carry_bits: float
     verdict: str
     advice: str
 
@@ -45,8 +50,19 @@ class _Branch:
 
     fork: int
     rows: int
+    lowest_term: int
+    own_fork: int | None = None
+    """The height of the highest fork inside it."""
     exposed: int = 0
+    carried: int = 0
     deepest: int = 0
+
+    def side(self, height: int) -> Side:
+        return Side(self.lowest_term, forks_next=self.own_fork == height - 1)
+
+    def count_carried_bit(self) -> None:
+        self.carried += self.rows
+        self.deepest += 1
 
 
 def audit_range(connection: Connection, target: Target, where: Any) -> RangeAudit:
@@ -60,19 +76,22 @@ def audit_range(connection: Connection, target: Target, where: Any) -> RangeAudi
             one_key = one_key and (term - previous) >> 8 * fork in _LEADING_BYTES
             forks.add(fork)
         _join_below(branches, fork)
-        branches.append(_Branch(fork, rows))
+        branches.append(_Branch(fork, rows, term))
         previous, distinct = term, distinct + 1
     _join_below(branches, None)
-    tree = branches[0] if branches else _Branch(0, 0)
-    mean = tree.exposed / tree.rows if tree.rows else 0.0
+    tree = branches[0] if branches else _Branch(0, 0, 0)
+    if tree.rows and shows_sign(tree.side(target.bits), target.bits):
+        tree.count_carried_bit()
+    mean, carried = (bits / (tree.rows or 1) for bits in (tree.exposed, tree.carried))
     return RangeAudit(
         target.label,
         target.bits,
         tree.rows,
         distinct,
         len(forks),
-        round(mean, 3),
+        round(mean + carried, 3),
         tree.deepest,
+        round(carried, 3),
         *_judge(distinct, len(forks), mean, one_key),
     )
 
@@ -81,6 +100,11 @@ def _join_below(branches: list[_Branch], height: int | None) -> None:
     """Joins the branches that meet at or below `height`, so that one a level remains at most."""
     while len(branches) > 1 and (height is None or branches[-1].fork <= height):
         upper, lower = branches.pop(), branches[-1]
+        shown = shown_below_fork(lower.side(upper.fork), upper.side(upper.fork), upper.fork)
+        for branch in compress((lower, upper), shown):
+            branch.count_carried_bit()
+        lower.own_fork = upper.fork
+        lower.carried += upper.carried
         lower.rows += upper.rows
         lower.exposed += upper.exposed + lower.rows
         lower.deepest = max(lower.deepest, upper.deepest) + 1
