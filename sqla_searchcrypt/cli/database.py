@@ -7,10 +7,11 @@ in the host, the port or the database's name.
 from __future__ import annotations
 
 import asyncio
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from click import ClickException
 from sqlalchemy import URL, Connection, NullPool, create_engine, make_url
@@ -37,7 +38,7 @@ def with_connection(url_text: str, work: Callable[[Connection], T]) -> T:
     if is_async:
         return asyncio.run(_with_async_connection(url, work))
     with _connecting():
-        connection = create_engine(url, poolclass=NullPool).connect()
+        connection = create_engine(url, **_options(url)).connect()
     with closing(connection):
         return work(connection)
 
@@ -47,11 +48,28 @@ async def _with_async_connection(url: URL, work: Callable[[Connection], T]) -> T
         # It needs greenlet, which only users of async drivers have.
         from sqlalchemy.ext.asyncio import create_async_engine
 
-        connection = await create_async_engine(url, poolclass=NullPool).connect()
+        connection = await create_async_engine(url, **_options(url)).connect()
     try:
         return await connection.run_sync(work)
     finally:
         await connection.close()
+
+
+def _options(url: URL) -> dict[str, Any]:
+    """A pooler such as PgBouncer may give each transaction another connection to the server, so
+    no prepared statement is used twice, and no two have the same name.
+    """
+    arguments: dict[str, Any] = {}
+    driver = url.get_dialect().driver
+    if driver == "psycopg":
+        arguments = {"prepare_threshold": None}
+    elif driver == "asyncpg":
+        arguments = {
+            "statement_cache_size": 0,
+            "prepared_statement_cache_size": 0,
+            "prepared_statement_name_func": lambda: f"searchcrypt_{secrets.token_hex(12)}",
+        }
+    return {"poolclass": NullPool, "connect_args": arguments}
 
 
 def _parsed(text: str) -> URL:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 import traceback
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
 from sqlalchemy.exc import DBAPIError
 
 from sqla_searchcrypt.errors import SearchCryptError
-from sqla_searchcrypt.rows.error_codes import error_code
+from sqla_searchcrypt.rows.causes import refusal
 
 WELL, NEEDS_ATTENTION, COULD_NOT_RUN, INTERRUPTED = 0, 1, 2, 130
 
@@ -21,7 +23,8 @@ _HARMLESS = re.compile(r"[-\w./]{0,31}")
 
 def exit_status(command: Callable[[], Any], arguments: list[str]) -> int:
     try:
-        return int(command() or WELL)
+        with _warning_lines():
+            return int(command() or WELL)
     except click.Abort:
         click.echo("Interrupted. Finished batches are kept; run it again to go on.", err=True)
         return INTERRUPTED
@@ -31,13 +34,28 @@ def exit_status(command: Callable[[], Any], arguments: list[str]) -> int:
     except (click.ClickException, SearchCryptError) as error:
         message = str(error)
     except DBAPIError as error:
-        message = f"the database refused a statement ({error_code(error)})"
+        message = refusal(error)
     except OSError as error:
         message = error.strerror or f"unexpected {described(error)}"
     except Exception as error:
         message = f"unexpected {described(error)}"
     click.echo(f"Error: {message}", err=True)
     return COULD_NOT_RUN
+
+
+@contextmanager
+def _warning_lines() -> Iterator[None]:
+    """Shows each warning once, without the line of code that Python would add."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *place: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 def described(error: BaseException) -> str:

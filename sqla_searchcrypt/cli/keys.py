@@ -17,6 +17,7 @@ from sqla_searchcrypt.maintenance.key_usage import find_key_usage
 from sqla_searchcrypt.maintenance.problems import counted
 from sqla_searchcrypt.maintenance.rotation import rotate_table, verify_primary_key
 from sqla_searchcrypt.rows import Part
+from sqla_searchcrypt.rows.triggers import warn_of_triggers
 
 
 @click.command()
@@ -47,6 +48,7 @@ def rotate(
     def work(connection: Connection) -> int:
         for model in encrypted:
             verify_primary_key(connection, model, where)
+            warn_of_triggers(connection, model.table, [field.column for field in model.fields])
         status = WELL
         for model in encrypted:
             done = rotate_table(connection, model, where=where, part=part)

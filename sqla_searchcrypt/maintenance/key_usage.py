@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,9 @@ from sqla_searchcrypt.maintenance.drift import find_drift
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.problems import counted
 from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts
+from sqla_searchcrypt.maintenance.row_history import has_history, over_all_versions
 from sqla_searchcrypt.rows import scan
+from sqla_searchcrypt.rows.stored import Values
 
 
 @dataclass
@@ -35,8 +37,11 @@ def find_key_usage(
     for model in models:
         drift = find_drift(connection, model)
         usage.doubts += map(str, drift.problems)
-        for (column, key_id), count in _count_values(connection, drift.sound, where).items():
-            place, values = model.label(column), counted(count, "value")
+        with_history = has_history(connection, model.table)
+        counts = _count_values(connection, drift.sound, where, with_history)
+        for (column, key_id), count in counts.items():
+            place = model.label(column) + (" and its history" if with_history else "")
+            values = counted(count, "value")
             if key_id is None:
                 usage.doubts.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
             else:
@@ -54,24 +59,30 @@ def find_key_usage(
 
 
 def _count_values(
-    connection: Connection, model: Protected, where: Any
+    connection: Connection, model: Protected, where: Any, with_history: bool
 ) -> Counter[tuple[str, int | None]]:
-    counts: Counter[tuple[str, int | None]] = Counter()
     columns = [field.column for field in model.fields]
     if not columns:
-        return counts
+        return Counter()
     ciphers = [field.cipher() for field in model.fields]
-    for batch in scan(
-        connection, model.table, reads=columns, where=where, commit=True, progress="reading"
-    ):
-        for row in batch.rows:
+
+    def count(rows: Iterable[Values]) -> Counter[tuple[str, int | None]]:
+        counts: Counter[tuple[str, int | None]] = Counter()
+        for row in rows:
             for column, cipher, cell in zip(columns, ciphers, row, strict=True):
                 try:
                     if cell is not None:
                         counts[column, cipher.key_id(cell)] += 1
                 except DecryptionError:
                     counts[column, None] += 1
-    return counts
+        return counts
+
+    if with_history:
+        return over_all_versions(connection, model.table, columns, where, count)
+    batches = scan(
+        connection, model.table, reads=columns, where=where, commit=True, progress="reading"
+    )
+    return count(row for batch in batches for row in batch.rows)
 
 
 def _undeclared_ciphertexts(connection: Connection, models: list[Protected]) -> Iterator[str]:

@@ -13,7 +13,8 @@ from sqla_searchcrypt.errors import DecryptionError, WrongKey
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.rows.failures import guarded
 
-_TEXT = re.compile(r"(brng|fips|nacl):[A-Za-z0-9_=-]{56,}")
+TEXT_STARTS = ("brng:", "fips:", "nacl:")
+_TEXT = re.compile(f"({'|'.join(TEXT_STARTS)})[A-Za-z0-9_=-]{{56,}}")
 _LEAST_GCM_SIZE = 75
 _SAMPLE_SIZE = 20
 

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from sqlalchemy import Connection
-from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
+from sqlalchemy.exc import DBAPIError, IntegrityError
 
 from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.rows.causes import refusal
 from sqla_searchcrypt.rows.error_codes import error_code
 from sqla_searchcrypt.sql.compat import private
 
@@ -24,6 +25,7 @@ _CONTENDED = ("40001", "40P01", "55P03", "1020", "1205", "1213", "SQLITE_BUSY")
 _ABOUT_NAMES = re.compile(
     r"(2B|0A|42)\w{3}|1005|105[014]|106[01]|1091|114[26]|1553|182[689]|SQLITE_ERROR"
 )
+_CONSTRAINTS = re.compile(r"23\w{3}|3819|4025")
 
 
 class Contended(SearchCryptError):
@@ -70,15 +72,10 @@ def _without_values(error: Exception, label: str) -> SearchCryptError:
     code = error_code(error)
     if code.startswith(_CONTENDED):
         return Contended(f"{label}: other transactions hold these rows ({code}); run this again")
-    if isinstance(error, IntegrityError):
+    # pg8000 and PyMySQL give most broken constraints another class.
+    if isinstance(error, IntegrityError) or _CONSTRAINTS.fullmatch(code):
         return Conflict(
             f"{label}: the values break a constraint ({code}). If it is a unique one, two rows"
             " are equal under its transform or collation: change one of them, and run this again"
         )
-    if error.connection_invalidated:
-        advice = "the connection was lost; run this again"
-    elif isinstance(error, DataError):
-        advice = "a value does not fit its column"
-    else:
-        advice = "check the table's columns, any condition given, and this user's privileges"
-    return SearchCryptError(f"{label}: the database refused a statement ({code}); {advice}")
+    return SearchCryptError(f"{label}: {refusal(error)}")

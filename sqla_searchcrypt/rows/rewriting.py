@@ -22,12 +22,9 @@ from sqla_searchcrypt.rows.stored import (
     unplanned,
 )
 from sqla_searchcrypt.rows.transactions import Transactions
-from sqla_searchcrypt.rows.updates import Updates
+from sqla_searchcrypt.rows.writing import Writer
 
 Compute = Callable[[list[Values]], Sequence[Sequence[Any] | None]]
-
-# MariaDB plans a list of 1,000 as a subquery, and SQLite nests at most 1,000 conditions.
-_KEYS_IN_A_STATEMENT = 500
 
 
 @dataclass
@@ -73,6 +70,10 @@ def rewrite_rows(
     counts the rows that break a constraint and goes on. Otherwise all happens in the caller's
     transaction.
 
+    A rewrite is no edit: triggers are held off, with a warning for any that cannot be. Each batch
+    is read back, and undone with an error unless the stored columns of `writes` hold what was sent
+    and `reads` and the row's other ciphertexts are as they were.
+
     `progress` is the verb beside the bar on a terminal, or None for no bar. Neither `echo` nor a
     database error shows a value; `compute` answers for its own errors.
     """
@@ -80,7 +81,9 @@ def rewrite_rows(
         where = unplanned(where)
     stored = StoredTable(connection, table, [*reads, *writes], where)
     transactions = Transactions(stored, commit)
-    swap = _Swap(stored, reads, Updates(stored, writes), compute)
+    swap = _Swap(
+        stored, reads, Writer(connection, table, reads, writes), compute, transactions.are_short
+    )
     tolerated = (Conflict,) if skip_refused else ()
     total = Rewritten()
     for batch in batches(stored, reads, part, transactions, batch_size, progress):
@@ -117,31 +120,31 @@ class _Swap:
     """The compare-and-swap of one batch."""
 
     def __init__(
-        self, stored: StoredTable, reads: Sequence[Named], updates: Updates, compute: Compute
+        self,
+        stored: StoredTable,
+        reads: Sequence[Named],
+        writer: Writer,
+        compute: Compute,
+        is_short: bool,
     ) -> None:
         self._stored = stored
         self._select = stored.select(reads)
-        self._updates = updates
+        self._writer = writer
+        self._is_short = is_short
         self._compute = compute
         self._all_stored = all(isinstance(read, str) for read in reads)
 
     def run(self, planned: _Plan, *, wait: bool) -> tuple[int, list[Key]]:
         """Returns how many rows it wrote, and the keys of those that are locked or gone."""
-        now = self._lock(list(planned), wait)
-        ready = {k: planned[k] for k in now if k in planned and self._same(planned[k][0], now[k])}
-        if changed := [key for key in now if key not in ready]:
-            ready |= _plan(Batch(changed, [now[key] for key in changed]), self._compute)
-        self._updates.write([(*key, *new) for key, (_, new) in ready.items()])
+        with self._writer.without_triggers(briefly=self._is_short):
+            now = self._stored.lock(self._select, list(planned), wait)
+            ready = {
+                k: planned[k] for k in now if k in planned and self._same(planned[k][0], now[k])
+            }
+            if changed := [key for key in now if key not in ready]:
+                ready |= _plan(Batch(changed, [now[key] for key in changed]), self._compute)
+            self._writer.write({key: new for key, (_, new) in ready.items()})
         return len(ready), [key for key in planned if key not in now]
-
-    def _lock(self, keys: list[Key], wait: bool) -> dict[Key, Values]:
-        # `key_share` makes it FOR NO KEY UPDATE on PostgreSQL, which lets foreign keys be checked.
-        locking = self._select.with_for_update(skip_locked=not wait, key_share=True)
-        found: dict[Key, Values] = {}
-        for start in range(0, len(keys), _KEYS_IN_A_STATEMENT):
-            among = self._stored.among(keys[start : start + _KEYS_IN_A_STATEMENT])
-            found.update(self._stored.fetch(locking.where(among)))
-        return found
 
     def _same(self, before: Values, now: Values) -> bool:
         # Python's == cannot tell 1 from True in a document, or 1.0 from 1.00.

@@ -38,6 +38,8 @@ Named = str | ColumnClause[Any]
 """A name stands for the stored value; `column(name, type)` has it converted by that type."""
 
 UNTYPED = NullType()
+# MariaDB plans a list of 1,000 as a subquery, and SQLite nests at most 1,000 conditions.
+_KEYS_IN_A_STATEMENT = 500
 
 
 def name_of(column: Named) -> str:
@@ -101,11 +103,11 @@ class StoredTable:
 
         return visitors.replacement_traverse(where, {}, replace)
 
-    def select(self, reads: Sequence[Named]) -> Select[Any]:
+    def select(self, reads: Sequence[Named], *, everywhere: bool = False) -> Select[Any]:
         values = [type_coerce(self.table.c[name_of(read)], type_of(read)) for read in reads]
         columns = [*self.key_values, *values]
         labelled = (column.label(f"searchcrypt_{n}") for n, column in enumerate(columns))
-        return select(*labelled).where(*self.conditions)
+        return select(*labelled).where(*([] if everywhere else self.conditions))
 
     def fetch(self, statement: Select[Any]) -> list[tuple[Key, Values]]:
         connection, width = self.connection, len(self.key)
@@ -117,6 +119,16 @@ class StoredTable:
         found = [(row[:width], row[width:]) for row in rows]
         if any(None in key for key, _ in found):
             raise SchemaError(f"{self.label}: a row has NULL in its primary key; give it a key")
+        return found
+
+    def lock(self, statement: Select[Any], keys: list[Key], wait: bool) -> dict[Key, Values]:
+        """The newest values of these rows. Unless it may `wait`, it leaves out the locked ones."""
+        # `key_share` makes it FOR NO KEY UPDATE on PostgreSQL, which lets foreign keys be checked.
+        locking = statement.with_for_update(skip_locked=not wait, key_share=True)
+        found: dict[Key, Values] = {}
+        for start in range(0, len(keys), _KEYS_IN_A_STATEMENT):
+            among = self._among(keys[start : start + _KEYS_IN_A_STATEMENT])
+            found.update(self.fetch(locking.where(among)))
         return found
 
     def after(self, key: Key) -> ColumnElement[bool]:
@@ -132,7 +144,7 @@ class StoredTable:
             )
         )
 
-    def among(self, keys: Sequence[Key]) -> ColumnElement[bool]:
+    def _among(self, keys: Sequence[Key]) -> ColumnElement[bool]:
         if len(self.key) == 1:
             listed = bindparam(None, [key[0] for key in keys], type_=_Verbatim(), expanding=True)
             return self.key[0].in_(listed)

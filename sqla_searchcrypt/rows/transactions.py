@@ -8,14 +8,17 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from sqlalchemy import Connection, Select, false, update
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
+from sqla_searchcrypt.rows.error_codes import error_code
 from sqla_searchcrypt.rows.failures import Contended, guarded
 from sqla_searchcrypt.rows.stored import Key, StoredTable, Values
 
 T = TypeVar("T")
 
 _PAUSES = (0.01, 0.05, 0.1, 0.2, 0.5, 1, 2, 4)
+# MariaDB's answer in a transaction that has touched an Aria table.
+_NO_SAVEPOINTS = "1178"
 
 
 class Transactions:
@@ -33,7 +36,10 @@ class Transactions:
         return self._run(lambda: self._stored.fetch(statement))
 
     def write(self, work: Callable[[], T]) -> T:
-        """Runs `work` in a transaction, in which the rows that it locks stay locked."""
+        """Runs `work` in a transaction, in which the rows that it locks stay locked.
+
+        If it raises, nothing that it did is kept, whatever the caller goes on to commit.
+        """
 
         def locked() -> T:
             if self._autocommits:
@@ -42,9 +48,29 @@ class Transactions:
                 # SQLite has no FOR UPDATE; any write takes the lock on the whole file.
                 key = self._stored.key[0]
                 self._connection.execute(update(key.table).values({key: key}).where(false()))
-            return work()
+            return work() if self.are_short else self._in_savepoint(work)
 
         return self._run(locked)
+
+    def _in_savepoint(self, work: Callable[[], T]) -> T:
+        run = self._connection.exec_driver_sql
+        undo, keep = "ROLLBACK TO SAVEPOINT searchcrypt", "RELEASE SAVEPOINT searchcrypt"
+        try:
+            run("SAVEPOINT searchcrypt")
+        except DBAPIError as error:
+            if error_code(error) != _NO_SAVEPOINTS:
+                raise
+            undo, keep = "ROLLBACK", ""
+        try:
+            result = work()
+        except BaseException:
+            # A deadlock or a lost connection has undone the whole transaction already.
+            with suppress(SQLAlchemyError):
+                run(undo)
+            raise
+        if keep:
+            run(keep)
+        return result
 
     def _run(self, work: Callable[[], T]) -> T:
         if not self.are_short:

@@ -20,9 +20,13 @@ _ARRAY_DRIVERS = ("psycopg", "psycopg2", "asyncpg")
 
 
 class Updates:
-    """Each row that it is given is a key followed by the values to write."""
+    """Each row that it is given is a key followed by the values to write.
 
-    def __init__(self, stored: StoredTable, writes: Sequence[Named]) -> None:
+    `stamps` are MySQL's ON UPDATE columns, which keep their value only if it is assigned to them.
+    """
+
+    def __init__(self, stored: StoredTable, writes: Sequence[Named], stamps: list[str]) -> None:
+        self._stamps = [stored.table.c[name] for name in stamps]
         self._stored = stored
         self._connection = stored.connection
         self._dialect = stored.connection.dialect
@@ -52,6 +56,7 @@ class Updates:
             update(self._stored.table)
             .where(*(column == bindparam(name) for column, name in zip(key, names, strict=False)))
             .values({column: bindparam(name, type_=type_) for column, name, type_ in values})
+            .values({stamp: stamp for stamp in self._stamps})
         )
         result = self._connection.execute(
             statement, [dict(zip(names, r, strict=True)) for r in rows]
@@ -115,7 +120,9 @@ class Updates:
 
     def _assignments(self, prefix: str) -> str:
         written = enumerate(self._written, len(self._stored.key))
-        return ", ".join(f"{prefix}{self._quoted(column)} = v.c{n}" for n, column in written)
+        new = [f"{prefix}{self._quoted(column)} = v.c{n}" for n, column in written]
+        kept = [f"t.{name} = t.{name}" for name in map(self._quoted, self._stamps)]
+        return ", ".join([*new, *kept])
 
     def _quoted(self, named: Any) -> str:
         return self._dialect.identifier_preparer.quote(named.name)

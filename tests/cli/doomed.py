@@ -37,7 +37,7 @@ def before(connection, cursor, statement, *rest):
 def after(connection, cursor, statement, *rest):
     if writes_a_batch(statement):
         reached("written")
-    elif "LIMIT" in statement:
+    elif "LIMIT" in statement and "pragma" not in statement:
         reached("read the next")
 
 

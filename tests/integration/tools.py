@@ -7,14 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+from tests.support.databases import missing
 
 ROOT = Path(__file__).parents[2]
-
-
-def missing(reason):
-    """Skips the test, or fails it if TEST_REQUIRE_ALL is set."""
-    (pytest.fail if os.environ.get("TEST_REQUIRE_ALL") else pytest.skip)(reason)
 
 
 def run(*command, check=True, **options):

@@ -34,6 +34,7 @@ from sqlalchemy.dialects import mysql
 from sqla_searchcrypt import SchemaError, SearchCryptError
 from sqla_searchcrypt.rows import Part, Rewritten, rewrite_rows, scan
 from tests.support import databases
+from tests.support.databases import OTHER_DRIVERS
 
 ROWS = 60
 
@@ -114,9 +115,9 @@ def test_each_row_is_rewritten_once_whatever_its_key(engine, key):
 
 
 @pytest.mark.parametrize("key", ["uuid", "bytes", "enum and time"])
-@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
-def test_psycopg2(url, key):
-    with databases.connected(url.set(drivername="postgresql+psycopg2")) as engine:
+@pytest.mark.parametrize(("database_name", "driver"), OTHER_DRIVERS, indirect=["database_name"])
+def test_other_drivers(url, driver, key):
+    with databases.connected(databases.with_driver(url, driver)) as engine:
         table = filled(engine, key)
         with engine.begin() as connection:
             assert copy(connection, table) == Rewritten(ROWS, ROWS)
@@ -318,17 +319,6 @@ def test_a_null_key_is_refused_rather_than_ending_the_scan_early(engine):
             copy(connection, Table("t", MetaData(), autoload_with=connection), batch_size=1)
 
 
-@pytest.mark.parametrize("database_name", ["sqlite"], indirect=True)
-def test_a_write_that_a_trigger_swallows_is_an_error(engine):
-    table = filled(engine)
-    with engine.begin() as connection:
-        connection.exec_driver_sql(
-            "CREATE TRIGGER frozen BEFORE UPDATE ON item BEGIN SELECT RAISE(IGNORE); END"
-        )
-        with pytest.raises(SearchCryptError, match="did not reach each row"):
-            copy(connection, table)
-
-
 @pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
 def test_batches_follow_the_key_though_a_new_column_has_no_statistics(engine):
     with engine.begin() as connection:
@@ -341,6 +331,6 @@ def test_batches_follow_the_key_though_a_new_column_has_no_statistics(engine):
         options = {"where": column("copy").is_(None), "part": Part(1, 2), "batch_size": 1000}
         with databases.captured(engine) as sent:
             copy(connection, table, lambda rows: [None] * len(rows), **options)
-        plans = [str(run(f"EXPLAIN {sql}", values).all()) for sql, values in sent]
+        plans = [str(run(f"EXPLAIN {sql}", values).all()) for sql, values in sent if "LIMIT" in sql]
     assert len(plans) > 10
     assert not any("Sort" in plan for plan in plans[:6])

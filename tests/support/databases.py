@@ -10,13 +10,34 @@ from sqlalchemy.engine import URL
 
 NAMES = ("sqlite", "postgresql", "mariadb", "mysql")
 VARIABLES = {name: f"TEST_{name.upper()}_URL" for name in NAMES[1:]}
+# The sync drivers that are tested besides the one in each server's URL.
+OTHER_DRIVERS = [
+    ("postgresql", "psycopg2"),
+    ("postgresql", "pg8000"),
+    ("mariadb", "mariadbconnector"),
+    ("mariadb", "mysqldb"),
+    ("mysql", "mysqldb"),
+]
+
+
+def missing(reason):
+    """Skips the test, or fails it if TEST_REQUIRE_ALL is set."""
+    (pytest.fail if os.environ.get("TEST_REQUIRE_ALL") else pytest.skip)(reason)
 
 
 def require(name):
-    """Skips the test if the server has no URL, or fails it if TEST_REQUIRE_ALL is set."""
     if name in VARIABLES and not os.environ.get(VARIABLES[name]):
-        stop = pytest.fail if os.environ.get("TEST_REQUIRE_ALL") else pytest.skip
-        stop(f"{VARIABLES[name]} is not set")
+        missing(f"{VARIABLES[name]} is not set")
+
+
+def with_driver(url, driver):
+    """Some drivers are compiled against MariaDB's headers, which not every machine has."""
+    changed = url.set(drivername=f"{url.get_backend_name()}+{driver}")
+    try:
+        changed.get_dialect().import_dbapi()
+    except ImportError:
+        missing(f"the driver {driver} is not installed")
+    return changed
 
 
 @contextmanager
