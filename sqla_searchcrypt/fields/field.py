@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sqla_searchcrypt.crypto.backends import BACKENDS, Cipher
@@ -73,6 +73,9 @@ class Field:
             return self.codec.decode(cipher.decrypt(stored))
         except SearchCryptError as error:
             raise located(error, self.label) from None
+
+    def decrypt_many(self, cells: Sequence[Any]) -> list[Any]:
+        return list(map(self.decrypt, cells))
 
     def handle(self, stored: Any) -> str:
         """Names a ciphertext by the start of its nonce, which outlasts a change of key."""

@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from sqlalchemy import ColumnElement
+from sqlalchemy.sql import operators
+
 from sqla_searchcrypt.crypto.hierarchy import index_key
 from sqla_searchcrypt.crypto.range_terms import RangeHasher
 from sqla_searchcrypt.fields.field import Field, Stored, refill
-from sqla_searchcrypt.indexes.terms import Spelling, Terms
+from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Spelling, Terms
 from sqla_searchcrypt.keys import Keyring, derived
 
 
@@ -46,6 +49,14 @@ class RangeTerms(Terms):
 
     def spelling(self) -> Spelling:
         return Spelling("RangeIndex", [], self.placement())
+
+    def narrow(self, op: Any, term: ColumnElement[Any], parameter: Parameter) -> Narrowing:
+        # A bound may fall between two storable values, as 2.5 does in an integer column.
+        if op in (operators.lt, operators.ge):
+            return Narrowing(op(term, parameter(self.ceilings)), None)
+        if op in (operators.le, operators.gt):
+            return Narrowing(op(term, parameter(self.floors)), None)
+        return super().narrow(op, term, parameter)
 
     def for_raw_sql(self, value: Any) -> Stored | None:
         # It may be used as a bound, so a value that has no term of its own is refused.

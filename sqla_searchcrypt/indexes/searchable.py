@@ -8,14 +8,18 @@ from typing import Any
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.composite import CompoundTerms
+from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 
 
 class Searchable:
     """Where two indexes could serve, as while one moves to a new key, the first declared does."""
 
-    def __init__(self, field: Field, indexes: Iterable[Terms]) -> None:
+    def __init__(
+        self, field: Field, indexes: Iterable[Terms], scan: Scanning | None = None
+    ) -> None:
         self.field = field
+        self.scan = scan
         self.indexes = tuple(indexes)
         self.compounds: list[CompoundTerms] = []
         self.readable = tuple(index for index in self.indexes if not index.standby)

@@ -5,15 +5,31 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-from sqlalchemy import LargeBinary, String
+from sqlalchemy import ColumnElement, LargeBinary, String
 from sqlalchemy.dialects import mysql
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
 from sqla_searchcrypt.fields.field import Field, Stored, located
 from sqla_searchcrypt.fields.messages import Transform
+
+
+class Parameter(Protocol):
+    def __call__(
+        self, convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
+    ) -> ColumnElement[Any]:
+        """Holds `convert` of the searched values: terms, unless `type_` is given."""
+
+
+class Narrowing(NamedTuple):
+    """What an index can say about a condition, in SQL."""
+
+    bound: ColumnElement[bool]
+    """Holds for every row that matches."""
+    unsure: ColumnElement[bool] | None
+    """Holds for the rows within `bound` that have to be decrypted. None where none has."""
 
 
 class Spelling(NamedTuple):
@@ -117,6 +133,11 @@ class Terms(ABC):
     def values_of(self, columns: Sequence[Sequence[Any]]) -> Sequence[Any]:
         """What `for_rows` takes, given the plaintexts of each of `fields`."""
         return columns[0]
+
+    def narrow(self, op: Any, term: ColumnElement[Any], parameter: Parameter) -> Narrowing:
+        """`column <op> value`, given the column's `term`. Every kind serves ==, IS and IN."""
+        bound = op(term, parameter(self.for_search))
+        return Narrowing(bound, None if self.exact else bound)
 
     def for_raw_sql(self, value: Any) -> Stored | None:
         return self.for_search([value])[0]

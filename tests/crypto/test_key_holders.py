@@ -72,7 +72,8 @@ def test_a_forked_process_gets_the_same_terms_and_its_own_nonces(run_python):
 
         key = bytes(32)
         ciphers = [backend({1: key}, 1) for backend in backends.BACKENDS.values()]
-        slow, ordered = blind_terms.BlindHasher("fips", key, 8, blind_terms.Slow()), range_terms.RangeHasher(key, 64)
+        slow = blind_terms.BlindHasher("fips", key, 8, blind_terms.Slow())
+        ordered = range_terms.RangeHasher(key, 64)
         codec = id_codec.IdCodec.for_column(key, "t", "id")
 
         def work():

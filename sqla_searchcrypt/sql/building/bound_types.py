@@ -6,18 +6,18 @@ from functools import cached_property
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import BigInteger, Column, LargeBinary
+from sqlalchemy import BigInteger, LargeBinary
 from sqlalchemy.engine import Dialect
 from sqlalchemy.exc import NoReferenceError
 from sqlalchemy.sql import operators
-from sqlalchemy.types import TypeDecorator, TypeEngine
+from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError, UnsupportedQuery
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.sql.building.comparators import EncryptedComparator, IdComparator
 from sqla_searchcrypt.sql.building.storage import ciphertext_storage, id_storage
-from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.bases import ColumnBoundType
 
 _UNBOUND = (
     "{} takes its keys from its table and column, so it must be the type of a Table's Column;"
@@ -25,26 +25,15 @@ _UNBOUND = (
 )
 
 
-class _ColumnBoundType(TypeDecorator[Any]):
-    """Each column gets a copy of its own, since one type object may be declared on many."""
-
+class ProtectedType(ColumnBoundType):
     cache_ok = True
-    column: Column[Any] | None = None
 
     if hasattr(operators, "OperatorClass"):
         # The compiler refuses what cannot work, and says why better than SQLAlchemy's warning.
         operator_classes = operators.OperatorClass.ANY
 
-    @property
-    def _static_cache_key(self) -> Any:
-        return type(self), id(self.column)
 
-    def _set_parent_with_dispatch(self, parent: Any, **kw: Any) -> None:
-        with private.keeping_mutable_type(parent):
-            super()._set_parent_with_dispatch(parent, **kw)
-
-
-class CiphertextType(_ColumnBoundType):
+class CiphertextType(ProtectedType):
     impl: Any = LargeBinary
     comparator_factory = EncryptedComparator
     is_text = False
@@ -70,7 +59,7 @@ class CiphertextType(_ColumnBoundType):
         )
 
 
-class IdType(_ColumnBoundType):
+class IdType(ProtectedType):
     impl: Any = BigInteger
     comparator_factory = IdComparator
     own: IdField | None = None

@@ -1,18 +1,18 @@
 """Reads and edits what SQLAlchemy keeps private in its expressions.
 
-Together with the overrides in `hooks/`, this is all that an upgrade of SQLAlchemy can break.
+This folder is all that an upgrade of SQLAlchemy can break, and `names.py` notices when one has.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, TypeVar
 
-from sqlalchemy import Column, Table
+from sqlalchemy import Column, Connection, Table
 from sqlalchemy.sql import coercions, elements, lambdas, operators, roles
-from sqlalchemy.sql.elements import BindParameter, ColumnClause
+from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnClause, ColumnElement
 from sqlalchemy.sql.selectable import Alias
 from sqlalchemy.types import NULLTYPE, TypeEngine
 
@@ -60,8 +60,32 @@ def raw_column(name: str, table: Any, type_: TypeEngine[Any] | None = None) -> C
 
 def selected_as(column: ColumnClause[Any]) -> list[Any]:
     """What a column of an alias or subquery stands for: one expression for each UNION branch."""
-    inner = column._proxies
+    inner = () if isinstance(column.table, Table) else column._proxies
     return [branch for branch in inner if "weight" in branch._annotations] or list(inner[:1])
+
+
+def outputs_of(select: Any) -> list[ColumnElement[Any]]:
+    """What a SELECT returns when it is part of another statement."""
+    return list(select._all_selected_columns)
+
+
+def unattached(column: Column[Any]) -> Column[Any]:
+    """A copy that can join a table, whether or not the original has."""
+    return column._copy()
+
+
+def overrides(type_: TypeEngine[Any], method: str, base: type) -> bool:
+    return getattr(type(type_), method) is not getattr(base, method)
+
+
+def has_bind_expression(type_: TypeEngine[Any]) -> bool:
+    return bool(type_._has_bind_expression)
+
+
+def is_autocommit(connection: Connection) -> bool:
+    driver = connection.connection.driver_connection
+    by_driver = getattr(driver, "autocommit_mode", getattr(driver, "autocommit", None))
+    return connection._is_autocommit_isolation() or by_driver is True
 
 
 def has_no_type(element: Any) -> bool:
@@ -190,6 +214,30 @@ def prefixes(select: Any) -> str:
 def row_lock(statement: Any) -> Any:
     """The FOR UPDATE of a SELECT, if any."""
     return getattr(statement, "_for_update_arg", None)
+
+
+def page_of(select: Any) -> Sequence[ClauseElement] | None:
+    """The LIMIT and any OFFSET of a SELECT that returns no more rows than these add up to."""
+    fetches_ties = any((select._fetch_clause_options or {}).values())
+    limit = select._limit_clause if select._fetch_clause is None else select._fetch_clause
+    if limit is None or fetches_ties:
+        return None
+    return [limit] if select._offset_clause is None else [limit, select._offset_clause]
+
+
+def has_row_limit(select: Any) -> bool:
+    return bool(select._has_row_limiting_clause)
+
+
+def is_distinct(select: Any) -> bool:
+    return bool(select._distinct or getattr(select, "_pre_columns_clause", None) is not None)
+
+
+def has_extensions(select: Any) -> bool:
+    """Whether the application has added SQL of its own to a SELECT."""
+    points = ("_post_select_clause", "_post_criteria_clause", "_post_body_clause")
+    added = any(getattr(select, point, None) is not None for point in points)
+    return bool(added or select._prefixes or select._suffixes)
 
 
 def from_select_names(insert: Any) -> list[str]:
