@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from hashlib import sha256
+from hashlib import md5, sha256
 from typing import Any
 
 from alembic.runtime.migration import MigrationContext
@@ -18,14 +18,14 @@ from sqlalchemy import Column, Connection, MetaData, String, Table, func, inspec
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
+from sqla_searchcrypt.rows.error_codes import error_code
 
 JOURNAL_TABLE = "searchcrypt_progress"
 STARTED, DONE, VERIFIED = "started", "done", "verified"
 
-_LOCK_NAME = func.concat("searchcrypt_", func.md5(func.coalesce(func.database(), "")))
 _LOCK_WAIT_SECONDS = 24 * 3600
 # What the server answers to DDL whose table, column, index or key is already there, or gone.
-_ALREADY_APPLIED = (1050, 1051, 1054, 1060, 1061, 1068, 1091, 1146, 1176, 1826)
+_ALREADY_APPLIED = (1050, 1051, 1054, 1060, 1061, 1068, 1091, 1146, 1176, 1826, 3821, 3822, 3940)
 _DUPLICATE_FOREIGN_KEY = "errno: 121"
 _IF_REBUILT = f"If the database has since been restored or rebuilt, drop the table {JOURNAL_TABLE}"
 _SETS_UP_SESSION = re.compile(r"\s*(SET|USE|SELECT)\b", re.IGNORECASE)
@@ -59,6 +59,7 @@ class Journal:
         self._context = context
         self._connection = connection
         self._table = _journal_table(context)
+        self._lock = _lock_name(connection)
         self._heads = self._wait_for_other_runs()
         self._table.create(connection, checkfirst=True)
         self._states: dict[str, str] = {
@@ -70,10 +71,10 @@ class Journal:
     def _wait_for_other_runs(self) -> list[str]:
         # The server finishes a killed client's ALTER, and only then lets go of that client's lock.
         heads = sorted(self._context.get_current_heads())
-        locked = self._connection.scalar(select(func.get_lock(_LOCK_NAME, _LOCK_WAIT_SECONDS)))
+        locked = self._connection.scalar(select(func.get_lock(self._lock, _LOCK_WAIT_SECONDS)))
         self._commit()
         if not locked or heads != sorted(self._context.get_current_heads()):
-            self._connection.execute(select(func.release_lock(_LOCK_NAME)))
+            self._connection.execute(select(func.release_lock(self._lock)))
             raise MigrationStopped("another migration was running on this database; run this again")
         return heads
 
@@ -115,7 +116,7 @@ class Journal:
 
     def abandon(self) -> None:
         with suppress(SQLAlchemyError):
-            self._connection.execute(select(func.release_lock(_LOCK_NAME)))
+            self._connection.execute(select(func.release_lock(self._lock)))
 
     def _name(self, description: str) -> str:
         """By content and not by position, so that a script can be mended between two runs."""
@@ -157,6 +158,12 @@ class Journal:
         self._connection.exec_driver_sql("COMMIT")
 
 
+def _lock_name(connection: Connection) -> str:
+    """One for each database. The digest only shortens it, and MySQL has no md5() of its own."""
+    database = connection.scalar(select(func.database())) or ""
+    return f"searchcrypt_{md5(database.encode(), usedforsecurity=False).hexdigest()}"
+
+
 def _says_already_applied(error: DBAPIError) -> bool:
-    code = next(iter(getattr(error.orig, "args", ())), None)
-    return code in _ALREADY_APPLIED or _DUPLICATE_FOREIGN_KEY in str(error.orig)
+    is_known = error_code(error) in map(str, _ALREADY_APPLIED)
+    return is_known or _DUPLICATE_FOREIGN_KEY in str(error.orig)
