@@ -6,6 +6,7 @@ from sqla_searchcrypt import configure
 from tests.support import databases
 from tests.support.models import Base
 from tests.support.rings import RING
+from tests.support.selection import depends_on_sqlalchemy
 
 settings.register_profile(
     "seeded",
@@ -15,6 +16,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sqlalchemy-only",
+        action="store_true",
+        help="run only the tests that are worth repeating under another version of SQLAlchemy",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--sqlalchemy-only"):
+        config.hook.pytest_deselected(items=[i for i in items if not depends_on_sqlalchemy(i)])
+        items[:] = filter(depends_on_sqlalchemy, items)
 
 
 @pytest.fixture(autouse=True)

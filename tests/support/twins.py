@@ -9,8 +9,8 @@ from datetime import date
 from types import SimpleNamespace
 
 from sqlalchemy import BigInteger, Boolean, Date, ForeignKey, Integer, String, inspect
-from sqlalchemy.dialects import mysql
 from sqlalchemy.engine import Row
+from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.ext.hybrid import hybrid_property
 from sqlalchemy.orm import DeclarativeBase, Session, mapped_column, relationship
 
@@ -23,10 +23,18 @@ from sqla_searchcrypt import (
     RangeIndex,
 )
 
-# MariaDB's default collation ignores case and trailing spaces.
-TEXT = String(200).with_variant(
-    mysql.VARCHAR(200, collation="utf8mb4_nopad_bin"), "mysql", "mariadb"
-)
+
+class ExactText(String):
+    """The default collations of MariaDB and MySQL ignore case, and MariaDB's trailing spaces."""
+
+
+@compiles(ExactText, "mysql", "mariadb")
+def _with_binary_collation(type_, compiler, **options):
+    collation = "utf8mb4_nopad_bin" if compiler.dialect.is_mariadb else "utf8mb4_0900_bin"
+    return f"VARCHAR({type_.length}) COLLATE {collation}"
+
+
+TEXT = ExactText(200)
 
 NAMES = ["ada", "Ada", "bob", "cy", "dee", "", "zoë ", None]
 CITIES = ["oslo", "lima", "kyiv", None]
