@@ -2,7 +2,7 @@
 
 from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
-from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex
+from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.raw_sql import term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
@@ -48,6 +48,7 @@ __all__ = [
     "NoncedUUID",
     "OPEInteger",
     "RangeIndex",
+    "Scan",
     "SchemaError",
     "SearchCryptError",
     "Slow",

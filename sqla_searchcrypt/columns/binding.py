@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Column, ColumnDefault, Table
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
-from sqla_searchcrypt.columns.indexes import ColumnIndex
+from sqla_searchcrypt.columns.indexes import ColumnIndex, Declaration, Scan
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs.choosing import PROCESSING
@@ -20,11 +20,15 @@ from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.compat import private
 
 
+def _declarations(column: Column[Any]) -> list[Declaration]:
+    # By position, since merging an Annotated column into a copy of itself repeats a declaration.
+    found = {c.position: c for c in column.constraints if isinstance(c, Declaration)}
+    return [found[position] for position in sorted(found)]
+
+
 def declared_indexes(column: Column[Any]) -> list[ColumnIndex]:
     """In the order of declaration, after the one that the type implies."""
-    # By position, since merging an Annotated column into a copy of itself repeats a declaration.
-    found = {c.position: c for c in column.constraints if isinstance(c, ColumnIndex)}
-    declared = [found[position] for position in sorted(found)]
+    declared = [d for d in _declarations(column) if isinstance(d, ColumnIndex)]
     implied = column.type.implied_indexes() if isinstance(column.type, Encrypted) else []
     # Spelling out the implied index replaces it.
     return [
@@ -72,7 +76,9 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
     indexes: list[Terms] = []
     for declaration in declared_indexes(column):
         indexes.append(declaration.terms(field, indexes))
-    type_.bound = Searchable(field, indexes)
+    # The last one counts, so that a column can override the Scan of its Annotated type.
+    scans = [d.scanning for d in _declarations(column) if isinstance(d, Scan)]
+    type_.bound = Searchable(field, indexes, scans[-1] if scans else None)
 
 
 def _bind_ids(column: Column[Any], table: Table, type_: ExternalUUID) -> None:
@@ -116,8 +122,8 @@ def _check_plain(column: Column[Any], table: Table) -> None:
 
 
 def _check_no_index(column: Column[Any]) -> None:
-    if declared_indexes(column):
-        raise SchemaError("BlindIndex and RangeIndex need an Encrypted type on the column")
+    for declaration in _declarations(column):
+        raise SchemaError(f"{type(declaration).__name__} needs an Encrypted type on the column")
 
 
 def _wrapped(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:

@@ -24,9 +24,10 @@ from sqla_searchcrypt.fields.transforms import exact
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.comparators import CompoundOperators
+from sqla_searchcrypt.sql.compat.bases import Attachable
 
 
-class CompoundIndex(SchemaItem):
+class CompoundIndex(Attachable):
     """Serves exact matches on a tuple of encrypted columns, from the sibling `<name>_bidx`.
 
     As an attribute of a mapped class it takes the attribute's name, and is compared as
@@ -79,7 +80,7 @@ class CompoundIndex(SchemaItem):
     def __set_name__(self, owner: type, attribute: str) -> None:
         self.attribute = attribute
 
-    def _set_parent(self, parent: Any, **kw: Any) -> None:
+    def attach_to(self, parent: object) -> None:
         if not isinstance(parent, Table):
             raise SchemaError("a CompoundIndex belongs to a table or class, not to one column")
         self.table = parent

@@ -1,21 +1,17 @@
-"""The indexes that are declared on one encrypted column."""
+"""The declaration of a blind index."""
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
-
-from sqlalchemy import Column, Constraint
-from sqlalchemy.ext.compiler import compiles
+from collections.abc import Sequence
+from typing import Any
 
 from sqla_searchcrypt.columns.arguments import (
     checked_bits,
-    checked_key_id,
     checked_name,
     checked_slow,
 )
+from sqla_searchcrypt.columns.indexes.declaration import ColumnIndex
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields import transforms
@@ -23,56 +19,7 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.messages import Transform
 from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.planner import plan
-from sqla_searchcrypt.indexes.ranges import RangeTerms
 from sqla_searchcrypt.indexes.terms import Terms, shown
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
-
-
-class ColumnIndex(Constraint):
-    """A Constraint, because SQLAlchemy keeps those when it copies or merges a column."""
-
-    def __init__(self, key_id: int, column: str | None, standby: bool) -> None:
-        super().__init__()
-        self.key_id = checked_key_id(key_id)
-        self.column = column
-        self.standby = standby
-        self.position = self._creation_order
-
-    def _set_parent(self, parent: Any, **kw: Any) -> None:
-        if not isinstance(parent, Column):
-            raise SchemaError(f"{type(self).__name__} is an argument of a column, not of a table")
-        parent.constraints.add(self)
-
-    def _copy(self, **kw: Any) -> Self:
-        return copy.copy(self)
-
-    def terms(self, field: Field, before: Sequence[Terms]) -> Terms:
-        """This index on `field`, which already has the indexes `before`."""
-        raise NotImplementedError
-
-    def terms_on(self, table: str, columns: Mapping[str, Column[Any]]) -> Terms:
-        """This index on the column that a migration script gives in `on=`."""
-        if len(columns) != 1:
-            raise SchemaError(f"{table}: on= must give the name and type of the one indexed column")
-        (column,) = columns.values()
-        if not isinstance(column.type, CiphertextType):
-            raise SchemaError(f"{column} must be given with an Encrypted type here")
-        return self.terms(column.type.searchable.field, [])
-
-    def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that make this index again, without those left at their default."""
-        return shown(
-            key_id=(self.key_id, 1), column=(self.column, None), standby=(self.standby, False)
-        )
-
-    def __repr__(self) -> str:
-        given = (f"{name}={value!r}" for name, value in self.arguments().items())
-        return f"{type(self).__name__}({', '.join(given)})"
-
-
-@compiles(ColumnIndex)
-def _no_ddl(index: ColumnIndex, compiler: Any, **kw: Any) -> str:
-    return ""
 
 
 class BlindIndex(ColumnIndex):
@@ -160,30 +107,4 @@ class BlindIndex(ColumnIndex):
                 entropy=(self.entropy, math.inf),
             )
             | super().arguments()
-        )
-
-
-class RangeIndex(ColumnIndex):
-    """Serves ranges, sorting, grouping and `==`, from terms in the sibling `<column>_ope`.
-
-    The terms show the database the order of the values, and more: see docs/security.md.
-    """
-
-    def __init__(
-        self, *, key_id: int = 1, column: str | None = None, standby: bool = False
-    ) -> None:
-        super().__init__(key_id, column, standby)
-
-    def terms(self, field: Field, before: Sequence[Terms]) -> RangeTerms:
-        if field.codec.range_bits is None:
-            raise SchemaError(
-                "a RangeIndex needs an integer, float, date, datetime, or a Numeric with its"
-                " precision (up to 38) and scale"
-            )
-        return RangeTerms(
-            field=field,
-            bits=field.codec.range_bits,
-            column=self.column or f"{field.column}_ope",
-            key_id=self.key_id,
-            standby=self.standby,
         )

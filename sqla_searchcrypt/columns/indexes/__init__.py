@@ -1,0 +1,8 @@
+"""What users declare beside an encrypted column's type, to search it."""
+
+from sqla_searchcrypt.columns.indexes.blind import BlindIndex
+from sqla_searchcrypt.columns.indexes.declaration import ColumnIndex, Declaration
+from sqla_searchcrypt.columns.indexes.ranges import RangeIndex
+from sqla_searchcrypt.columns.indexes.scan import Scan
+
+__all__ = ["BlindIndex", "ColumnIndex", "Declaration", "RangeIndex", "Scan"]
