@@ -22,6 +22,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.problems import Problem
 from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
+from sqla_searchcrypt.maintenance.weak_nonces import warn_of_weak_nonces
 
 _MIGRATE = "generate a migration and run it"
 
@@ -50,6 +51,8 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
     problems += _undeclared_siblings(model, trees)
     problems += _missing_uniqueness(model, inspector, schema, trees)
     problems += _hidden_rows(connection, model, schema)
+    ids = {name: found for name, found in model.ids.items() if name not in faults}
+    warn_of_weak_nonces(connection, replace(model, ids=ids))
     fields = [field for field in model.fields if field.column not in faults]
     indexes = [i for i in model.indexes if i.column not in faults and set(i.fields) <= set(fields)]
     return Drift(problems, replace(model, fields=fields, indexes=indexes))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from sqla_searchcrypt.migrate.collations import ignored_differences
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 
-FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = ()
+FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (ignored_differences,)
 
 
 def obstacles_in(survey: Survey) -> list[Obstacle]:

@@ -25,6 +25,7 @@ from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, revision
 from sqla_searchcrypt.migrate.steps.filling import Convert, Indexing, Move, Passes, check_rows
 from sqla_searchcrypt.migrate.steps.key_check import verify_keys
+from sqla_searchcrypt.migrate.steps.random_nonces import fill_nonces
 from sqla_searchcrypt.migrate.steps.revision import Step, run_step
 from sqla_searchcrypt.migrate.steps.staging import Staged
 from sqla_searchcrypt.migrate.steps.swapping import Swap
@@ -43,6 +44,7 @@ __all__ = [
     "drop_plaintext",
     "encrypt_column",
     "fill_index",
+    "fill_nonces",
     "reencrypt_column",
     "rename_column",
     "rename_table",

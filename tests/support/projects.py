@@ -46,8 +46,13 @@ def alembic(folder, *args, **environment):
 class Project:
     """Its methods run Alembic in this process, which is quicker, but for `run`."""
 
-    def __init__(self, folder, engine):
+    def __init__(self, folder, engine, default_collation=False):
         self.folder, self.engine = folder, engine
+        if engine.dialect.name in ("mysql", "mariadb") and not default_collation:
+            # Under the default one, each index on text would have to choose a transform.
+            with engine.begin() as connection:
+                exact = "nopad_bin" if connection.dialect.is_mariadb else "0900_bin"
+                connection.exec_driver_sql(f"ALTER DATABASE COLLATE utf8mb4_{exact}")
         self._ini = folder / "alembic.ini"
         command.init(Config(self._ini, stdout=io.StringIO()), str(folder / "migrations"))
         url = engine.url.render_as_string(hide_password=False).replace("%", "%%")

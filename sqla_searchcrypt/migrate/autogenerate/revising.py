@@ -14,6 +14,7 @@ from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
 from sqla_searchcrypt.migrate.autogenerate.id_columns import keep_integer_columns
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import creation, declared_name, grouped
+from sqla_searchcrypt.migrate.autogenerate.nonce_columns import fill_added_nonces
 from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
 from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
 from sqla_searchcrypt.migrate.history import History
@@ -75,8 +76,10 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
             revised = _for_new_table(model, changes)
         else:
             past = history.of(stored.name, stored.schema)
+            nonces = fill_added_nonces(model, changes.ops)
             change = TableChange(context, stored, model, past, changes.ops)
             revised = change.operations() or [changes] * bool(changes.ops)
+            revised += nonces
             records += change.records
             online += change.online
             obstacles += change.obstacles()

@@ -1,0 +1,120 @@
+"""Finds text columns whose database ignores differences that an index on ciphertext would not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from sqlalchemy import CHAR, NCHAR, Column, Connection, cast, column, false, func, select, table
+from sqlalchemy import literal_column as sql
+from sqlalchemy.dialects import mysql, postgresql
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.sql.elements import ColumnClause
+from sqlalchemy.types import Enum, String
+
+from sqla_searchcrypt.columns.types import Encrypted
+from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.messages import message_of
+from sqla_searchcrypt.indexes.blind import BlindTerms
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
+from sqla_searchcrypt.sql.building.storage import MYSQL
+
+_CASE, _ACCENTS, _SPACES = "case", "accents", "trailing spaces"
+_LIKE_A = {_CASE: "'A'", _ACCENTS: "'\u00e1'", _SPACES: "'a '"}
+_CHOICES = (
+    "give each index on it a transform: transforms.casefold ignores case, transforms.loose ignores"
+    " case, accents and trailing spaces, and transforms.exact accepts the change"
+)
+_PADDING = (
+    ". Its values are padded, which rules out transforms.casefold; with transforms.exact, add"
+    " convert=str.rstrip to the script's encrypt_column()"
+)
+
+
+def ignored_differences(survey: Survey) -> Iterator[Obstacle]:
+    """Scripts that are already written only get a warning."""
+    for change in survey.replacements:
+        new = None if change.new is None else change.new.type
+        stored = survey.table.c.get(change.old.name)
+        if stored is None or isinstance(change.old.type, Encrypted):
+            continue
+        if isinstance(new, Encrypted) and new.searchable.field.codec.kind == "text":
+            yield from _obstacles(survey, stored, new)
+
+
+def _obstacles(survey: Survey, stored: Column[Any], new: Encrypted) -> Iterator[Obstacle]:
+    connection, own = survey.connection, new.searchable.indexes
+    # The unnamed index defines `==`. Beside it, a named one with no transform is meant so.
+    deciding = [index for index in own if index.name == BlindTerms.UNNAMED] or own
+    indexes = [*deciding, *new.searchable.compounds]
+    plain = table(stored.table.name, column(stored.name), schema=stored.table.schema).c[0]
+    if not indexes or not _is_text(connection, stored, plain):
+        return
+    ignored = [name for name in _LIKE_A if _ignores(connection, stored, plain, name)]
+    is_padded = connection.dialect.name == "postgresql" and _is_char(stored)
+    if ignored and not all(_has_chosen(index, new, is_padded) for index in indexes):
+        # On MariaDB even the binary collations ignore them, so this alone is rarely relied on.
+        is_slight = ignored == [_SPACES] and _is_mysql(connection) and not _is_char(stored)
+        yield Obstacle(
+            f"{stored.table.fullname}.{stored.name}",
+            f"the database ignores {' and '.join(ignored)} in it, and once it is encrypted,"
+            " searches and unique constraints would not",
+            _CHOICES + _PADDING * is_padded,
+            stops=not survey.at_upgrade and (not is_slight or _ends_in_spaces(connection, plain)),
+        )
+
+
+def _has_chosen(index: Terms, new: Encrypted, is_padded: bool) -> bool:
+    field = new.searchable.field
+    transform = index.member_transforms.get(field.column)
+    if transform is None:
+        return any(index.fields[place].column == field.column for place in index.declared_exact)
+    # With a transform that keeps the padding, a search would miss every shorter value.
+    with suppress(InvalidValue):
+        return (
+            not is_padded or len({message_of(field.codec, transform, a) for a in ("a", "a ")}) == 1
+        )
+    return True
+
+
+def _ignores(
+    connection: Connection, stored: Column[Any], plain: ColumnClause[Any], what: str
+) -> bool:
+    """Asks the database, so that no list of collations, domains and types is needed.
+
+    A UNION compares by its first column's type and collation, and drops one of two equal rows.
+    """
+    if what == _SPACES and _is_mysql(connection) and _is_char(stored):
+        return True  # it drops them as it stores a value, under any collation
+    probe = select(plain).where(false()).union(select(sql("'a'")), select(sql(_LIKE_A[what])))
+    if connection.dialect.name == "postgresql":
+        encoding = connection.scalar(select(func.current_setting("server_encoding")))
+        return (what != _ACCENTS or encoding == "UTF8") and len(connection.execute(probe).all()) < 2
+    # The column's character set may have no accents. An error here ends no transaction.
+    with suppress(DBAPIError):
+        return len(connection.execute(probe).all()) < 2
+    return False
+
+
+def _is_text(connection: Connection, stored: Column[Any], plain: ColumnClause[Any]) -> bool:
+    if connection.dialect.name == "postgresql":
+        types = table("pg_type", column("oid"), column("typcategory"), schema="pg_catalog")
+        type_ = func.pg_typeof(select(plain).where(false()).scalar_subquery())
+        category = select(types.c.typcategory).where(types.c.oid == cast(type_, postgresql.OID))
+        return connection.scalar(category) in ("S", b"S")
+    is_string = isinstance(stored.type, String) and not isinstance(stored.type, (Enum, mysql.SET))
+    return is_string or connection.dialect.name == "sqlite"
+
+
+def _is_char(stored: Column[Any]) -> bool:
+    return isinstance(getattr(stored.type, "data_type", stored.type), (CHAR, NCHAR))
+
+
+def _is_mysql(connection: Connection) -> bool:
+    return connection.dialect.name in MYSQL
+
+
+def _ends_in_spaces(connection: Connection, plain: ColumnClause[Any]) -> bool:
+    return connection.scalar(select(1).where(plain.like(sql("'% '"))).limit(1)) is not None
