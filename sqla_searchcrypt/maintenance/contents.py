@@ -10,6 +10,7 @@ from typing import Any
 from sqla_searchcrypt.errors import DecryptionError, SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.maintenance.decrypting import Failures, decrypt_readable
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.problems import Problem, Tally, counted
 from sqla_searchcrypt.rows.backfill import BatchTerms
@@ -24,7 +25,7 @@ _STALE_SHARE_THAT_SUGGESTS_A_WRONG_KEY = 0.25
 class Examined:
     """One batch. A row that cannot be read keeps, as its `right` terms, the ones it has."""
 
-    failures: dict[Field, dict[int, type[DecryptionError]]]
+    failures: dict[Field, Failures]
     stored: list[Values]
     right: list[Values]
 
@@ -37,30 +38,16 @@ class Examiner:
         self.reads = [*(field.column for field in fields), *(index.column for index in indexes)]
 
     def examine(self, rows: list[Values]) -> Examined:
-        failures: dict[Field, dict[int, type[DecryptionError]]] = {f: {} for f in self._fields}
-        values = {
-            field: _decrypted(field, [row[n] for row in rows], failures[field])
-            for n, field in enumerate(self._fields)
-        }
+        values: dict[Field, list[Any]] = {}
+        failures: dict[Field, Failures] = {}
+        for n, field in enumerate(self._fields):
+            values[field], failures[field] = decrypt_readable(field, [row[n] for row in rows])
         stored = [row[len(self._fields) :] for row in rows]
         terms = self._terms(values)
         for n, index in enumerate(self._indexes):
             for position in (position for field in index.fields for position in failures[field]):
                 terms[n][position] = stored[position][n]
         return Examined(failures, stored, list(zip(*terms, strict=True)) if terms else stored)
-
-
-def _decrypted(
-    field: Field, cells: list[Any], failures: dict[int, type[DecryptionError]]
-) -> list[Any]:
-    values = []
-    for position, cell in enumerate(cells):
-        try:
-            values.append(field.decrypt(cell))
-        except DecryptionError as error:
-            failures[position] = type(error)
-            values.append(None)
-    return values
 
 
 class Contents:

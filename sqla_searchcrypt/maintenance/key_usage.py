@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import Connection, inspect
 
-from sqla_searchcrypt.errors import DecryptionError
 from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.drift import find_drift
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.problems import counted
@@ -18,6 +19,9 @@ from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts
 from sqla_searchcrypt.maintenance.row_history import has_history, over_all_versions
 from sqla_searchcrypt.rows import scan
 from sqla_searchcrypt.rows.stored import Values
+
+# Few enough to hold in memory even if every value is large.
+_ROWS_AT_ONCE = 100
 
 
 @dataclass
@@ -64,17 +68,19 @@ def _count_values(
     columns = [field.column for field in model.fields]
     if not columns:
         return Counter()
-    ciphers = [field.cipher() for field in model.fields]
+    ciphers = {undecoded(field): field.cipher() for field in model.fields}
 
     def count(rows: Iterable[Values]) -> Counter[tuple[str, int | None]]:
         counts: Counter[tuple[str, int | None]] = Counter()
-        for row in rows:
-            for column, cipher, cell in zip(columns, ciphers, row, strict=True):
-                try:
-                    if cell is not None:
-                        counts[column, cipher.key_id(cell)] += 1
-                except DecryptionError:
-                    counts[column, None] += 1
+        remaining = iter(rows)
+        while batch := list(islice(remaining, _ROWS_AT_ONCE)):
+            for (raw, cipher), cells in zip(ciphers.items(), zip(*batch, strict=True), strict=True):
+                _, failures = decrypt_readable(raw, cells)
+                counts.update(
+                    (raw.column, None if position in failures else cipher.key_id_of_sound(cell))
+                    for position, cell in enumerate(cells)
+                    if cell is not None
+                )
         return counts
 
     if with_history:

@@ -9,8 +9,10 @@ from typing import Any
 from sqlalchemy import Connection, func
 
 from sqla_searchcrypt.crypto.backends.gcm import header_of
-from sqla_searchcrypt.errors import DecryptionError, KeyUnavailable
+from sqla_searchcrypt.errors import KeyUnavailable
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.rows import Part, rewrite_rows
 from sqla_searchcrypt.rows.ciphertexts import keys_fit
@@ -54,25 +56,24 @@ def rotate_table(
     """Commits each batch. Terms and ids stay as they are, on the keys that their models name."""
     primary = active_keyring().primary
     columns = [field.column for field in model.fields]
-    ciphers = [field.cipher() for field in model.fields]
+    ciphers = {undecoded(field): field.cipher() for field in model.fields}
     unreadable: Counter[str] = Counter()
 
-    def renewed(position: int, cell: Any) -> Any:
-        cipher = ciphers[position]
-        try:
-            # `reencrypt` keeps the handle by which a running query names the row.
-            return (
-                cell if cell is None or cipher.key_id(cell) == primary else cipher.reencrypt(cell)
-            )
-        except DecryptionError:
-            unreadable[columns[position]] += 1
-            return cell
+    def renewed(field: Field, cells: Values) -> list[Any]:
+        cipher = ciphers[field]
+        plaintexts, failures = decrypt_readable(field, cells)
+        unreadable.update(field.column for _ in failures)
+        # `reseal` keeps the handle by which a running query names the row.
+        return [
+            cell
+            if plaintext is None or cipher.key_id_of_sound(cell) == primary
+            else cipher.reseal(cell, plaintext)
+            for cell, plaintext in zip(cells, plaintexts, strict=True)
+        ]
 
     def compute(rows: list[Values]) -> list[Values | None]:
-        positions = range(len(columns))
-        return [
-            None if (new := tuple(map(renewed, positions, row))) == row else new for row in rows
-        ]
+        new_rows = zip(*map(renewed, ciphers, zip(*rows, strict=True)), strict=True)
+        return [None if new == row else new for row, new in zip(rows, new_rows, strict=True)]
 
     done = rewrite_rows(
         connection,

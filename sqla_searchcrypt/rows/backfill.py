@@ -44,7 +44,9 @@ def backfill(
     terms_of_batch = BatchTerms(indexes)
 
     def compute(rows: list[Values]) -> list[Values | None]:
-        values = {field: [field.decrypt(row[n]) for row in rows] for n, field in enumerate(fields)}
+        values = {
+            field: field.decrypt_many([row[n] for row in rows]) for n, field in enumerate(fields)
+        }
         terms = zip(*terms_of_batch(values), strict=True)
         return [
             None if new == row[len(fields) :] else new for row, new in zip(rows, terms, strict=True)

@@ -96,6 +96,9 @@ def test_an_id_may_be_text_in_either_case(session, clinic):
 def test_inserts_report_external_ids(session, clinic):
     table = Patient.__table__
     one = session.execute(insert(table).values(clinic_id=str(clinic.id))).inserted_primary_key[0]
+    if not session.bind.dialect.insert_returning:  # MySQL
+        assert session.get(Patient, one).clinic_id == clinic.id
+        return
     many = insert(Patient).returning(Patient.id, sort_by_parameter_order=True)
     ids = [one, *session.scalars(many, [{"ward": 11}, {"ward": 12}])]
     assert [session.get(Patient, id_).ward for id_ in ids] == [None, 11, 12]

@@ -57,9 +57,16 @@ class Cipher(KeyHolder, ABC):
         Keeping the handle lets a running query still find the row. The other random bytes are
         fresh, or whoever holds the old key could plant rows that share a nonce under the new one.
         """
-        plaintext = self.decrypt(stored, aad)
+        return self.reseal(stored, self.decrypt(stored, aad), aad)
+
+    def reseal(self, stored: object, plaintext: bytes, aad: bytes = b"") -> bytes | str:
+        """`reencrypt`, for a caller that has just decrypted `stored` to `plaintext`."""
         random = self._handle_bytes(stored) + os.urandom(self._random_size - HANDLE_SIZE)
         return self._seal(random, plaintext, aad)
+
+    def key_id_of_sound(self, stored: object, aad: bytes = b"") -> int:
+        """`key_id` of a value that is known to decrypt, which a backend need not open again."""
+        return self.key_id(stored, aad)
 
     @abstractmethod
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:

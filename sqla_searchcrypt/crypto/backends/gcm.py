@@ -59,6 +59,9 @@ class GcmCipher(Cipher):
 
     def key_id(self, stored: object, aad: bytes = b"") -> int:
         self.decrypt(stored, aad)
+        return self.key_id_of_sound(stored)
+
+    def key_id_of_sound(self, stored: object, aad: bytes = b"") -> int:
         return int.from_bytes(_as_bytes(stored)[1:3])
 
     def _seal(self, random: bytes, plaintext: bytes, aad: bytes) -> bytes:

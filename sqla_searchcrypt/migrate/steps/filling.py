@@ -105,7 +105,7 @@ class Indexing:
 
     def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
         members = enumerate(self._index.fields)
-        values = {member: [member.decrypt(row[n]) for row in rows] for n, member in members}
+        values = {member: member.decrypt_many([row[n] for row in rows]) for n, member in members}
         (terms,) = self._terms(values)
         return [None if term == row[-1] else (term,) for row, term in zip(rows, terms, strict=True)]
 
