@@ -15,7 +15,9 @@ from __future__ import annotations
 
 import os
 import time
+from collections import deque
 from hmac import compare_digest
+from itertools import repeat
 from typing import TYPE_CHECKING, Self
 from uuid import UUID, SafeUUID
 
@@ -178,6 +180,14 @@ def new_uuid7() -> UUID:
     milliseconds = time.time_ns() // 1_000_000
     random = _from_bytes(os.urandom(10)) & ~_FIXED_BITS
     return _uuid(milliseconds << 80 | random | _VERSION_7)
+
+
+def uuids_of(rows: NDArray[np.uint8]) -> list[UUID]:
+    """The UUIDs in an (n, 16) array, made as `_uuid` does but with no Python call for each."""
+    uuids: list[UUID] = list(map(object.__new__, repeat(UUID, len(rows))))
+    deque(map(_set_int, uuids, map(_from_bytes, rows.view("V16").ravel().tolist())), 0)
+    deque(map(_set_is_safe, uuids, repeat(_UNKNOWN_SAFETY)), 0)
+    return uuids
 
 
 def _check_unsigned(what: str, value: object, bits: int) -> None:

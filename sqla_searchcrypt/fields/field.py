@@ -64,18 +64,18 @@ class Field:
         except (InvalidValue, KeyUnavailable) as error:
             raise located(error, self.label) from None
 
-    def decrypt(self, stored: Any) -> Any:
+    def decrypt(self, stored: Any, aad: bytes = b"") -> Any:
         if stored is None:
             return None
         try:
             # This runs for every cell, so it skips `cipher()` where that has nothing to check.
             cipher = derived(self, self._derive_cipher) if self.backend.commits else self.cipher()
-            return self.codec.decode(cipher.decrypt(stored))
+            return self.codec.decode(cipher.decrypt(stored, aad))
         except SearchCryptError as error:
             raise located(error, self.label) from None
 
-    def decrypt_many(self, cells: Sequence[Any]) -> list[Any]:
-        return list(map(self.decrypt, cells))
+    def decrypt_many(self, cells: Sequence[Any], aads: Sequence[bytes] | None = None) -> list[Any]:
+        return list(map(self.decrypt, cells, aads or [b""] * len(cells)))
 
     def handle(self, stored: Any) -> str:
         """Names a ciphertext by the start of its nonce, which outlasts a change of key."""
@@ -83,7 +83,7 @@ class Field:
         return (part.encode() if isinstance(part, str) else bytes(part)).hex()
 
 
-def refill(gappy: list[Any], results: list[Any]) -> list[Any]:
+def refill(gappy: Sequence[Any], results: list[Any]) -> list[Any]:
     """Spreads `results` over the places of `gappy` that are not None."""
     if len(results) == len(gappy):
         return results

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import re
 import secrets
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
-from sqla_searchcrypt.crypto.id_codec import IdCodec, new_uuid7
+from sqla_searchcrypt.crypto.id_codec import IdCodec, new_uuid7, uuids_of
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
-from sqla_searchcrypt.fields.field import located
+from sqla_searchcrypt.fields.field import located, refill
 from sqla_searchcrypt.keys import Keyring, derived
 
 _UUID_TEXT = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE | re.ASCII)
 _BIGINT_LIMIT = 2**63
+_SMALLEST_BATCH = 32  # Below this, NumPy's cost for each call outweighs what it saves.
 
 
 def parse_uuid(value: Any) -> UUID | None:
@@ -67,6 +70,25 @@ class IdField:
             return codec.encode_uuid7(stored) if self.stores_uuid else codec.encode(stored)
         except InvalidValue as error:
             raise located(error, self.label) from None
+
+    def to_external_many(self, values: Sequence[Any]) -> list[UUID | None]:
+        """`to_external` of each value, several times as fast for a long column."""
+        present = [value for value in values if value is not None]
+        if len(present) >= _SMALLEST_BATCH:
+            # The loop below explains whatever the batch cannot take.
+            with suppress(InvalidValue, OverflowError):
+                return refill(values, uuids_of(self._encode_many(present)))
+        return list(map(self.to_external, values))
+
+    def _encode_many(self, stored: list[Any]) -> Any:
+        import numpy as np
+
+        if set(map(type, stored)) != {int}:
+            if not self.stores_uuid or not all(isinstance(value, UUID) for value in stored):
+                raise InvalidValue("the stored ids are of another type")
+            joined = b"".join([value.int.to_bytes(16) for value in stored])
+            return self.codec().encode_many(np.frombuffer(joined, np.uint8).reshape(-1, 16))
+        return self.codec().encode_many(np.fromiter(stored, np.int64, len(stored)))
 
     def find(self, value: Any) -> Any:
         """The stored id, or None for an id that this column never issued."""
@@ -122,6 +144,12 @@ class NoncedIdField(IdField):
 
     def to_external(self, stored: Any) -> UUID | None:
         return None if stored is None else self.from_pair(*self.pair(stored))
+
+    def _encode_many(self, stored: list[Any]) -> Any:
+        import numpy as np
+
+        ids, nonces = np.array(list(map(self.pair, stored)), np.int64).view(np.uint64).T
+        return self.codec().encode_many(ids, nonces)
 
     def find(self, value: Any) -> str | None:
         external = self.parse(value)
