@@ -1,5 +1,7 @@
 """Searchable encryption for SQLAlchemy."""
 
+from typing import TYPE_CHECKING
+
 from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan
@@ -27,8 +29,23 @@ from sqla_searchcrypt.keys import (
     configure,
     tenant,
 )
-from sqla_searchcrypt.maintenance.checking import check_database
 from sqla_searchcrypt.migrate import autogenerate as _autogenerate
+
+if TYPE_CHECKING:
+    from sqla_searchcrypt.maintenance.checking import check_database
+else:
+
+    def __getattr__(name: str) -> object:
+        # It brings in all of `maintenance` and `rows`, which few applications need.
+        if name == "check_database":
+            from sqla_searchcrypt.maintenance.checking import check_database
+
+            return check_database
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "BlindIndex",

@@ -7,8 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-from sqlalchemy import ColumnElement, LargeBinary, String
-from sqlalchemy.dialects import mysql
+from sqlalchemy import VARBINARY, ColumnElement, LargeBinary, String
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
@@ -108,7 +107,7 @@ class Terms(ABC):
         if self.is_text:
             return String(2 * self.size)
         # MySQL cannot index a whole BLOB.
-        return LargeBinary().with_variant(mysql.VARBINARY(self.size), "mysql", "mariadb")
+        return LargeBinary().with_variant(VARBINARY(self.size), "mysql", "mariadb")
 
     @abstractmethod
     def settings(self) -> list[Any]:

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
-from alembic.autogenerate import comparators
-from alembic.util import DispatchPriority
+from sqla_searchcrypt.migrate.after_import import after_import
 
 
 def register() -> None:
+    # Alembic takes longer to import than this whole package, and most processes never use it.
+    # Its plugin entry point would do only where this package's metadata is installed.
+    after_import("alembic", _add_comparators)
+
+
+@cache
+def _add_comparators() -> None:
+    from alembic.autogenerate import comparators
+    from alembic.util import DispatchPriority
+
     # Last, to edit the operations that Alembic's own comparison has come up with.
     comparators.dispatch_for("table", priority=DispatchPriority.LAST)(_note_table)
     comparators.dispatch_for("autogenerate", priority=DispatchPriority.LAST)(_revise)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy import BigInteger, Integer, LargeBinary, Text, Uuid
-from sqlalchemy.dialects import mysql
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
@@ -17,6 +16,8 @@ MYSQL = ("mysql", "mariadb")
 def ciphertext_storage(is_text: bool, dialect_name: str) -> TypeEngine[Any]:
     if dialect_name in MYSQL:
         # BLOB and TEXT end at 64 KB, and outside strict mode they cut a longer value silently.
+        from sqlalchemy.dialects import mysql  # Slow to import, and MySQL's users have it already.
+
         return mysql.LONGTEXT() if is_text else mysql.LONGBLOB()
     return Text() if is_text else LargeBinary()
 
