@@ -13,6 +13,7 @@ from sqlalchemy.schema import ColumnCollectionConstraint
 from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import BinaryExpression, Null, TextClause, UnaryExpression
 
+from sqla_searchcrypt.columns.indexes.lowered import caseless_index
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
@@ -88,8 +89,8 @@ def _redirect(table: Table, item: Index | UniqueConstraint) -> None:
     moved = [_sibling_key(table, key, unique, encrypted) for key in keys]
     if all(new is old for new, old in zip(moved, keys, strict=True)):
         return
-    own = _index_behind(keys[0], unique) if len(keys) == 1 else None
-    if own and private.is_from_column_flag(item) and (own.unique or not unique):
+    own = _index_behind(keys[0], unique) if private.is_from_column_flag(item) else None
+    if own and (own.unique or not unique):
         # The sibling's own B-tree already does this.
         table.indexes.discard(item)
         table.constraints.discard(item)
@@ -98,9 +99,11 @@ def _redirect(table: Table, item: Index | UniqueConstraint) -> None:
 
 
 def _sibling_key(table: Table, key: Any, unique: bool, encrypted: list[Column[Any]]) -> Any:
-    if isinstance(key, UnaryExpression) and key.modifier and _searchable(key.element):
-        sibling = _sibling_key(table, key.element, unique, encrypted)
-        return UnaryExpression(sibling, modifier=key.modifier)
+    if isinstance(key, UnaryExpression) and key.modifier:
+        moved = _sibling_key(table, key.element, unique, encrypted)
+        return key if moved is key.element else UnaryExpression(moved, modifier=key.modifier)
+    if caseless := caseless_index(key, unique, encrypted):
+        return table.c[caseless.column]
     if _searchable(key):
         return table.c[_index_behind(key, unique).column]
     if not isinstance(key, Column):

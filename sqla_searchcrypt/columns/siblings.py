@@ -9,6 +9,7 @@ from sqlalchemy import Column, Index, Table
 from sqlalchemy.schema import conv
 
 from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.indexes.sharing import check_sharing
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.indexes.terms import Terms
@@ -46,6 +47,7 @@ def add_siblings(table: Table) -> None:
                 _add_sibling(table, index)
         elif compound := compound_of(column):
             add_compound(table, *compound)
+    check_sharing(table)
 
 
 def add_compound(table: Table, declaration: CompoundIndex, keys: list[str]) -> None:

@@ -13,6 +13,8 @@ from sqla_searchcrypt.fields.messages import Transform, message_of
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.indexes.terms import Spelling, shown
 
+SHARED_TABLE = "@shared"
+
 
 @dataclass(eq=False, kw_only=True)
 class BlindTerms(HashedTerms):
@@ -32,8 +34,14 @@ class BlindTerms(HashedTerms):
         return (self.field,)
 
     @property
-    def key_name(self) -> tuple[str, str]:
-        return self.field.key_name
+    def key_path(self) -> tuple[str, str, str]:
+        if self.shared is not None:
+            return SHARED_TABLE, self.shared, self.UNNAMED
+        return *self.field.key_name, self.name
+
+    @property
+    def planned_as(self) -> tuple[int, float]:
+        return self.real_bits, self.entropy
 
     @property
     def exact(self) -> bool:
@@ -50,10 +58,29 @@ class BlindTerms(HashedTerms):
         infix = "" if self.name == self.UNNAMED else f"_{self.name}"
         return f"{self.field.column}{infix}_bidx"
 
+    def settings(self) -> list[Any]:
+        return super().settings() + ([] if self.shared is None else [self.shared])
+
+    def recipe(self) -> dict[str, Any]:
+        codec, backend = self.field.codec, self.field.backend
+        # Integers hash alike whatever their size, and so do decimals.
+        family = codec.kind.partition("(")[0]
+        kind = family if family in ("int", "decimal") else codec.kind
+        return {
+            "key": self.key_path,
+            "key_id": self.key_id,
+            "bits": self.bits,
+            "slow": self.slow,
+            "backend": (backend.is_text, backend.name == "fips"),
+            "type": kind,
+            # A transform is given the values themselves, such as an enum's members.
+            "transform": self.transform and (self.transform, codec.python_type),
+        }
+
     def spelling(self) -> Spelling:
         name = [] if self.name == self.UNNAMED else [self.name]
         transform = transforms.exact if self.declared_exact else self.transform
-        keywords = self._keywords() | shown(transform=(transform, None))
+        keywords = self._keywords() | shown(transform=(transform, None), shared=(self.shared, None))
         return Spelling("BlindIndex", name, keywords)
 
     def message(self, value: Any) -> bytes | None:

@@ -35,8 +35,8 @@ class CompoundTerms(HashedTerms):
         return self.members
 
     @property
-    def key_name(self) -> tuple[str, str]:
-        return self.members[0].key_name[0], COMPOUND_COLUMN
+    def key_path(self) -> tuple[str, str, str]:
+        return self.members[0].key_name[0], COMPOUND_COLUMN, self.name
 
     @property
     def exact(self) -> bool:

@@ -43,7 +43,8 @@ class HashedTerms(Terms):
 
     @property
     @abstractmethod
-    def key_name(self) -> tuple[str, str]: ...
+    def key_path(self) -> tuple[str, str, str]:
+        """The table, column and index name that its key is derived from."""
 
     @abstractmethod
     def message(self, value: Any) -> bytes | None:
@@ -78,5 +79,5 @@ class HashedTerms(Terms):
         return refill(messages, derived(self, self._derive).terms(present) if present else [])
 
     def _derive(self, ring: Keyring) -> BlindHasher:
-        key = index_key(ring.master(self.key_id), *self.key_name, self.name)
+        key = index_key(ring.master(self.key_id), *self.key_path)
         return BlindHasher(self.fields[0].backend.name, key, self.bits, self.slow)

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
+from sqla_searchcrypt.fields import transforms
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
+
+_CASELESS = (transforms.casefold, transforms.lowercase, transforms.loose)
 
 
 class Searchable:
@@ -44,6 +48,19 @@ class Searchable:
         sole = [i for i in self.readable if i.unique]
         self.grouping = next((i for i in [*verbatim, *sole] if i.exact), None)
         """Has equal terms just where the values themselves are equal."""
+
+        folding = [i for t in _CASELESS for i in self.readable if t in i.member_transforms.values()]
+        self.caseless = tuple(folding)
+        """Have equal terms for values that differ only in letter case, and perhaps for others."""
+
+    def joining(self, other: Searchable) -> tuple[Terms, Terms] | None:
+        """An index of each column, whose terms are equal just where `self == other`."""
+        pairs = product(self._defining_equality(), other._defining_equality())
+        return next(((mine, theirs) for mine, theirs in pairs if mine.agrees_with(theirs)), None)
+
+    def _defining_equality(self) -> list[Terms]:
+        meaning = self.equality.member_transforms if self.equality else {}
+        return [i for i in self.readable if i.exact and i.member_transforms == meaning]
 
     def named(self, name: str) -> Any:
         return next((index for index in self.readable if index.name == name), None)

@@ -52,6 +52,8 @@ class Terms(ABC):
     key_id: int
     standby: bool = False
     unique: bool = False
+    shared: str | None = None
+    """The name under which several columns have one key for this index."""
     declared_exact: tuple[int, ...] = ()
     """The places in `fields` that were given `transforms.exact`, which counts as no transform."""
 
@@ -94,6 +96,11 @@ class Terms(ABC):
         return False
 
     @property
+    def planned_as(self) -> tuple[int, float] | None:
+        """Its width and its values' entropy, if it takes coincidences from the column's others."""
+        return None
+
+    @property
     def label(self) -> str:
         return ", ".join(field.label for field in self.fields)
 
@@ -116,6 +123,22 @@ class Terms(ABC):
     @abstractmethod
     def spelling(self) -> Spelling:
         """The declaration, with every setting that the stored terms depend on."""
+
+    def agrees_with(self, other: Terms) -> bool:
+        """Whether equal values have equal terms in both, so that the siblings can be compared."""
+        return self is other or self.recipe() == other.recipe()
+
+    def recipe(self) -> dict[str, Any]:
+        """All that a value's term depends on, under the names that an error would give it."""
+        return {
+            "key": [field.key_name for field in self.fields],
+            "key_id": self.key_id,
+            "settings": self.settings(),
+            "backend": self.is_text and self.fields[0].backend.name,
+            "type": [field.codec.kind for field in self.fields],
+            "transform": [self.member_transforms.get(field.column) for field in self.fields],
+            "unique": self.is_compound and self.unique,
+        }
 
     def placement(self) -> dict[str, Any]:
         """The keyword arguments that all declarations share."""

@@ -11,7 +11,7 @@ from sqlalchemy import Column, MetaData, Table
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.compound import CompoundIndex
-from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex
+from sqla_searchcrypt.columns.indexes import ColumnIndex
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
@@ -19,7 +19,7 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import alembic_internals
 
-Declaration = BlindIndex | RangeIndex | CompoundIndex
+Declaration = ColumnIndex | CompoundIndex
 Members = Mapping[str, TypeEngine[Any]]
 
 

@@ -29,6 +29,11 @@ class BlindIndex(ColumnIndex):
     `expected_rows`, with the values' `entropy` in bits if it is low, picks the width instead.
     The unnamed index defines `==`, with its `transform`; a named one is searched by `.by(name)`.
     A `standby` index is written but not read, while its sibling is still being filled.
+
+    Columns that give the same `shared` name get equal terms for equal values, and can be joined:
+
+        email = mapped_column(EncryptedString(), BlindIndex(unique=True, shared="email"))
+        sent_to = mapped_column(EncryptedString(), BlindIndex(bits=256, shared="email"))
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class BlindIndex(ColumnIndex):
         expected_rows: int | None = None,
         entropy: float = math.inf,
         standby: bool = False,
+        shared: str | None = None,
     ) -> None:
         super().__init__(key_id, column, standby)
         if expected_rows is not None and (bits is not None or unique):
@@ -57,6 +63,7 @@ class BlindIndex(ColumnIndex):
         self.unique = unique
         self.expected_rows = expected_rows
         self.entropy = entropy
+        self.shared = checked_name(shared)
 
     def terms(self, field: Field, before: Sequence[Terms]) -> BlindTerms:
         if not field.codec.indexable and self.transform in (None, transforms.exact):
@@ -65,7 +72,7 @@ class BlindIndex(ColumnIndex):
                 " transform that picks out what to match"
             )
         infix = f"_{self.index_name}" if self.index_name else ""
-        return BlindTerms(
+        index = BlindTerms(
             field=field,
             name=self.index_name or BlindTerms.UNNAMED,
             column=self.column or f"{field.column}{infix}_bidx",
@@ -76,18 +83,27 @@ class BlindIndex(ColumnIndex):
             key_id=self.key_id,
             standby=self.standby,
             entropy=self.entropy,
+            shared=self.shared,
         )
+        if self.shared is not None and not index.wide:
+            raise SchemaError("a join trusts equal terms, so shared= needs bits=256 or unique=True")
+        if self.shared is not None and not index.exact:
+            raise SchemaError(
+                "under fips, different texts can have one term at any width, so shared= needs"
+                " another backend"
+            )
+        return index
 
     def _width(self, field: Field, before: Sequence[Terms]) -> int:
         if self.expected_rows is None:
             return self.bits
         name = self.index_name or BlindTerms.UNNAMED
         # A second sibling of the same index replaces the first, and does not add to it for good.
-        others = [i for i in before if not i.sorts and i.name != name]
+        others = [i.planned_as for i in before if i.planned_as and i.name != name]
         advice = plan(
             self.expected_rows,
             entropy=self.entropy,
-            others=[(other.real_bits, getattr(other, "entropy", math.inf)) for other in others],
+            others=others,
             backend=field.backend.name,
         )
         if advice.best is None:
@@ -105,6 +121,7 @@ class BlindIndex(ColumnIndex):
                 unique=(self.unique, False),
                 expected_rows=(self.expected_rows, None),
                 entropy=(self.entropy, math.inf),
+                shared=(self.shared, None),
             )
             | super().arguments()
         )

@@ -11,7 +11,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from sqlalchemy import Column, Connection, Table
-from sqlalchemy.sql import coercions, elements, lambdas, operators, roles
+from sqlalchemy.sql import coercions, elements, lambdas, operators, roles, visitors
 from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnClause, ColumnElement
 from sqlalchemy.sql.selectable import Alias
 from sqlalchemy.types import NULLTYPE, TypeEngine
@@ -249,8 +249,11 @@ def replace_columns(item: Any, columns: list[Any], table: Table) -> None:
     item._columns = type(item._columns)()
     for remembered in ("columns", "c"):
         vars(item).pop(remembered, None)
-    for column in columns:
-        item._columns.add(table.c[getattr(column, "element", column).key])
+    for key in columns:
+        for part in visitors.iterate(key):
+            if isinstance(part, ColumnClause) and part.key in table.c:
+                item._columns.add(table.c[part.key])
+                break
     if hasattr(item, "expressions"):
         item.expressions = item._table_bound_expressions = columns
 
