@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.index_keys import set_index_key
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.raw_sql import term
@@ -72,6 +73,7 @@ __all__ = [
     "UnsupportedQuery",
     "check_database",
     "configure",
+    "set_index_key",
     "tenant",
     "term",
     "transforms",

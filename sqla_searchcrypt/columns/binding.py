@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import Column, ColumnDefault, Table
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes import ColumnIndex, Declaration, Scan
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
@@ -78,7 +79,9 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
         indexes.append(declaration.terms(field, indexes))
     # The last one counts, so that a column can override the Scan of its Annotated type.
     scans = [d.scanning for d in _declarations(column) if isinstance(d, Scan)]
-    type_.bound = Searchable(field, indexes, scans[-1] if scans else None)
+    type_.bound = Searchable(
+        field, on_their_keys(indexes, column, table), scans[-1] if scans else None
+    )
 
 
 def _bind_ids(column: Column[Any], table: Table, type_: ExternalUUID) -> None:

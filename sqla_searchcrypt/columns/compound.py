@@ -172,4 +172,4 @@ class CompoundIndex(Attachable):
 
 def _declared(members: Sequence[Any], declaration: CompoundIndex) -> bool:
     searchable = getattr(members[0].type, "bound", None)
-    return bool(searchable and any(i.column == declaration.column for i in searchable.compounds))
+    return bool(searchable and any(i.name == declaration.name for i in searchable.compounds))

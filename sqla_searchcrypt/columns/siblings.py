@@ -9,6 +9,7 @@ from sqlalchemy import Column, Index, Table
 from sqlalchemy.schema import conv
 
 from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes.sharing import check_sharing
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
@@ -57,14 +58,13 @@ def add_compound(table: Table, declaration: CompoundIndex, keys: list[str]) -> N
             f" {table.name}; all its members must be in one table"
         )
     members = [table.c[key] for key in keys]
-    existing = table.c.get(declaration.column)
-    added = compound_of(existing) if existing is not None and _is_current(existing) else None
-    if added and added[0] is declaration:
+    added = (compound_of(column) for column in table.c if terms_of(column) and _is_current(column))
+    if any(compound and compound[0] is declaration for compound in added):
         return
-    index = declaration.terms(members)
-    _add_sibling(table, index).info["searchcrypt_compound"] = (declaration, keys)
-    for member in members:
-        member.type.searchable.compounds.append(index)  # type: ignore[attr-defined]
+    for index in on_their_keys([declaration.terms(members)], members[0], table):
+        _add_sibling(table, index).info["searchcrypt_compound"] = (declaration, keys)
+        for member in members:
+            member.type.searchable.compounds.append(index)  # type: ignore[attr-defined]
 
 
 def _is_current(column: Column[Any]) -> bool:

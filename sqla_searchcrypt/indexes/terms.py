@@ -13,6 +13,7 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
 from sqla_searchcrypt.fields.field import Field, Stored, located
 from sqla_searchcrypt.fields.messages import Transform
+from sqla_searchcrypt.keys import active_keyring
 
 
 class Parameter(Protocol):
@@ -51,6 +52,8 @@ class Terms(ABC):
     column: str
     key_id: int
     standby: bool = False
+    outgoing: bool = False
+    """Written only for instances that still read it, so left NULL once its key is gone."""
     unique: bool = False
     shared: str | None = None
     """The name under which several columns have one key for this index."""
@@ -166,6 +169,8 @@ class Terms(ABC):
 
     def for_rows(self, values: Sequence[Any]) -> list[Stored | None]:
         """The terms to store beside `values`."""
+        if self.outgoing and self.key_id not in active_keyring().ids:
+            return [None] * len(values)
         return self._located(self._for_rows, values)
 
     def for_search(self, values: Sequence[Any]) -> list[Stored | None]:

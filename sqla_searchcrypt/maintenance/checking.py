@@ -106,7 +106,7 @@ def _read(
 
 
 def _absent_keys(model: Protected) -> list[Problem]:
-    needed = {index.column: index.key_id for index in model.indexes}
+    needed = {index.column: index.key_id for index in model.indexes if not index.outgoing}
     needed |= {column: ids.key_id for column, ids in model.ids.items()}
     return [
         Problem(model.label(column), f"key {key_id} is not in the ring; add it", KeyUnavailable)
