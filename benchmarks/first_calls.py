@@ -42,7 +42,7 @@ def main():
         lap("query")
         connection.execute(sa.insert(table), [{"income": number} for number in range(1000)])
         lap("bulk")
-    assert sc.crypto.ranges.kernel_loaded()
+    assert sc.crypto.range_terms.kernel_loaded()
     cache = Path(sc.__file__).parent / "crypto" / "__pycache__"
     print(json.dumps(seconds | {"cache": str(cache), "writable": can_write(cache)}))
 

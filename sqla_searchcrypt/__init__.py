@@ -11,7 +11,7 @@ from sqla_searchcrypt.columns.raw_sql import term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.crypto.id_codec import IdCodec
-from sqla_searchcrypt.crypto.range_terms import warm_up
+from sqla_searchcrypt.crypto.warming import warm_up
 from sqla_searchcrypt.errors import (
     DecryptionError,
     InvalidValue,

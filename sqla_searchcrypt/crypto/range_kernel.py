@@ -1,7 +1,7 @@
 """The range terms of `ranges`, compiled: BLAKE3 on 16 values at once, fused with the carry.
 
-Importing this module compiles it, or loads it from Numba's cache. It is one file because that
-cache notices changes to one file only.
+Importing this module compiles it, or loads it from Numba's cache. That cache notices changes to
+this file only, so touch it after editing `blake3_lanes`.
 
 Every array of hash words has a row for each word and a column, or lane, for each value. Values go
 through in sorted order, so that a lane can keep the hashes of the top bits that its next value
@@ -16,27 +16,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import njit, typeof, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from sqla_searchcrypt.crypto.kernels.blake3_lanes import (
+    BLOCK_SIZE,
+    CHUNK_END,
+    CHUNK_START,
+    KEYED_HASH,
+    LANES,
+    ROOT,
+    VECTOR,
+    WORD,
+    compress,
+)
+
 if sys.byteorder != "little":
     raise ImportError("the range kernel reads keys as little-endian words")
-
-LANES = 16  # One AVX-512 register. On other CPUs, LLVM splits each vector to fit.
-
-# From the BLAKE3 specification.
-BLOCK_SIZE = 64
-CHUNK_START, CHUNK_END, ROOT, KEYED_HASH = 1, 2, 8, 16
-ROUNDS = 7
-IV = (0x6A09E667, 0xBB67AE85, 0x3C6EF372, 0xA54FF53A)
-PERMUTATION = (2, 6, 3, 10, 7, 0, 4, 13, 1, 11, 12, 5, 9, 14, 15, 8)
-COLUMNS = ((0, 4, 8, 12), (1, 5, 9, 13), (2, 6, 10, 14), (3, 7, 11, 15))
-DIAGONALS = ((0, 5, 10, 15), (1, 6, 11, 12), (2, 7, 8, 13), (3, 4, 9, 14))
-
-_WORD = ir.IntType(32)
-_VECTOR = ir.VectorType(_WORD, LANES)
 
 
 def kernel_terms(key: bytes, prefix: bytes, bits: int, values: Sequence[int]) -> list[bytes]:
@@ -116,12 +113,12 @@ def _fill_terms(
 def _compression(wanted: Sequence[int]) -> Any:
     """An intrinsic `(chain, block, size, flags, out)` that fills the `wanted` rows of `out`."""
 
-    def compress(typing: Any, chain: Any, block: Any, size: Any, flags: Any, out: Any) -> Any:
+    def typed(typing: Any, chain: Any, block: Any, size: Any, flags: Any, out: Any) -> Any:
         words = types.uint32[:, ::1]
         signature = types.void(words, words, types.uint32, types.uint32, words)
         return signature, partial(_emit_compression, wanted)
 
-    return intrinsic(compress)
+    return intrinsic(typed)
 
 
 def _emit_compression(
@@ -135,35 +132,13 @@ def _emit_compression(
 
     def row(words: Any, index: int) -> Any:
         data = context.make_array(signature.args[0])(context, builder, words).data
-        return builder.bitcast(builder.gep(data, [_WORD(index * LANES)]), _VECTOR.as_pointer())
-
-    def constant(word: int) -> Any:
-        return _VECTOR([word] * LANES)
-
-    def broadcast(word: Any) -> Any:
-        vector = builder.insert_element(constant(0), word, _WORD(0))
-        return builder.shuffle_vector(vector, vector, constant(0))
-
-    def rotate_right(vector: Any, count: int) -> Any:
-        low = builder.lshr(vector, constant(count))
-        return builder.or_(low, builder.shl(vector, constant(32 - count)))
+        return builder.bitcast(builder.gep(data, [WORD(index * LANES)]), VECTOR.as_pointer())
 
     state = [builder.load(row(chain, index), align=4) for index in range(8)]
-    state += [*map(constant, IV), constant(0), constant(0), broadcast(size), broadcast(flags)]
     message = [builder.load(row(block, index), align=4) for index in range(16)]
-
-    for _ in range(ROUNDS):
-        words = iter(message)
-        for a, b, c, d in COLUMNS + DIAGONALS:
-            for d_rotation, b_rotation in ((16, 12), (8, 7)):
-                state[a] = builder.add(builder.add(state[a], next(words)), state[b])
-                state[d] = rotate_right(builder.xor(state[d], state[a]), d_rotation)
-                state[c] = builder.add(state[c], state[d])
-                state[b] = rotate_right(builder.xor(state[b], state[c]), b_rotation)
-        message = [message[index] for index in PERMUTATION]
-
+    words = compress(builder, state, message, size, flags)
     for index in wanted:
-        builder.store(builder.xor(state[index], state[index + 8]), row(out, index), align=4)
+        builder.store(words[index], row(out, index), align=4)
     return context.get_dummy_value()
 
 

@@ -18,6 +18,7 @@ from collections.abc import Callable, Sequence
 
 from blake3 import blake3
 
+from sqla_searchcrypt.crypto.kernels import switched_off
 from sqla_searchcrypt.crypto.key_holder import KeyHolder, checked_key
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 
@@ -118,7 +119,7 @@ class _KernelLoader:
 
     def load(self) -> None:
         with self._lock:
-            if self._tried:
+            if self._tried or switched_off():
                 return
             try:
                 self.kernel = _import_checked_kernel()

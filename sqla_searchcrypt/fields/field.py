@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import Any
 
 from sqla_searchcrypt.crypto.backends import BACKENDS, Cipher
 from sqla_searchcrypt.crypto.hierarchy import field_key
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.fields.codecs import Codec
+from sqla_searchcrypt.fields.decoding import decode_many
 from sqla_searchcrypt.keys import Keyring, current_tenant, derived
 
 Stored = bytes | str
+
+_SMALLEST_BATCH = 3  # For fewer cells, calling the kernel costs more than it saves.
+_SLAB_SIZE = 1024  # A longer column goes in slabs, whose buffers stay in the CPU's cache.
 
 
 def located(error: SearchCryptError, label: str) -> SearchCryptError:
@@ -75,7 +80,32 @@ class Field:
             raise located(error, self.label) from None
 
     def decrypt_many(self, cells: Sequence[Any], aads: Sequence[bytes] | None = None) -> list[Any]:
-        return list(map(self.decrypt, cells, aads or [b""] * len(cells)))
+        """`decrypt` of each cell, with its associated data if there are any."""
+        if aads is not None and len(aads) != len(cells):
+            raise ValueError("there must be associated data for each cell")
+        if len(cells) < _SMALLEST_BATCH:
+            return list(map(self.decrypt, cells, aads or repeat(b"")))
+        values = []
+        try:
+            for start in range(0, len(cells), _SLAB_SIZE):
+                slab = slice(start, start + _SLAB_SIZE)
+                values += self._decrypt_slab(cells[slab], aads and aads[slab])
+        except SearchCryptError as error:
+            raise located(error, self.label) from None
+        return values
+
+    def _decrypt_slab(self, cells: Sequence[Any], aads: Sequence[bytes] | None) -> list[Any]:
+        present = [cell for cell in cells if cell is not None]
+        if not present:
+            return list(cells)
+        if aads and len(present) < len(cells):
+            aads = [aad for cell, aad in zip(cells, aads, strict=True) if cell is not None]
+        cipher = self.cipher()
+        plaintexts = cipher.open_batch(present, aads)
+        if plaintexts is not None:
+            return refill(cells, decode_many(self.codec, plaintexts))
+        one_by_one = map(cipher.decrypt, present, aads or repeat(b""))
+        return refill(cells, list(map(self.codec.decode, one_by_one)))
 
     def handle(self, stored: Any) -> str:
         """Names a ciphertext by the start of its nonce, which outlasts a change of key."""

@@ -8,6 +8,7 @@ from sqlalchemy import Column, Integer, MetaData, Table, delete, func, insert, s
 from sqlalchemy.engine.interfaces import CacheStats
 
 from sqla_searchcrypt import BlindIndex, EncryptedString, InvalidValue, OPEInteger, UnsupportedQuery
+from sqla_searchcrypt.crypto.kernels import switched_off
 from tests.support.databases import captured
 
 metadata = MetaData()
@@ -137,4 +138,4 @@ print(kernel_loaded())
 
 def test_only_a_large_write_loads_the_kernel():
     done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
-    assert done.stdout.split() == ["False", "True"], done.stderr
+    assert done.stdout.split() == ["False", str(not switched_off())], done.stderr

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+from sqla_searchcrypt.crypto.kernels.plaintexts import Plaintexts
 from sqla_searchcrypt.crypto.key_holder import KeyHolder, checked_key
 from sqla_searchcrypt.errors import KeyUnavailable
 
@@ -67,6 +68,12 @@ class Cipher(KeyHolder, ABC):
     def key_id_of_sound(self, stored: object, aad: bytes = b"") -> int:
         """`key_id` of a value that is known to decrypt, which a backend need not open again."""
         return self.key_id(stored, aad)
+
+    def open_batch(
+        self, cells: Sequence[object], aads: Sequence[bytes] | None = None
+    ) -> Plaintexts | None:
+        """All the plaintexts at once, or None: then `decrypt` gives each, or says what is wrong."""
+        return None
 
     @abstractmethod
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:

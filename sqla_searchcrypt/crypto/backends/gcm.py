@@ -7,7 +7,7 @@ offset   0        3       27         59
 """
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from hmac import compare_digest
 
 from blake3 import blake3
@@ -15,6 +15,8 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from sqla_searchcrypt.crypto.backends.cipher import Cipher
+from sqla_searchcrypt.crypto.kernels.loading import loader
+from sqla_searchcrypt.crypto.kernels.plaintexts import Plaintexts
 from sqla_searchcrypt.errors import DecryptionError, WrongKey
 
 _VERSION = b"\x01"
@@ -40,6 +42,15 @@ class GcmCipher(Cipher):
             for key_id, key in self._keys.items()
         }
         self._primary_header = header_of(primary)
+        self._key_table = b"".join(header_of(n) + b"\0" + key for n, key in self._keys.items())
+
+    def open_batch(
+        self, cells: Sequence[object], aads: Sequence[bytes] | None = None
+    ) -> Plaintexts | None:
+        if loader.kernel is None:
+            loader.count(len(cells))
+            return None
+        return loader.kernel.open(self._key_table, cells, aads)
 
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:
         # This runs for every cell that is loaded, so sound bytes call no other Python function.
