@@ -18,6 +18,7 @@ from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.building.resemblance import resemble
 from sqla_searchcrypt.sql.compat import private
 
 
@@ -66,6 +67,7 @@ def _own_copy(column: Column[Any]) -> Any:
             )
     type_: Any = column.type.copy()
     vars(type_).pop("ids", None)
+    resemble(type_)
     type_.column = column
     column.type = type_
     private.forget_type(column)

@@ -13,6 +13,7 @@ from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.id_field import NoncedIdField
+from sqla_searchcrypt.sql.building.bound_types import is_plain
 from sqla_searchcrypt.sql.building.id_pairs import INFO_KEY, IdPair, PairType
 from sqla_searchcrypt.sql.compat import hooks, private
 from sqla_searchcrypt.sql.runtime import tenancy
@@ -50,7 +51,7 @@ class NoncedUUID:
         # A copy of a table has the original's `info`, and needs keys of its own.
         if known is not None and known.column is nonce:
             return known
-        if not (isinstance(id_.type, Integer) and isinstance(nonce.type, Integer)):
+        if not all(is_plain(column.type, Integer) for column in (id_, nonce)):
             raise SchemaError(f"{id_} and {nonce} must be BigInteger columns for a NoncedUUID")
         ids = NoncedIdField(id_.table.name, id_.name, self.scheme, self.key_id, self.key_name)
         if nonce.default is None:

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.types import ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.sql.building.bound_types import IdType
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.compat import private
 
@@ -35,6 +35,8 @@ def _share(target: Column[Any] | None, column: Column[Any]) -> None:
     if target is None or not isinstance(target.type, ExternalUUID):
         return
     declared, shared = column.type, target.type
+    if isinstance(declared, (CiphertextType, IdType)):
+        return
     if isinstance(declared, Integer) and shared.scheme != "uuid7":
         shared = copy(shared)
         shared.declared_type = declared

@@ -17,6 +17,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs import Codec, codec_for
 from sqla_searchcrypt.indexes.terms import shown
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
+from sqla_searchcrypt.sql.building.resemblance import declared_class
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
 KeyName = tuple[str, str]
@@ -46,7 +47,8 @@ class Encrypted(CiphertextType):
         self.backend = backend
         self.key_name = checked_key_name(key_name)
         self.is_text = BACKENDS[backend].is_text
-        self.impl = Text() if self.is_text else LargeBinary()
+        self.impl = self.plain_type
+        self.impl_instance = Text() if self.is_text else LargeBinary()
         self.hashable = self.plain_type.hashable
 
     def make_codec(self) -> Codec:
@@ -64,9 +66,9 @@ class Encrypted(CiphertextType):
         return shown(backend=(self.backend, "gcm"), key_name=(self.key_name, None))
 
     def __repr__(self) -> str:
-        given = [repr(self.plain_type)] if self.__class__ is Encrypted else []
+        given = [repr(self.plain_type)] if declared_class(self) is Encrypted else []
         given += [f"{name}={value!r}" for name, value in self.arguments().items()]
-        return f"{self.__class__.__name__}({', '.join(given)})"
+        return f"{declared_class(self).__name__}({', '.join(given)})"
 
 
 class EncryptedString(Encrypted):
@@ -138,7 +140,8 @@ class ExternalUUID(IdType):
         self.scheme = scheme
         self.key_id = checked_key_id(key_id)
         self.key_name = checked_key_name(key_name)
-        self.impl = Uuid() if scheme == "uuid7" else BigInteger()
+        self.impl = self.plain_type = Uuid()
+        self.impl_instance = Uuid() if scheme == "uuid7" else BigInteger()
 
     def type_engine(self, dialect: Dialect) -> TypeEngine[Any]:
         kept = self.mysql_type if dialect.name in MYSQL else self.declared_type

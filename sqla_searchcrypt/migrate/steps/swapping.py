@@ -16,6 +16,7 @@ from alembic import op
 from sqlalchemy import Column, Enum, Table, func, select
 from sqlalchemy.exc import SQLAlchemyError
 
+from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import InvalidValue, SchemaError, SearchCryptError
 from sqla_searchcrypt.indexes.fingerprints import index_name, shortened
 from sqla_searchcrypt.indexes.terms import Terms
@@ -94,7 +95,7 @@ class Swap:
         self._check(table)
         step = self._step
         for column in self._new:
-            if isinstance(column.type, Enum):
+            if isinstance(column.type, Enum) and not isinstance(column.type, Encrypted):
                 column.type.create(step.connection, checkfirst=True)
         clauses = [
             f"ADD COLUMN {ddl.definition(step, self._temporary(column))}"

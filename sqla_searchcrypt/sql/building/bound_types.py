@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import BigInteger, LargeBinary
+from sqlalchemy import BigInteger, BindParameter, LargeBinary, literal
 from sqlalchemy.engine import Dialect
 from sqlalchemy.exc import NoReferenceError
 from sqlalchemy.sql import operators
@@ -25,12 +25,49 @@ _UNBOUND = (
 )
 
 
+class Unsent:
+    """A value for a protected column: an expression can hold it, and no driver can send it."""
+
+    __slots__ = ("_type", "_value")
+
+    def __init__(self, value: Any, type_: TypeEngine[Any]) -> None:
+        self._value = value
+        self._type = type_
+
+    def __clause_element__(self) -> BindParameter[Any]:
+        return literal(self._value, self._type)
+
+    def __str__(self) -> str:
+        # Some drivers send the text of any object that they do not know.
+        raise UnsupportedQuery(
+            "a value for an encrypted or id column cannot go straight to the driver;"
+            " assign it to the column, or compare it with the column"
+        )
+
+
 class ProtectedType(ColumnBoundType):
+    """`impl` and any other public attribute are the plain type's; `impl_instance` is storage."""
+
     cache_ok = True
+    plain_type: TypeEngine[Any]
 
     if hasattr(operators, "OperatorClass"):
         # The compiler refuses what cannot work, and says why better than SQLAlchemy's warning.
         operator_classes = operators.OperatorClass.ANY
+
+    def __getattr__(self, name: str) -> Any:
+        source = vars(self).get("impl_instance" if name.startswith("_") else "plain_type")
+        if source is None or name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(source, name)
+
+    def adapt(self, cls: Any, **kw: Any) -> Any:
+        """A dialect swaps a `String` for a class of its own, which would store plaintext."""
+        return self.copy() if issubclass(cls, ProtectedType) else self
+
+    def bind_processor(self, dialect: Dialect) -> Any:
+        """For libraries that process a cursor's values and then build a comparison from them."""
+        return lambda value: None if value is None else Unsent(value, self)
 
 
 class CiphertextType(ProtectedType):
@@ -96,3 +133,8 @@ class IdType(ProtectedType):
         to_external = self.ids.to_external
         from_driver = self.impl_instance.result_processor(dialect, coltype)
         return to_external if from_driver is None else lambda raw: to_external(from_driver(raw))
+
+
+def is_plain(type_: object, kind: type) -> bool:
+    """Whether the database holds this kind of type. To `isinstance`, ours pass for plain ones."""
+    return isinstance(type_, kind) and not isinstance(type_, ProtectedType)

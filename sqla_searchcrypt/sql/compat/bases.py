@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from sqlalchemy import Column, Constraint
+from sqlalchemy.engine import Dialect
 from sqlalchemy.schema import SchemaItem
 from sqlalchemy.sql.elements import ColumnElement
 from sqlalchemy.sql.visitors import InternalTraversal
@@ -45,6 +46,15 @@ class ColumnBoundType(TypeDecorator[Any]):
     @property
     def _static_cache_key(self) -> Any:
         return type(self), id(self.column)
+
+    def wire_processor(self, dialect: Dialect) -> Any:
+        """What turns a parameter into the driver's value. Only SQLAlchemy itself gets this."""
+        return super().bind_processor(dialect)
+
+    def _cached_bind_processor(self, dialect: Dialect) -> Any:
+        return self._cached_custom_processor(
+            dialect, "wire", lambda adapted: cast(Self, adapted).wire_processor(dialect)
+        )
 
     def _set_parent_with_dispatch(self, parent: Any, **kw: Any) -> None:
         with private.keeping_mutable_type(parent):
