@@ -37,8 +37,8 @@ def test_marshmallow_dumps_and_loads(engine):
 
 def test_wtforms_makes_the_same_form(engine):
     def edit(model, session):
-        # It has no field for JSON, encrypted or not.
-        form_class = model_form(model, session, exclude=["notes", "blood"])
+        # It has no working field for these, encrypted or not.
+        form_class = model_form(model, session, exclude=["notes", "blood", "height"])
         person = session.get(model, 2)
         shown = [str(field) for field in form_class(obj=person)]
         posted = {"email": "e@example.com", "income": "7", "born": "2001-02-03", "size": "s"}
@@ -58,7 +58,7 @@ def test_polyfactory_makes_the_same_rows(engine):
         factory.seed_random(1)
         # Its moments depend on the clock, and it knows no choices but an enum class's.
         fixed = {"seen": None, "height": None, "size": "s", "notes": None}
-        people = factory.batch(20, **fixed)
+        people = [factory.build(**fixed) for _ in range(20)]
         session.add_all(people)
         session.commit()
         return [(p.name, p.email, p.income, p.born, p.fee, p.smoker, p.blood) for p in people]

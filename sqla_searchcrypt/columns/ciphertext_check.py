@@ -1,0 +1,70 @@
+"""The CHECK by which the database itself rejects plaintext from a write that avoids the model.
+
+It is unnamed and part of the column's definition, so that it goes when the column does. The model
+never holds it, so a database that is older than the check compares as equal.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import Column, Table
+from sqlalchemy.engine import Dialect
+from sqlalchemy.ext.compiler import compiles
+
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.compat.bases import ColumnArgument
+
+# Every database respells a condition, and keeps this constant in it.
+_MARK = "searchcrypt ciphertext"
+_SHORTEST_BINARY = 75
+_SHORTEST_TEXT = 61
+
+
+def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
+    """`CHECK (...)` for the column `name`, or nothing on a database that is not supported."""
+    if dialect.name not in ("postgresql", "sqlite", *MYSQL):
+        return ""
+    column = dialect.identifier_preparer.quote(name)
+    if type_.is_text:
+        prefix: str = type_.searchable.field.backend.prefix  # type: ignore[attr-defined]
+        start, size, shortest = f"'{prefix}'", len(prefix), _SHORTEST_TEXT
+    else:
+        start = "decode('01', 'hex')" if dialect.name == "postgresql" else "X'01'"
+        size, shortest = 1, _SHORTEST_BINARY
+    return (
+        f"CHECK ('{_MARK}' <> '' AND length({column}) >= {shortest}"
+        f" AND substr({column}, 1, {size}) = {start})"
+    )
+
+
+def is_ciphertext_check(condition: object) -> bool:
+    """Whether this is the condition of such a check, as the database reports it."""
+    return f"'{_MARK}" in str(condition)
+
+
+class _Check(ColumnArgument):
+    def __init__(self, column: Column[Any]) -> None:
+        super().__init__()
+        self.column = column
+
+
+@compiles(_Check)
+def _ddl(check: _Check, compiler: Any, **kw: Any) -> str:
+    type_: Any = check.column.type
+    return check_clause(check.column.name, type_, compiler.dialect)
+
+
+def add_checks(table: Table, connection: Any, **kw: Any) -> None:
+    """Before CREATE TABLE."""
+    remove_checks(table, connection)
+    for column in table.c:
+        if isinstance(column.type, CiphertextType):
+            column.constraints.add(_Check(column))
+
+
+def remove_checks(table: Table, connection: Any, **kw: Any) -> None:
+    """After CREATE TABLE."""
+    for column in table.c:
+        column.constraints -= {c for c in column.constraints if isinstance(c, _Check)}
