@@ -28,7 +28,7 @@ def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
         return ""
     column = dialect.identifier_preparer.quote(name)
     if type_.is_text:
-        prefix: str = type_.searchable.field.backend.prefix  # type: ignore[attr-defined]
+        prefix = type_.searchable.field.backend.prefix.decode()  # type: ignore[attr-defined]
         start, size, shortest = f"'{prefix}'", len(prefix), _SHORTEST_TEXT
     else:
         start = "decode('01', 'hex')" if dialect.name == "postgresql" else "X'01'"

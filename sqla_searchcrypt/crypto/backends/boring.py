@@ -17,7 +17,7 @@ from sqla_searchcrypt.crypto.backends.xchacha import xchacha20
 class BoringCipher(TextCipher):
     name = "boring"
     commits = True
-    _prefix = b"brng:"
+    prefix = b"brng:"
     _random_size = 24
     _empty_size = 56
 
@@ -33,7 +33,7 @@ class BoringCipher(TextCipher):
 
     def _mac(self, key: bytes, nonce: bytes, ciphertext: bytes, aad: bytes) -> bytes:
         framed = b"%d%b%d%b" % (len(aad), aad, len(ciphertext), ciphertext)
-        return _blake2b(_blake2b(key, b"message-integrity"), self._prefix + nonce + framed)
+        return _blake2b(_blake2b(key, b"message-integrity"), self.prefix + nonce + framed)
 
 
 def _apply_keystream(key: bytes, nonce: bytes, data: bytes) -> bytes:

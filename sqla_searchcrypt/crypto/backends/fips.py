@@ -18,7 +18,7 @@ from sqla_searchcrypt.crypto.hierarchy import hkdf, pack
 class FipsCipher(TextCipher):
     name = "fips"
     commits = True
-    _prefix = b"fips:"
+    prefix = b"fips:"
     _random_size = 48
     _empty_size = 96
 
@@ -34,7 +34,7 @@ class FipsCipher(TextCipher):
         return _apply_keystream(key, salt, nonce, ciphertext)
 
     def _mac(self, key: bytes, salt: bytes, nonce: bytes, ciphertext: bytes, aad: bytes) -> bytes:
-        message = pack(self._prefix, salt, nonce, ciphertext) + aad
+        message = pack(self.prefix, salt, nonce, ciphertext) + aad
         return hmac.digest(hkdf(key, salt, b"HMAC-SHA-384"), message, "sha384")
 
 

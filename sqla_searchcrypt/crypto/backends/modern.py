@@ -13,7 +13,7 @@ from sqla_searchcrypt.crypto.backends.xchacha import hchacha20
 class ModernCipher(TextCipher):
     name = "modern"
     commits = False
-    _prefix = b"nacl:"
+    prefix = b"nacl:"
     _random_size = 24
     _empty_size = 40
 

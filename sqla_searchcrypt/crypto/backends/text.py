@@ -13,7 +13,7 @@ class TextCipher(Cipher):
 
     is_text = True
     handle = slice(5, 21)
-    _prefix: ClassVar[bytes]
+    prefix: ClassVar[bytes]
     _empty_size: ClassVar[int]
 
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:
@@ -45,7 +45,7 @@ class TextCipher(Cipher):
         raise WrongKey("the value was written for another column or key, or has been changed")
 
     def _wrap(self, body: bytes) -> bytes:
-        return self._prefix + urlsafe_b64encode(body)
+        return self.prefix + urlsafe_b64encode(body)
 
     def _unwrap(self, stored: object) -> bytes:
         if isinstance(stored, str):
@@ -56,10 +56,10 @@ class TextCipher(Cipher):
             raise DecryptionError(
                 f"the value is {type(stored).__name__}, not a {self.name} ciphertext"
             )
-        if not text.startswith(self._prefix):
+        if not text.startswith(self.prefix):
             raise DecryptionError(f"the value is not a {self.name} ciphertext")
         try:
-            body = urlsafe_b64decode(text[len(self._prefix) :])
+            body = urlsafe_b64decode(text[len(self.prefix) :])
         except ValueError:
             body = None
         # The decoder skips stray characters and spare bits. Encoding again shows them.
