@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import Column, ColumnDefault, Table
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from sqla_searchcrypt.columns.conversions import AsPlain
 from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes import ColumnIndex, Declaration, Scan
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
@@ -63,7 +64,7 @@ def _own_copy(column: Column[Any]) -> Any:
         for hook in () if is_ours else sorted(PROCESSING & set(vars(cls))):
             raise SchemaError(
                 f"{cls.__name__}.{hook} would be skipped by encryption and by searches;"
-                " convert in the application, for instance with @validates"
+                " put a TypeDecorator inside, as in Encrypted(MyType())"
             )
     type_: Any = column.type.copy()
     vars(type_).pop("ids", None)
@@ -76,6 +77,7 @@ def _own_copy(column: Column[Any]) -> Any:
 
 def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None:
     field = Field(table.name, column.name, type_.make_codec(), type_.backend, type_.key_name)
+    field.conversion = AsPlain(field, type_.plain_type, type_.coerce)
     indexes: list[Terms] = []
     for declaration in declared_indexes(column):
         indexes.append(declaration.terms(field, indexes))

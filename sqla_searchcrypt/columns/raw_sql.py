@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from sqlalchemy.engine.default import DefaultDialect
+
 from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 
@@ -27,4 +30,4 @@ def term(column: Any, value: Any, index: str | None = None) -> bytes | str | Non
         raise UnsupportedQuery(
             f"{searchable.field.label} has no such index; declare one, or name it"
         )
-    return found.for_raw_sql(value)
+    return found.for_raw_sql(Searched(found.fields, DefaultDialect())([value])[0])

@@ -15,10 +15,12 @@ from sqla_searchcrypt.crypto.backends import BACKENDS
 from sqla_searchcrypt.crypto.id_codec import SCHEMES
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs import Codec, codec_for
+from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import shown
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.building.resemblance import declared_class
 from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.compat import private
 
 KeyName = tuple[str, str]
 
@@ -28,6 +30,11 @@ class Encrypted(CiphertextType):
 
     `backend` is "gcm", or CipherSweet's "boring", "fips" or "modern". The keys follow from the
     table's and the column's names; `key_name=(table, column)` keeps them across a rename.
+
+    A value that the column cannot hold exactly is refused. With `coerce=True` it is converted as
+    the plain column would convert it::
+
+        price = mapped_column(Encrypted(Numeric(10, 2), coerce=True))  # 21.489 becomes 21.49
     """
 
     cache_ok = True
@@ -38,7 +45,10 @@ class Encrypted(CiphertextType):
         *,
         backend: str = "gcm",
         key_name: KeyName | None = None,
+        coerce: bool = False,
     ) -> None:
+        if not isinstance(coerce, bool):
+            raise SchemaError("coerce takes True or False")
         if backend not in BACKENDS:
             raise SchemaError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
         self.plain_type: TypeEngine[Any] = to_instance(type)
@@ -50,9 +60,14 @@ class Encrypted(CiphertextType):
         self.impl = self.plain_type
         self.impl_instance = Text() if self.is_text else LargeBinary()
         self.hashable = self.plain_type.hashable
+        self.coerce = coerce
+        # So that the ORM tells None, which is JSON's null, from an attribute that was left out.
+        self.should_evaluate_none = coerce and layers(self.plain_type)[-1].should_evaluate_none
 
     def make_codec(self) -> Codec:
-        return codec_for(self.plain_type)
+        variants = private.variants(self.plain_type)
+        unsigned = any(getattr(variant, "unsigned", False) for variant in variants)
+        return codec_for(self.plain_type, unsigned=unsigned)
 
     def implied_indexes(self) -> list[RangeIndex]:
         return []
@@ -63,7 +78,11 @@ class Encrypted(CiphertextType):
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that make this type again, without those left at their default."""
-        return shown(backend=(self.backend, "gcm"), key_name=(self.key_name, None))
+        return shown(
+            backend=(self.backend, "gcm"),
+            key_name=(self.key_name, None),
+            coerce=(self.coerce, False),
+        )
 
     def __repr__(self) -> str:
         given = [repr(self.plain_type)] if declared_class(self) is Encrypted else []
@@ -77,9 +96,14 @@ class EncryptedString(Encrypted):
     cache_ok = True
 
     def __init__(
-        self, length: int | None = None, *, backend: str = "gcm", key_name: KeyName | None = None
+        self,
+        length: int | None = None,
+        *,
+        backend: str = "gcm",
+        key_name: KeyName | None = None,
+        coerce: bool = False,
     ) -> None:
-        super().__init__(String(length), backend=backend, key_name=key_name)
+        super().__init__(String(length), backend=backend, key_name=key_name, coerce=coerce)
         self.max_length = length
 
     def arguments(self) -> dict[str, Any]:
@@ -102,10 +126,11 @@ class OPEInteger(Encrypted):
         key_name: KeyName | None = None,
         key_id: int = 1,
         column: str | None = None,
+        coerce: bool = False,
     ) -> None:
         if type(bits) is not int or bits not in (8, 16, 32, 64):
             raise SchemaError("OPEInteger takes bits=8, 16, 32 or 64")
-        super().__init__(BigInteger(), backend=backend, key_name=key_name)
+        super().__init__(BigInteger(), backend=backend, key_name=key_name, coerce=coerce)
         self.bits = bits
         self.range_index = RangeIndex(key_id=key_id, column=column)
 

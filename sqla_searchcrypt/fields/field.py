@@ -10,6 +10,7 @@ from sqla_searchcrypt.crypto.backends import BACKENDS, Cipher
 from sqla_searchcrypt.crypto.hierarchy import field_key
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.fields.codecs import Codec
+from sqla_searchcrypt.fields.conversion import Conversion
 from sqla_searchcrypt.fields.decoding import decode_many
 from sqla_searchcrypt.keys import Keyring, current_tenant, derived
 
@@ -45,6 +46,7 @@ class Field:
         self.column = column
         self.label = f"{table}.{column}"
         self.codec = codec
+        self.conversion = Conversion()
         self.backend: type[Cipher] = BACKENDS[backend]
         self.key_name = key_name or (table, column)
 

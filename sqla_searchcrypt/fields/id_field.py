@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,19 +10,12 @@ from uuid import UUID
 
 from sqla_searchcrypt.crypto.id_codec import IdCodec, new_uuid7, uuids_of
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
+from sqla_searchcrypt.fields.codecs.uuids import parse_uuid
 from sqla_searchcrypt.fields.field import located, refill
 from sqla_searchcrypt.keys import Keyring, derived
 
-_UUID_TEXT = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE | re.ASCII)
 _BIGINT_LIMIT = 2**63
 _SMALLEST_BATCH = 32  # Below this, NumPy's cost for each call outweighs what it saves.
-
-
-def parse_uuid(value: Any) -> UUID | None:
-    """`value` as a UUID, if it is one or spells one."""
-    if isinstance(value, UUID):
-        return value
-    return UUID(value) if isinstance(value, str) and _UUID_TEXT.fullmatch(value) else None
 
 
 def as_uuid(value: Any) -> Any:

@@ -52,11 +52,9 @@ def _as_read_back(codec: Codec, value: Any) -> Any:
     # A write sees the value as given and a look-up sees it decrypted; both must transform alike.
     if type(value) is str and codec.kind == "text":
         return value
-    if codec.indexable and codec.canonical(value) is None:
-        return value
-    with suppress(InvalidValue):
-        return codec.decode(codec.encode(value))
-    return value
+    if codec.indexable:
+        codec.canonical(value)  # refuses a wrong type
+    return codec.native(value)
 
 
 def _apply(transform: Transform, value: Any) -> Any:

@@ -13,6 +13,7 @@ from sqla_searchcrypt.crypto.hierarchy import index_key
 from sqla_searchcrypt.crypto.range_terms import RangeHasher
 from sqla_searchcrypt.fields.field import Field, Stored, refill
 from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Spelling, Terms
+from sqla_searchcrypt.indexes.unsigned import UnsignedHasher
 from sqla_searchcrypt.keys import Keyring, derived
 
 
@@ -78,10 +79,11 @@ class RangeTerms(Terms):
         bounds = self.field.codec.bounds
         ranks = [pick(*bounds(value)) for value in values if value is not None]
         limit = 1 << (self.bits - 1)
-        inside = [rank for rank in ranks if -limit <= rank < limit]
+        end = 2 * limit if self.field.codec.unsigned else limit
+        inside = [rank for rank in ranks if -limit <= rank < end]
         terms = iter(derived(self, self._derive).terms(inside, may_wait=False))
         found = [
-            self.BELOW if rank < -limit else self.ABOVE if rank >= limit else next(terms)
+            self.BELOW if rank < -limit else self.ABOVE if rank >= end else next(terms)
             for rank in ranks
         ]
         return refill(list(values), found)
@@ -93,4 +95,4 @@ class RangeTerms(Terms):
 
     def _derive(self, ring: Keyring) -> RangeHasher:
         key = index_key(ring.master(self.key_id), *self.field.key_name, self.name)
-        return RangeHasher(key, self.bits)
+        return (UnsignedHasher if self.field.codec.unsigned else RangeHasher)(key, self.bits)

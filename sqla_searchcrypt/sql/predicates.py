@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import Boolean, and_, literal, not_, or_
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import BinaryExpression, Grouping, Null, Tuple
 
+from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql import refusals
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.comparators import (
     EQUALITY,
     MEMBERSHIP,
@@ -83,6 +86,9 @@ def rewrite(
     operand = operand_of(sql.plan, right, is_list=op in MEMBERSHIP)
     if operand is None:
         return _with_own_column(sql, first, op, right, index)
+    fields = tuple(carrier.field for carrier in carriers)
+    typed = any(isinstance(source.bind.type, CiphertextType) for source in operand.inputs)
+    operand = replace(operand, convert=Searched(fields, sql.dialect, op, typed))
     if op in ORDERING:
         term = first.term(sql, _order(first, op))
         return comparison(term, op, _bound(sql, first, op, operand, literal_binds))

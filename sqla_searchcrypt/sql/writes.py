@@ -72,7 +72,7 @@ class Write:
         self.multi_values = multi_values
         self.own_names = own_names
         self.encrypted = [c for c in self.table.c if isinstance(c.type, CiphertextType)]
-        self.sealing = Sealing(sql.plan)
+        self.sealing = Sealing(sql.plan, sql.dialect)
         self.expected: set[str] = set()
         """The binds that SQLAlchemy will make by itself, and that `sealing` will encrypt."""
 

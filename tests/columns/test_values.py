@@ -155,15 +155,15 @@ def test_the_largest_value_is_not_cut(engine, backend):
 @pytest.mark.parametrize(
     ("key", "bad"),
     [
-        ("ssn", 123),
+        ("ssn", 1.5),
         ("ssn", b"bytes"),
         ("ssn", "x" * 21),
         ("email", "\ud800"),
         ("income", 2**63),
-        ("income", "5"),
+        ("income", "five"),
         ("income", 1.5),
         ("income", True),
-        ("born", datetime(2000, 1, 1)),
+        ("born", datetime(2000, 1, 1, 12)),
         ("born", "2000-01-01"),
         ("notes", {"x": object()}),
     ],
@@ -183,11 +183,11 @@ def test_a_bad_value_writes_nothing(session, key, bad):
 
 def test_a_search_value_of_the_wrong_type_is_refused(session):
     for build in [
-        lambda: Patient.ssn == 123,
-        lambda: Patient.email == 123,
-        lambda: Patient.ssn.by("last4") == 1234,
+        lambda: Patient.ssn == 1.5,
+        lambda: Patient.email == b"a",
+        lambda: Patient.ssn.by("last4") == 12.34,
         lambda: Patient.ssn.in_("123"),
-        lambda: Patient.income > "5",
+        lambda: Patient.income > "five",
         lambda: Patient.income < float("nan"),
         lambda: Patient.ssn_born == ("1",),
         lambda: Patient.ssn_born == ("1", "2000-01-01"),

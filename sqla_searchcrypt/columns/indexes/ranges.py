@@ -25,8 +25,8 @@ class RangeIndex(ColumnIndex):
     def terms(self, field: Field, before: Sequence[Terms]) -> RangeTerms:
         if field.codec.range_bits is None:
             raise SchemaError(
-                "a RangeIndex needs an integer, float, date, datetime, or a Numeric with its"
-                " precision (up to 38) and scale"
+                "a RangeIndex needs an integer, float, date, datetime, time, interval, or a"
+                " Numeric with its precision (up to 38) and scale"
             )
         return RangeTerms(
             field=field,

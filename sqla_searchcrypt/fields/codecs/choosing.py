@@ -1,11 +1,14 @@
 """Which codec serves a SQLAlchemy type."""
 
 import re
+from collections.abc import Set
 from typing import Any
 
 from sqlalchemy import types
 
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.codecs.addresses import InetCodec
+from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.codecs.codec import Codec
 from sqla_searchcrypt.fields.codecs.dates import DateCodec, DateTimeCodec
 from sqla_searchcrypt.fields.codecs.decimals import FixedDecimalCodec, FreeDecimalCodec
@@ -14,6 +17,7 @@ from sqla_searchcrypt.fields.codecs.enums import EnumCodec
 from sqla_searchcrypt.fields.codecs.floats import FloatCodec
 from sqla_searchcrypt.fields.codecs.integers import BooleanCodec, IntegerCodec
 from sqla_searchcrypt.fields.codecs.strings import BytesCodec, TextCodec
+from sqla_searchcrypt.fields.codecs.times import IntervalCodec, TimeCodec
 from sqla_searchcrypt.fields.codecs.uuids import UuidCodec
 
 PROCESSING = frozenset(
@@ -27,12 +31,19 @@ PROCESSING = frozenset(
         "result_processor",
     }
 )
+_CONVERTING = {"process_bind_param", "process_result_value", "comparator_factory"}
 _EXACT_COLLATION = re.compile(r"C|POSIX|binary|ucs_basic|\w+_bin", re.IGNORECASE)
 
 
-def codec_for(type_: types.TypeEngine[Any], *, int_bits: int | None = None) -> Codec:
-    """The codec of a type. `int_bits` overrides the width of an integer type."""
-    type_ = _plain(type_)
+def codec_for(
+    type_: types.TypeEngine[Any], *, int_bits: int | None = None, unsigned: bool = False
+) -> Codec:
+    """The codec of a type. `int_bits` and `unsigned` override those of an integer type.
+
+    It serves the type under any decorators, which are left to the column's `Conversion`.
+    """
+    type_ = _plain(type_, _CONVERTING)
+    unsigned = unsigned or getattr(type_, "unsigned", False)
     if int_bits is not None:
         if not isinstance(type_, types.Integer) or int_bits not in (8, 16, 32, 64):
             raise SchemaError("a width in bits is for integer types, and is 8, 16, 32 or 64")
@@ -49,10 +60,10 @@ def codec_for(type_: types.TypeEngine[Any], *, int_bits: int | None = None) -> C
         case object(__visit_name__="TINYBLOB" | "MEDIUMBLOB" | "LONGBLOB"):
             return BytesCodec()
         case types.SmallInteger():
-            return IntegerCodec(16)
+            return IntegerCodec(16, unsigned)
         case types.Integer():
             # A plain Integer holds 64 bits on SQLite.
-            return IntegerCodec(64)
+            return IntegerCodec(64, unsigned)
         case types.Boolean():
             return BooleanCodec()
         case types.Float():
@@ -65,31 +76,56 @@ def codec_for(type_: types.TypeEngine[Any], *, int_bits: int | None = None) -> C
             return DateTimeCodec(aware=bool(type_.timezone))
         case types.Date():
             return DateCodec()
+        case types.Time():
+            return TimeCodec(aware=bool(type_.timezone))
+        case types.Interval() | object(__visit_name__="INTERVAL"):
+            return IntervalCodec()
+        case object(__visit_name__="INET"):
+            return InetCodec()
+        case types.ARRAY():
+            item = codec_for(_plain(type_.item_type, honoured=set()))
+            return ArrayCodec(item, type_.dimensions, type_.as_tuple)
         case types.Uuid():
             return UuidCodec(type_.as_uuid)
         case types.JSON():
             return JsonCodec()
     raise SchemaError(
         f"{type(type_).__name__} cannot be encrypted; use String, LargeBinary, Integer, Boolean, "
-        "Float, Numeric, Date, DateTime, Uuid, Enum or JSON"
+        "Float, Numeric, Date, DateTime, Time, Interval, Uuid, Enum, JSON, ARRAY or INET"
     )
 
 
-def _plain(type_: types.TypeEngine[Any]) -> types.TypeEngine[Any]:
-    """The type under any decorators. Encryption would skip their processing, so there is none."""
-    decorated = isinstance(type_, types.TypeDecorator)
+def layers(type_: types.TypeEngine[Any]) -> list[types.TypeEngine[Any]]:
+    """The application's decorators from the outside in, and then the plain type under them."""
+    if isinstance(type_, types.TypeDecorator) and not isinstance(type_, types.Interval):
+        return [type_, *layers(type_.impl_instance)]
+    return [type_]
+
+
+def own_hooks(type_: types.TypeEngine[Any]) -> set[str]:
+    """Those of `PROCESSING` that the type adds to SQLAlchemy's, which only serve a driver."""
+    decorated = len(layers(type_)) > 1
+    found: set[str] = set()
     for cls in type(type_).__mro__:
-        # The processing of SQLAlchemy's plain types only suits values to a driver.
         if cls is types.TypeDecorator or (
             not decorated and cls.__module__.startswith("sqlalchemy.")
         ):
             break
-        if not PROCESSING.isdisjoint(vars(cls)):
+        found |= PROCESSING.intersection(vars(cls))
+    return found
+
+
+def _plain(type_: types.TypeEngine[Any], honoured: Set[str]) -> types.TypeEngine[Any]:
+    """The type under any decorators, whose hooks must be ones that the column will run."""
+    *decorators, plain = layers(type_)
+    for layer in (*decorators, plain):
+        for hook in sorted(own_hooks(layer) - (set() if layer is plain else honoured)):
             raise SchemaError(
-                f"{type(type_).__name__} cannot be encrypted, as it converts or compares values in "
-                "its own way; encrypt a plain type, and convert in the application"
+                f"{type(layer).__name__} cannot be encrypted, as its {hook} would be skipped;"
+                " encrypt a plain type, or a TypeDecorator that converts in process_bind_param"
+                " and process_result_value (outside any ARRAY)"
             )
-    return _plain(type_.impl_instance) if isinstance(type_, types.TypeDecorator) else type_
+    return plain
 
 
 def _require_exact_equality(type_: types.String) -> None:

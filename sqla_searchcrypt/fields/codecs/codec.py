@@ -5,6 +5,7 @@ after the `except` block has ended, which leaves nothing in `__context__`.
 """
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import Any
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, UnsupportedQuery
@@ -14,7 +15,11 @@ MAX_VALUE_BYTES = 4 * 1024 * 1024
 
 
 class Codec(ABC):
-    """The values of one column type. None never reaches a codec."""
+    """The values of one column type. None never reaches a codec.
+
+    Every method takes what converts with no loss, such as "42" for an integer. Only `coerced`
+    ever loses anything.
+    """
 
     kind: str
     """A stable description of everything that affects stored bytes or terms."""
@@ -28,6 +33,12 @@ class Codec(ABC):
 
     range_bits: int | None = None
     """The width of a rank, or None where no range index can serve."""
+
+    unsigned = False
+    """Whether ranks go on past the signed ones, up to 2**range_bits - 1."""
+
+    compares_as_is = True
+    """Whether Python compares decoded values as a database does, with no need of `comparable`."""
 
     @abstractmethod
     def encode(self, value: Any) -> bytes:
@@ -43,6 +54,27 @@ class Codec(ABC):
 
         None if no stored value can equal this one. Raises `InvalidValue` for a wrong type.
         """
+
+    def native(self, value: Any) -> Any:
+        """The value as it would be read back, or as it is if the column cannot hold it."""
+        with suppress(InvalidValue):
+            return self.decode(self.encode(value))
+        return value
+
+    def comparable(self, value: Any) -> Any:
+        """A search value, such that Python's operators compare it rightly with decoded ones."""
+        return value if self.canonical(value) is None else self.native(value)
+
+    def coerced(self, value: Any, database: str) -> Any:
+        """What a plain column would make of an assigned value, even with loss.
+
+        `database` is a dialect's name. What cannot be converted is left for `encode` to refuse.
+        """
+        return value
+
+    def coerced_for_search(self, value: Any, database: str) -> Any:
+        """The same for a search value, which a database never rounds."""
+        return value
 
     def compound_member(self, value: Any) -> bytes | int | bool | float:
         """The value's part of a compound term. It must have a canonical form."""
@@ -78,6 +110,10 @@ class Codec(ABC):
 
 def wrong_type(value: object, expected: str) -> InvalidValue:
     return InvalidValue(f"expected {expected}, not {type(value).__name__}")
+
+
+def lossy(problem: str, remedy: str) -> InvalidValue:
+    return InvalidValue(f"{problem}; {remedy}, or declare the column with coerce=True")
 
 
 def too_large() -> InvalidValue:

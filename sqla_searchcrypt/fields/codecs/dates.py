@@ -2,11 +2,14 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta, timezone
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from functools import total_ordering
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.codec import Codec, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, lossy, wrong_type
+from sqla_searchcrypt.fields.codecs.scalars import unboxed
 
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_DAY = _EPOCH.toordinal()
@@ -34,7 +37,10 @@ class DateCodec(Codec):
     _layout = re.compile(_DATE)
 
     def encode(self, value: Any) -> bytes:
-        return date.isoformat(_date(value)).encode()
+        data = self.canonical(value)
+        if data is None:
+            raise lossy("the datetime's time of day would be lost", "pass its date()")
+        return data
 
     def decode(self, data: bytes) -> date:
         if self._layout.fullmatch(data):
@@ -42,12 +48,24 @@ class DateCodec(Codec):
                 return date.fromisoformat(data.decode())
         raise self._undecodable()
 
-    def canonical(self, value: Any) -> bytes:
-        return self.encode(value)
+    def canonical(self, value: Any) -> bytes | None:
+        day, is_later = _day(value)
+        return None if is_later else date.isoformat(day).encode()
+
+    def comparable(self, value: Any) -> Any:
+        day, is_later = _day(value)
+        return _During(day) if is_later else day
+
+    def coerced(self, value: Any, database: str) -> date:
+        return _day(self.coerced_for_search(value, database))[0]
+
+    def coerced_for_search(self, value: Any, database: str) -> datetime:
+        return _naive(_parsed(value), database)
 
     def bounds(self, value: Any) -> tuple[int, int]:
-        days = _date(value).toordinal() - _EPOCH_DAY
-        return days, days
+        day, is_later = _day(value)
+        days = day.toordinal() - _EPOCH_DAY
+        return days, days + is_later
 
 
 class DateTimeCodec(Codec):
@@ -87,25 +105,82 @@ class DateTimeCodec(Codec):
         microseconds = datetime.__sub__(self._checked(value), self._epoch) // _MICROSECOND
         return microseconds, microseconds
 
+    def coerced(self, value: Any, database: str) -> datetime:
+        moment = _parsed(value)
+        if getattr(moment, "nanosecond", 0) > 0:
+            moment = datetime.combine(moment.date(), moment.timetz())
+        return self.coerced_for_search(moment, database)
+
+    def coerced_for_search(self, value: Any, database: str) -> datetime:
+        moment = _parsed(value)
+        if not self._aware:
+            return _naive(moment, database)
+        return moment.replace(tzinfo=UTC) if moment.utcoffset() is None else moment
+
     def _checked(self, value: object) -> datetime:
-        if not isinstance(value, datetime):
-            raise wrong_type(value, "datetime")
-        # pandas has datetimes with nanoseconds, and NaT, whose nanosecond is NaN.
-        if getattr(value, "nanosecond", 0) != 0:
-            raise InvalidValue("the datetime is NaT or has nanoseconds; use None, or round it")
-        offset = value.utcoffset()
-        if self._aware and offset is None:
-            raise InvalidValue("the datetime is naive, but the column is aware; give it a tzinfo")
-        if not self._aware and offset is not None:
-            raise InvalidValue(
-                "the datetime is aware, but the column is naive; use DateTime(timezone=True)"
-            )
-        if offset and offset.microseconds:
-            raise InvalidValue("the datetime's UTC offset must be a whole number of seconds")
+        moment = _moment(value)
+        if getattr(moment, "nanosecond", 0):
+            raise lossy("the datetime has nanoseconds", "round it")
+        check_offset(moment, self._aware)
+        return moment
+
+
+@total_ordering
+@dataclass(frozen=True)
+class _During:
+    """A moment after the midnight that `day` stands for: it sorts between two dates."""
+
+    day: date
+
+    def __lt__(self, other: date) -> bool:
+        return self.day < other
+
+
+def check_offset(value: datetime | time, aware: bool) -> None:
+    offset = value.utcoffset()
+    if aware and offset is None:
+        raise lossy("the value is naive, but the column is aware", "give it a time zone")
+    if not aware and offset is not None:
+        raise lossy("the value is aware, but the column is naive", "drop its time zone")
+    if offset and offset.microseconds:
+        raise InvalidValue("the UTC offset must be a whole number of seconds")
+
+
+def _moment(value: object) -> datetime:
+    """A date stands for its midnight."""
+    if type(value) is datetime:
         return value
+    value = unboxed(value)
+    if isinstance(value, str):
+        raise lossy("expected a date or datetime, not str", "parse it first")
+    if not isinstance(value, date):
+        raise wrong_type(value, "a date or datetime")
+    if value != value:
+        raise InvalidValue("NaT is no date; use None for a missing value")
+    return value if isinstance(value, datetime) else datetime.combine(value, time())
 
 
-def _date(value: object) -> date:
-    if not isinstance(value, date) or isinstance(value, datetime):
-        raise wrong_type(value, "date")
-    return value
+def _day(value: object) -> tuple[date, bool]:
+    """The date, and whether the value is later than its midnight."""
+    if type(value) is date:
+        return value, False
+    moment = _moment(value)
+    check_offset(moment, aware=False)
+    return moment.date(), moment.time() != time() or bool(getattr(moment, "nanosecond", 0))
+
+
+def _parsed(value: object) -> datetime:
+    if not isinstance(value, str):
+        return _moment(value)
+    with suppress(ValueError):
+        return datetime.fromisoformat(value)
+    raise InvalidValue("the text is not a date or datetime in ISO 8601")
+
+
+def _naive(moment: datetime, database: str) -> datetime:
+    """PostgreSQL converts to its session's zone, taken to be UTC. The others drop the offset."""
+    offset = moment.utcoffset()
+    with suppress(OverflowError):
+        naive = moment.replace(tzinfo=None)
+        return naive - offset if offset and database == "postgresql" else naive
+    raise InvalidValue("in UTC the datetime is outside the years 1 to 9999")

@@ -14,8 +14,8 @@ from decimal import Decimal
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
-from sqla_searchcrypt.fields.codecs.codec import Codec
-from sqla_searchcrypt.fields.codecs.exact import EXACT, Grid, as_decimal
+from sqla_searchcrypt.fields.codecs.codec import Codec, lossy
+from sqla_searchcrypt.fields.codecs.exact import EXACT, Grid, as_decimal, rounded
 
 MAX_DIGITS = 1000
 _LAYOUT = re.compile(rb"[+-][0-9]+E[+-][0-9]{4}")
@@ -39,10 +39,10 @@ class _DecimalCodec(Codec):
     def encode(self, value: Any) -> bytes:
         number = self._fit(as_decimal(value))
         if number is None:
-            raise InvalidValue(
-                f"the number does not fit the column, which holds {self._limits}; "
-                "round it first, or widen the column"
-            )
+            problem = f"the number does not fit the column, which holds {self._limits}"
+            if self._fit(as_decimal(self.coerced(value, ""))) is not None:
+                raise lossy(problem, "round it first")
+            raise InvalidValue(f"{problem}; widen the column")
         if not self._comes_back(number):
             raise InvalidValue("the number would not come back as a float; use asdecimal=True")
         return _layout(number, self._width(len(number.as_tuple().digits)))
@@ -57,6 +57,9 @@ class _DecimalCodec(Codec):
         if number is None or not self._comes_back(number):
             return None
         return _layout(number.normalize(EXACT) if number else Decimal(0), width=1)
+
+    def comparable(self, value: Any) -> Decimal | float:
+        return self._result(as_decimal(value))
 
     def _result(self, number: Decimal) -> Decimal | float:
         return number if self._asdecimal else float(number)
@@ -76,12 +79,16 @@ class FixedDecimalCodec(_DecimalCodec):
         if not 1 <= self._digits <= MAX_DIGITS or abs(scale) > MAX_DIGITS:
             raise SchemaError(f"Numeric takes a precision and a scale of up to {MAX_DIGITS}")
         super().__init__(asdecimal, f"{self._digits} digits, {scale} of them decimals")
+        self._scale = scale
         self.kind = f"decimal({precision or ''},{scale})"
         if precision is not None and precision <= 38:
             self.range_bits = 64 if precision <= 18 else 128
         highest = 10**self._digits - 1
         self._grid = Grid(-highest, highest, scale)
         self.probes = tuple(self._result(self._grid.at(n)) for n in _PROBES if abs(n) <= highest)
+
+    def coerced(self, value: Any, database: str) -> Decimal:
+        return rounded(as_decimal(value), self._scale)
 
     def bounds(self, value: Any) -> tuple[int, int]:
         if self.range_bits is None:

@@ -7,7 +7,13 @@ from typing import Any, NoReturn
 from sqlalchemy import JSON
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
-from sqla_searchcrypt.fields.codecs.codec import MAX_VALUE_BYTES, Codec, too_large, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import (
+    MAX_VALUE_BYTES,
+    Codec,
+    lossy,
+    too_large,
+    wrong_type,
+)
 
 MAX_DEPTH = 100
 """Far below Python's recursion limit, so that what is written can be read from any call stack."""
@@ -40,11 +46,18 @@ class JsonCodec(Codec):
             return json.loads(data.decode())
         raise self._undecodable()
 
+    def coerced(self, value: Any, database: str) -> Any:
+        if value is not JSON.NULL:
+            _check(value, any_keys=True)
+            with suppress(ValueError, TypeError):
+                return json.loads(_ENCODER.encode(value))
+        return value
+
     def canonical(self, value: Any) -> NoReturn:
         raise UnsupportedQuery("encrypted JSON cannot be compared; give the field its own column")
 
 
-def _check(document: object) -> None:
+def _check(document: object, any_keys: bool = False) -> None:
     """Refuse, before any text is built, what would not come back or is sure to be too large."""
     level = [document]
     least_size = 0
@@ -60,8 +73,8 @@ def _check(document: object) -> None:
             if least_size > MAX_VALUE_BYTES:
                 raise too_large()
             if isinstance(node, dict):
-                if not all(isinstance(key, str) for key in node):
-                    raise InvalidValue("a JSON object's keys must be str, or they would change")
+                if not any_keys and not all(isinstance(key, str) for key in node):
+                    raise lossy("a JSON object's keys would come back as str", "convert them")
                 below += node.keys()
                 below += node.values()
             elif isinstance(node, list | tuple):

@@ -1,28 +1,45 @@
 """Exact arithmetic on numbers of any type, whatever the thread's decimal context."""
 
-from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, ROUND_FLOOR, Context, Decimal
+import re
+from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, ROUND_FLOOR, ROUND_HALF_UP, Context, Decimal
 from numbers import Integral
 from typing import Any
 
+from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.codecs.codec import not_a_number, wrong_type
+from sqla_searchcrypt.fields.codecs.scalars import unboxed
 
 EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, clamp=0, traps=[])
 
 # Beyond every column's range, and converting an integer takes time quadratic in its length.
 _MAX_INTEGER_BITS = 40_000
+_MAX_DIGITS = 12_000
+# Decimal() itself also reads underscores and other scripts' digits, which databases do not.
+_NUMERAL = re.compile(r" *[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,9})? *", re.ASCII)
 
 
 def is_integer(value: object) -> bool:
     """True for NumPy's integers too, but not for a bool."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return (
+        isinstance(value, Integral) and isinstance(unboxed(value), Integral) and not is_flag(value)
+    )
+
+
+def is_flag(value: object) -> bool:
+    return isinstance(unboxed(value), bool)
 
 
 def as_decimal(value: Any) -> Decimal:
-    """A number as a Decimal. A float stands for its shortest repr, so 0.1 is one tenth."""
+    """A number or its text as a Decimal. A float stands for its shortest repr: 0.1 is a tenth."""
+    value = unboxed(value)
     if isinstance(value, Decimal):
         number = value
     elif isinstance(value, float):
         number = Decimal(float.__repr__(value))
+    elif isinstance(value, str):
+        if len(value) > _MAX_DIGITS or not _NUMERAL.fullmatch(value):
+            raise InvalidValue("expected a number, but the text does not spell one")
+        number = Decimal(value)
     elif not is_integer(value):
         raise wrong_type(value, "a number")
     elif int(value).bit_length() > _MAX_INTEGER_BITS:
@@ -32,6 +49,13 @@ def as_decimal(value: Any) -> Decimal:
     if number.is_nan():
         raise not_a_number()
     return number
+
+
+def rounded(number: Decimal, scale: int, rounding: str = ROUND_HALF_UP) -> Decimal:
+    """To `scale` decimals. By default halves go away from zero, as they do on the servers."""
+    if not number.is_finite() or number.adjusted() > _MAX_DIGITS:
+        return number
+    return number.quantize(Decimal(1).scaleb(-scale, EXACT), rounding, EXACT)
 
 
 class Grid:

@@ -5,9 +5,9 @@ import struct
 from decimal import Decimal
 from typing import Any
 
-from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.codec import Codec, not_a_number, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import Codec, lossy, not_a_number
 from sqla_searchcrypt.fields.codecs.exact import as_decimal, is_integer
+from sqla_searchcrypt.fields.codecs.scalars import unboxed
 
 _DOUBLE = struct.Struct("<d")
 _PROBES = (0.0, 1.0, -1.0, 0.1, 2.5, -273.15, 1234.5678, 1e-9, 6.02214076e23)
@@ -30,10 +30,11 @@ class FloatCodec(Codec):
 
     def encode(self, value: Any) -> bytes:
         if isinstance(value, Decimal) and not self._asdecimal:
-            raise wrong_type(value, "float")
+            raise lossy("expected float, not Decimal", "convert it with float()")
         below, above = _neighbours(value)
-        if below != above or (isinstance(value, Decimal) and as_decimal(below) != value):
-            raise InvalidValue("a double cannot hold the number exactly; round it with float()")
+        is_decimal = isinstance(value, Decimal | str)
+        if below != above or (is_decimal and as_decimal(below) != as_decimal(value)):
+            raise lossy("a double cannot hold the number exactly", "round it with float()")
         return _DOUBLE.pack(below)
 
     def decode(self, data: bytes) -> float | Decimal:
@@ -46,6 +47,17 @@ class FloatCodec(Codec):
         below, above = _neighbours(value)
         return _DOUBLE.pack(below or 0.0) if below == above else None
 
+    def comparable(self, value: Any) -> float | Decimal:
+        below, above = _neighbours(value)
+        return self.native(below) if below == above else as_decimal(value)
+
+    def coerced(self, value: Any, database: str) -> Any:
+        if isinstance(value, float):
+            return value
+        number = as_decimal(value)
+        nearest = float(number)
+        return value if math.isinf(nearest) and number.is_finite() else nearest
+
     def bounds(self, value: Any) -> tuple[int, int]:
         below, above = _neighbours(value)
         return _rank(below), _rank(above)
@@ -56,6 +68,7 @@ class FloatCodec(Codec):
 
 def _neighbours(value: Any) -> tuple[float, float]:
     """The doubles at or below, and at or above, a number."""
+    value = unboxed(value)
     if isinstance(value, float):
         if math.isnan(value):
             raise not_a_number()

@@ -1,9 +1,21 @@
 """Text and bytes."""
 
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.codecs.codec import MAX_VALUE_BYTES, Codec, too_large, wrong_type
+from sqla_searchcrypt.fields.codecs.codec import (
+    MAX_VALUE_BYTES,
+    Codec,
+    lossy,
+    too_large,
+    wrong_type,
+)
+from sqla_searchcrypt.fields.codecs.exact import is_integer
+
+# Python may be set to spell no integer of more than 640 digits.
+_MAX_INTEGER_BITS = 2000
 
 
 class TextCodec(Codec):
@@ -35,6 +47,7 @@ class TextCodec(Codec):
         data = self.canonical(value)
         if data is not None:
             return data
+        value = self.native(value)
         if self._length is not None and len(value) > self._length:
             raise InvalidValue(f"the text is longer than the column's {self._length} characters")
         if len(value) > MAX_VALUE_BYTES or len(value.encode(errors="replace")) > MAX_VALUE_BYTES:
@@ -50,7 +63,7 @@ class TextCodec(Codec):
 
     def canonical(self, value: Any) -> bytes | None:
         if not isinstance(value, str):
-            raise wrong_type(value, "str")
+            value = self.native(value)
         if len(value) > self._max_characters:
             return None
         try:
@@ -58,6 +71,22 @@ class TextCodec(Codec):
         except UnicodeError:
             return None
         return data if len(data) <= MAX_VALUE_BYTES else None
+
+    def native(self, value: Any) -> str:
+        if isinstance(value, str):
+            return str.__str__(value)  # a str enum's value, as drivers send it
+        if isinstance(value, UUID):
+            return str(value)
+        if is_integer(value) and int(value).bit_length() <= _MAX_INTEGER_BITS:
+            return str(int(value))
+        if isinstance(value, float | Decimal):
+            raise lossy(f"expected str, not {type(value).__name__}", "format it first")
+        raise wrong_type(value, "str")
+
+    comparable = native
+
+    def coerced(self, value: Any, database: str) -> Any:
+        return str(value) if isinstance(value, float | Decimal) else value
 
 
 class BytesCodec(Codec):

@@ -1,13 +1,13 @@
 """UUIDs."""
 
-import re
+from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.codecs.codec import Codec, wrong_type
 
-_TEXT = re.compile(r"[0-9a-fA-F]{8}(-?[0-9a-fA-F]{4}){3}-?[0-9a-fA-F]{12}")
+_MAX_SPELLING = 100
 _PROBES = (
     "00000000-0000-0000-0000-000000000000",
     "3f2b8c1e-9d47-4a60-b5e3-7c0a1d94f628",
@@ -41,6 +41,17 @@ class UuidCodec(Codec):
     def canonical(self, value: Any) -> bytes | None:
         if isinstance(value, UUID):
             return value.bytes
-        if self._as_uuid or not isinstance(value, str):
-            raise wrong_type(value, self.python_type.__name__)
-        return UUID(value).bytes if _TEXT.fullmatch(value) else None
+        if not isinstance(value, str):
+            raise wrong_type(value, "a UUID or its text")
+        parsed = parse_uuid(value)
+        return parsed.bytes if parsed else None
+
+
+def parse_uuid(value: Any) -> UUID | None:
+    """`value` as a UUID, if it is one or spells one in any way that `uuid.UUID` reads."""
+    if isinstance(value, UUID):
+        return value
+    if isinstance(value, str) and len(value) <= _MAX_SPELLING:
+        with suppress(ValueError):
+            return UUID(value)
+    return None

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from alembic.autogenerate.api import AutogenContext
-from sqlalchemy import Column, Enum, TypeDecorator
+from sqlalchemy import Column, Enum
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
+from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.directives import Declared
@@ -24,11 +25,8 @@ class Code(str):
 
 
 def plain_type_of(type_: Encrypted) -> TypeEngine[Any]:
-    """Without the application's decorators, which cannot convert values here anyway."""
-    plain = type_.plain_type
-    while isinstance(plain, TypeDecorator):
-        plain = plain.impl_instance
-    return plain
+    """Without the application's decorators: a migration moves values as the column holds them."""
+    return layers(type_.plain_type)[-1]
 
 
 class Speller:
@@ -83,7 +81,9 @@ class Speller:
         field = type_.searchable.field
         key_name = tuple(map(str, field.key_name))
         keywords = shown(
-            backend=(type_.backend, "gcm"), key_name=(key_name, (field.table, field.column))
+            backend=(type_.backend, "gcm"),
+            key_name=(key_name, (field.table, field.column)),
+            coerce=(type_.coerce, False),
         )
         if isinstance(type_, OPEInteger):
             placement = dict(implied.spelling().keywords) if implied else {}

@@ -86,7 +86,9 @@ class CiphertextType(ProtectedType):
         return ciphertext_storage(self.is_text, dialect.name)
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Any:
-        return self.searchable.field.decrypt
+        field = self.searchable.field
+        load = field.conversion.loader(dialect)
+        return field.decrypt if load is None else lambda stored: load(field.decrypt(stored))
 
     def process_bind_param(self, value: Any, dialect: Dialect) -> Any:
         # A value that the compiler knew how to place never comes this way.

@@ -49,6 +49,8 @@ class ThroughIndex(operators.custom_op[bool]):
     __slots__ = ("index", "plain")
 
     def __init__(self, plain: Any, index: HashedTerms, evaluable: bool = True) -> None:
+        # Objects hold the application's values, which only a dialect can turn into the column's.
+        evaluable = evaluable and not any(f.conversion.changes_values for f in index.fields)
         super().__init__(
             f"{plain.__name__}:{index.column}",
             precedence=5,

@@ -9,6 +9,8 @@ from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
+from sqlalchemy.engine import Dialect
+
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling.flavours import SQLite, flavour_of
 from sqla_searchcrypt.sql.runtime.plan import Plan
@@ -38,9 +40,10 @@ class Scope:
 
 class Rewriting:
     def __init__(
-        self, dialect_name: str, executemany: bool, rendered_name: Callable[[str], str]
+        self, dialect: Dialect, executemany: bool, rendered_name: Callable[[str], str]
     ) -> None:
-        self.dialect_name = dialect_name
+        self.dialect = dialect
+        self.dialect_name = dialect.name
         self.executemany = executemany
         self.rendered_name = rendered_name
         self.plan = Plan()

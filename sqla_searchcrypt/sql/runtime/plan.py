@@ -39,6 +39,8 @@ class Operand:
     inputs: tuple[Input, ...]
     shape: str
     """`one` value, a `tuple` or `list` with an input for each item, or one `expanding` input."""
+    convert: Callable[[list[Any]], list[Any]] = list
+    """From the application's values to those that the column holds."""
 
     @property
     def is_list(self) -> bool:
@@ -50,10 +52,10 @@ class Operand:
             i.bind.effective_value if row is None else row[i.name] for i in self.inputs
         ]
         if self.shape != "expanding":
-            return [tuple(found)] if self.shape == "tuple" else found
+            return self.convert([tuple(found)] if self.shape == "tuple" else found)
         if isinstance(found[0], (str, bytes)) or not hasattr(found[0], "__iter__"):
             raise InvalidValue(f"{label}: in_() takes a list of values")
-        return list(found[0])
+        return self.convert(list(found[0]))
 
 
 class Plan:

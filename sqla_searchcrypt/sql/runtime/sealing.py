@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import zip_longest
 from typing import Any
 
-from sqlalchemy import bindparam, select, text
+from sqlalchemy import Dialect, bindparam, select, text
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling.compilation import Rewriting
 from sqla_searchcrypt.sql.runtime.lookup import inherited_options
 from sqla_searchcrypt.sql.runtime.plan import Plan, Row
 
 
 class Sealing:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, dialect: Dialect) -> None:
         self.plan = plan
+        self.dialect = dialect
         self.cells: dict[Field, list[str]] = defaultdict(list)
         self.terms: dict[Terms, list[tuple[list[str | None], str]]] = defaultdict(list)
         plan.writes.append(self.run)
@@ -31,6 +34,10 @@ class Sealing:
         self.terms[index].append((cells, target))
 
     def run(self, rows: list[Row], context: Any) -> None:
+        for field, names in self.cells.items():
+            given = [row[name] for name in names for row in rows]
+            if (held := field.conversion.written(given, self.dialect)) is not given:
+                _store(rows, names, list(held))
         # Encrypting comes first in order to check the values, and is stored last.
         sealed = [
             (names, field.encrypt_many([row[name] for name in names for row in rows]))
@@ -48,7 +55,7 @@ class Sealing:
         self.plan.unsent.update(names)
         operand = self.plan.operand(list(key.values()), "list")
         query = (
-            select(*columns)
+            select(*(private.raw_column(column.name, column.table) for column in columns))
             .where(*(column == bindparam(bind.key) for column, bind in key.items()))
             .with_for_update(key_share=True)
         )
@@ -65,7 +72,8 @@ class Sealing:
                 by_name = {bind.key: v for bind, v in zip(key.values(), values, strict=True)}
                 found = connection.execute(query, by_name, execution_options=options).first()
                 # A row that is gone is for the UPDATE to report.
-                row.update(zip(names, found or [None] * len(names), strict=True))
+                for name, column, cell in zip_longest(names, columns, found or ()):
+                    row[name] = column.type.searchable.field.decrypt(cell)
 
         self.plan.searches.append(read)
         return names

@@ -44,7 +44,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
 
     @cached_property
     def _sql(self) -> Rewriting:
-        return Rewriting(self.dialect.name, self.for_executemany, self._rendered_name)
+        return Rewriting(self.dialect, self.for_executemany, self._rendered_name)
 
     @property
     def _is_bare_expression(self) -> bool:

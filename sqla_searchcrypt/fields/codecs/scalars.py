@@ -1,0 +1,15 @@
+"""NumPy's scalars, as pandas hands them out, without importing NumPy."""
+
+from typing import Any
+
+
+def unboxed(value: Any) -> Any:
+    """The Python value that a NumPy scalar equals. Anything else is returned as it is."""
+    if type(value).__module__ != "numpy" or getattr(value, "ndim", None) != 0:
+        return value
+    if value.dtype.kind not in "mM":
+        return value.item()
+    # In other units, item() gives a bare count.
+    microseconds = value.astype(f"{value.dtype.kind}8[us]")
+    item = microseconds.item()
+    return item if microseconds == value and not isinstance(item, int) else value
