@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.index_keys import set_index_key
-from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan
+from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan, TextIndex
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.raw_sql import term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
@@ -70,6 +70,7 @@ __all__ = [
     "SchemaError",
     "SearchCryptError",
     "Slow",
+    "TextIndex",
     "UnsupportedQuery",
     "check_database",
     "configure",

@@ -15,9 +15,12 @@ from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.models import load_models, require_known
 from sqla_searchcrypt.cli.output import figure, print_table
 from sqla_searchcrypt.maintenance import audit as auditing
-from sqla_searchcrypt.maintenance.audit.buckets import BlindAudit
+from sqla_searchcrypt.maintenance.audit.coincidences import BlindAudit
 from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit
+from sqla_searchcrypt.maintenance.audit.filters import TextAudit
 from sqla_searchcrypt.maintenance.audit.targets import declared_targets, discovered_targets
+
+Entry = BlindAudit | RangeAudit | TextAudit
 
 
 @click.command()
@@ -44,43 +47,37 @@ def audit(
     if as_json:
         click.echo(json.dumps(asdict(report), indent=2))
         return
-    headings: tuple[str, ...]
-    if report.blind:
-        headings = ("blind index", "bits", "rows", "terms", "C", "joint C", "sqrt(R)", "verdict")
-        print_table(headings, list(map(_blind_row, report.blind)), align="<>>>>>><")
-        click.echo()
-    if report.range:
-        headings = (
-            "range index",
-            "bits",
-            "rows",
-            "terms",
-            "varying",
-            "exposed",
-            "most",
-            "carry",
-            "verdict",
-        )
-        print_table(headings, list(map(_range_row, report.range)), align="<>>>>>>><")
-        click.echo()
-    entries: list[BlindAudit | RangeAudit] = [*report.blind, *report.range]
+    _print("blind", ("C", "joint C", "sqrt(R)"), list(map(_blind_row, report.blind)))
+    _print("range", ("varying", "exposed", "most", "carry"), list(map(_range_row, report.range)))
+    _print("text", ("set", "trigrams", "chance"), list(map(_text_row, report.text)))
+    entries: list[Entry] = [*report.blind, *report.range, *report.text]
     for entry in entries:
         if entry.advice:
             click.echo(f"{entry.index}: {entry.advice}")
     if not entries:
-        click.echo("No blind or range index was found.")
+        click.echo("No index was found.")
+
+
+def _print(kind: str, figures: tuple[str, ...], rows: list[list[str]]) -> None:
+    if rows:
+        headings = (f"{kind} index", "bits", "rows", "terms", *figures, "verdict")
+        print_table(headings, rows, align=f"<{'>' * (len(headings) - 2)}<")
+        click.echo()
 
 
 def _blind_row(entry: BlindAudit) -> list[str]:
-    figures = (entry.coincidences, entry.joint_coincidences, math.sqrt(entry.rows))
-    return _row(entry, figures)
+    return _row(entry, entry.coincidences, entry.joint_coincidences, math.sqrt(entry.rows))
 
 
 def _range_row(entry: RangeAudit) -> list[str]:
     exposed = (entry.mean_exposed_bits, entry.max_exposed_bits, entry.mean_carry_bits)
-    return _row(entry, (entry.varying_bits, *exposed))
+    return _row(entry, entry.varying_bits, *exposed)
 
 
-def _row(entry: BlindAudit | RangeAudit, figures: tuple[float, ...]) -> list[str]:
+def _text_row(entry: TextAudit) -> list[str]:
+    return _row(entry, entry.mean_set_bits, entry.mean_trigrams, entry.mean_coincidence)
+
+
+def _row(entry: Entry, *figures: float) -> list[str]:
     counts = (entry.bits, entry.rows, entry.distinct_terms)
     return [entry.index, *map(figure, (*counts, *figures)), entry.verdict]

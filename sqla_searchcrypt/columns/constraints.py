@@ -115,7 +115,7 @@ def _index_behind(key: Any, unique: bool) -> Terms:
     column = getattr(key, "element", key)
     searchable = column.type.searchable
     index: Terms | None = (
-        searchable.uniqueness if unique else searchable.order or searchable.equality
+        searchable.uniqueness if unique else searchable.ranges or searchable.equality
     )
     if index is None:
         needed = _FOR_UNIQUENESS if unique else "one"

@@ -113,7 +113,7 @@ class EncryptedString(Encrypted):
 class OPEInteger(Encrypted):
     """An encrypted signed integer of 8, 16, 32 or 64 bits, with a range index.
 
-    `key_id` and `column` are those of its `RangeIndex`.
+    `bucket`, `key_id` and `column` are those of its `RangeIndex`.
     """
 
     cache_ok = True
@@ -127,12 +127,13 @@ class OPEInteger(Encrypted):
         key_id: int = 1,
         column: str | None = None,
         coerce: bool = False,
+        bucket: int | None = None,
     ) -> None:
         if type(bits) is not int or bits not in (8, 16, 32, 64):
             raise SchemaError("OPEInteger takes bits=8, 16, 32 or 64")
         super().__init__(BigInteger(), backend=backend, key_name=key_name, coerce=coerce)
         self.bits = bits
-        self.range_index = RangeIndex(key_id=key_id, column=column)
+        self.range_index = RangeIndex(bucket=bucket, key_id=key_id, column=column)
 
     def make_codec(self) -> Codec:
         return codec_for(self.plain_type, int_bits=self.bits)

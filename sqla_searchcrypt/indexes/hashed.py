@@ -22,6 +22,8 @@ EXACT_WIDTH = 128
 class HashedTerms(Terms):
     """A keyed hash of a message, cut to `bits`."""
 
+    kind = "blind"
+
     bits: int
     slow: Slow | None = None
 

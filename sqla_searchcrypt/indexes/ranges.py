@@ -12,6 +12,7 @@ from sqlalchemy.sql import operators
 from sqla_searchcrypt.crypto.hierarchy import index_key
 from sqla_searchcrypt.crypto.range_terms import RangeHasher
 from sqla_searchcrypt.fields.field import Field, Stored, refill
+from sqla_searchcrypt.indexes.bucketing import Width, width_of
 from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Spelling, Terms
 from sqla_searchcrypt.indexes.unsigned import UnsignedHasher
 from sqla_searchcrypt.keys import Keyring, derived
@@ -19,6 +20,7 @@ from sqla_searchcrypt.keys import Keyring, derived
 
 @dataclass(eq=False, kw_only=True)
 class RangeTerms(Terms):
+    kind = "range"
     sorts = True
 
     name: str = "@range"
@@ -51,6 +53,9 @@ class RangeTerms(Terms):
     def spelling(self) -> Spelling:
         return Spelling("RangeIndex", [], self.placement())
 
+    def bucket_of(self, steps: int) -> Width | None:
+        return width_of(self.field.codec, steps)
+
     def narrow(self, op: Any, term: ColumnElement[Any], parameter: Parameter) -> Narrowing:
         # A bound may fall between two storable values, as 2.5 does in an integer column.
         if op in (operators.lt, operators.ge):
@@ -77,7 +82,10 @@ class RangeTerms(Terms):
 
     def _at_ranks(self, values: Sequence[Any], pick: Callable[[int, int], int]) -> list[Any]:
         bounds = self.field.codec.bounds
-        ranks = [pick(*bounds(value)) for value in values if value is not None]
+        return self._at([None if value is None else pick(*bounds(value)) for value in values])
+
+    def _at(self, places: list[int | None]) -> list[Any]:
+        ranks = [rank for rank in places if rank is not None]
         limit = 1 << (self.bits - 1)
         end = 2 * limit if self.field.codec.unsigned else limit
         inside = [rank for rank in ranks if -limit <= rank < end]
@@ -86,7 +94,7 @@ class RangeTerms(Terms):
             self.BELOW if rank < -limit else self.ABOVE if rank >= end else next(terms)
             for rank in ranks
         ]
-        return refill(list(values), found)
+        return refill(places, found)
 
     def _for_rows(self, values: Sequence[Any]) -> list[Any]:
         rank = self.field.codec.rank

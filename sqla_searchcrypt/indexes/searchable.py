@@ -12,6 +12,7 @@ from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.indexes.text import TextTerms
 
 _CASELESS = (transforms.casefold, transforms.lowercase, transforms.loose)
 
@@ -28,10 +29,17 @@ class Searchable:
         self.compounds: list[CompoundTerms] = []
         self.readable = tuple(index for index in self.indexes if not index.standby)
 
-        self.order = next((i for i in self.readable if i.sorts), None)
-        """Serves ranges and sorting."""
+        self.order = next((i for i in self.readable if i.sorts and i.exact), None)
+        """Serves sorting, and ranges with no need to decrypt."""
+
+        self.ranges = self.order or next((i for i in self.readable if i.sorts), None)
+        """Serves or narrows ranges."""
+
+        self.patterns = next((i for i in self.readable if isinstance(i, TextTerms)), None)
+        """Narrows LIKE."""
 
         verbatim = [i for i in self.readable if not i.member_transforms]
+        verbatim = [i for i in verbatim if i.exact or i.kind == "blind"]
         verbatim.sort(key=lambda index: not index.exact)
         unnamed = self.named(BlindTerms.UNNAMED)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 from sqlalchemy import VARBINARY, ColumnElement, LargeBinary, String
 from sqlalchemy.types import TypeEngine
@@ -14,6 +14,8 @@ from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
 from sqla_searchcrypt.fields.field import Field, Stored, located
 from sqla_searchcrypt.fields.messages import Transform
 from sqla_searchcrypt.keys import active_keyring
+
+Kind = Literal["blind", "range", "text"]
 
 
 class Parameter(Protocol):
@@ -44,6 +46,8 @@ class Spelling(NamedTuple):
 class Terms(ABC):
     """One index. `column` is its sibling; a `standby` index is written but never read."""
 
+    kind: ClassVar[Kind]
+    """What a dump shows of it, which is how the audit measures it."""
     sorts: ClassVar[bool] = False
     """Whether terms are in the order of their values."""
 
@@ -154,6 +158,10 @@ class Terms(ABC):
     def on_fields(self, fields: Sequence[Field]) -> Self:
         """The same index, on columns that have been renamed."""
         return replace(self, field=fields[0])  # type: ignore[call-arg]
+
+    def bucket_of(self, steps: int) -> object:
+        """The `bucket=` that would give this many neighbouring terms one term, if it is known."""
+        return None
 
     def values_of(self, columns: Sequence[Sequence[Any]]) -> Sequence[Any]:
         """What `for_rows` takes, given the plaintexts of each of `fields`."""

@@ -4,7 +4,15 @@ import random
 import pytest
 from sqlalchemy import Column, Integer, MetaData, Table, insert
 
-from sqla_searchcrypt import BlindIndex, EncryptedString, Keyring, OPEInteger, configure, tenant
+from sqla_searchcrypt import (
+    BlindIndex,
+    EncryptedString,
+    Keyring,
+    OPEInteger,
+    TextIndex,
+    configure,
+    tenant,
+)
 from tests.support.rings import KEY_2
 
 ROWS = 1024
@@ -51,7 +59,12 @@ def audit(run, url, engine):
 
 def test_verdicts_and_figures_with_no_key_and_no_model(audit):
     report = audit("--json")
-    assert report == audit("--json", *MODELS)
+    declared = audit("--json", *MODELS)
+    assert "RangeIndex(bucket=8) would hide 3 of those 6 bits, with 8 buckets for 64 values" in (
+        declared["age_ope"].pop("advice")
+    )
+    assert "RangeIndex(bucket=...) would hide 3" in report["age_ope"].pop("advice")
+    assert report == declared
     assert {name: entry["verdict"] for name, entry in report.items()} == {
         "tag": "fits",
         "wide_bidx": "too wide",
@@ -86,3 +99,50 @@ def test_several_tenants_range_terms_are_not_measured_together(audit, engine):
     assert audit("--json")["amount_order"]["verdict"] == "mixed keys"
     assert audit("--json", "--where", f"id <= {ROWS}")["amount_order"]["verdict"] == "partial"
     assert {e["rows"] for e in audit("--json", "--where", "id < 0").values()} == {0}
+
+
+LEAKY = Table(
+    "leaky",
+    MetaData(),
+    Column("id", Integer, primary_key=True),
+    Column("fine", OPEInteger(16)),
+    Column("coarse", OPEInteger(16, bucket=64), BlindIndex(bits=7)),
+    Column("town", EncryptedString(), TextIndex(), BlindIndex(bits=7)),
+    Column("street", EncryptedString(), TextIndex(column="street_parts")),
+    Column("essay", EncryptedString(), TextIndex(bits=8)),
+    Column("login", EncryptedString(), BlindIndex(unique=True, shared="email")),
+    Column("contact", EncryptedString(), BlindIndex(bits=256, shared="email")),
+)
+
+
+def test_buckets_filters_and_shared_keys(audit, engine):
+    LEAKY.create(engine)
+    texts = ("town", "street", "essay", "login", "contact")
+    rows = [dict.fromkeys(texts, f"secret-{n:04}") | {"fine": n, "coarse": n} for n in range(ROWS)]
+    with tenant(Keyring({1: KEY_2})), engine.begin() as connection:
+        connection.execute(insert(LEAKY), rows)
+    models = ("--models", "tests.cli.test_audit:LEAKY")
+    report = {name.removeprefix("leaky."): e for name, e in audit("--json", *models).items()}
+    assert {name: entry["verdict"] for name, entry in report.items()} == {
+        "fine_ope": "dense",
+        "coarse_ope": "coarse",
+        "coarse_bidx": "fits",
+        "town_text": "revealing",
+        "town_bidx": "undercut",
+        "street_parts": "revealing",
+        "essay_text": "saturated",
+        "login_bidx": "shared",
+        "contact_bidx": "shared",
+    }
+    at_forks = [
+        report[name]["mean_exposed_bits"] - report[name]["mean_carry_bits"]
+        for name in ("fine_ope", "coarse_ope")
+    ]
+    assert at_forks == [10, 4]
+    assert "which of 16 buckets a row is in, with about 64 rows" in report["coarse_ope"]["advice"]
+    assert report["login_bidx"]["linked"] == ["leaky.contact_bidx"]
+    assert report["town_text"]["mean_trigrams"] == pytest.approx(11, rel=0.15)
+    assert "text index" in audit(*models)
+
+    discovered = audit("--json", "--table", "leaky")
+    assert all(discovered[f"leaky.{n}"] == report[n] for n in ("town_text", "street_parts"))

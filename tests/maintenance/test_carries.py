@@ -42,7 +42,7 @@ def test_the_audit_counts_the_bits_that_are_certain():
             key, values = seeded.randbytes(32), seeded.sample(range(-16, 16), seeded.randint(1, 3))
             terms = [reference_term(key, bits, value) for value in values]
             connection.execute(insert(table), [{"x_ope": term} for term in terms])
-            audit = audit_range(connection, Target(table.c.x_ope, (), True, bits, False), None)
+            audit = audit_range(connection, Target(table.c.x_ope, (), "range", bits, False), None)
             connection.execute(table.delete())
             known = [
                 sum(len({value >> height & 1 for value in possible}) == 1 for height in range(bits))

@@ -7,8 +7,9 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from sqla_searchcrypt.maintenance.audit.buckets import BlindAudit, audit_blind
+from sqla_searchcrypt.maintenance.audit.coincidences import BlindAudit, audit_blind
 from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit, audit_range
+from sqla_searchcrypt.maintenance.audit.filters import TextAudit, audit_text
 from sqla_searchcrypt.maintenance.audit.targets import Target
 
 
@@ -16,13 +17,15 @@ from sqla_searchcrypt.maintenance.audit.targets import Target
 class Audit:
     blind: list[BlindAudit]
     range: list[RangeAudit]
+    text: list[TextAudit]
 
 
 def audit(connection: Connection, targets: list[Target], where: Any = None) -> Audit:
-    def beside(target: Target) -> list[Target]:
-        return [other for other in targets if other is not target and other.source == target.source]
+    def others(target: Target) -> list[Target]:
+        return [other for other in targets if other is not target]
 
     return Audit(
-        [audit_blind(connection, t, beside(t), where) for t in targets if not t.is_range],
-        [audit_range(connection, t, where) for t in targets if t.is_range],
+        [audit_blind(connection, t, others(t), where) for t in targets if t.kind == "blind"],
+        [audit_range(connection, t, where) for t in targets if t.kind == "range"],
+        [audit_text(connection, t, where) for t in targets if t.kind == "text"],
     )

@@ -8,17 +8,16 @@ carries between a term's bytes give away some more: see `carries.py`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
-from sqlalchemy import Connection, func
+from sqlalchemy import Connection
 
 from sqla_searchcrypt.maintenance.audit.carries import Side, shown_below_fork, shows_sign
 from sqla_searchcrypt.maintenance.audit.targets import Target
 
-_PAGE = 10_000
 # The leading byte of a difference: 128, give or take what the lower bytes carry.
 _LEADING_BYTES = range(126, 130)
 _DENSE = 0.75
@@ -67,14 +66,14 @@ class _Branch:
 
 def audit_range(connection: Connection, target: Target, where: Any) -> RangeAudit:
     branches: list[_Branch] = []
-    forks: set[int] = set()
+    forks: Counter[int] = Counter()
     previous, distinct, one_key = None, 0, True
-    for term, rows in _sorted_terms(connection, target, where):
+    for term, rows in target.counted_terms(connection, where):
         fork = target.bits
         if previous is not None:
             fork = (abs(term - previous).bit_length() - 1) // 8
             one_key = one_key and (term - previous) >> 8 * fork in _LEADING_BYTES
-            forks.add(fork)
+            forks[fork] += 1
         _join_below(branches, fork)
         branches.append(_Branch(fork, rows, term))
         previous, distinct = term, distinct + 1
@@ -92,7 +91,7 @@ def audit_range(connection: Connection, target: Target, where: Any) -> RangeAudi
         round(mean + carried, 3),
         tree.deepest,
         round(carried, 3),
-        *_judge(distinct, len(forks), mean, one_key),
+        *_judge(target, tree.rows, forks, mean, one_key),
     )
 
 
@@ -110,29 +109,42 @@ def _join_below(branches: list[_Branch], height: int | None) -> None:
         lower.deepest = max(lower.deepest, upper.deepest) + 1
 
 
-def _sorted_terms(connection: Connection, target: Target, where: Any) -> Iterator[tuple[int, int]]:
-    column = target.column
-    first = target.select(column, func.count(), where=where).group_by(column).order_by(column)
-    query = first
-    while page := target.fetch(connection, query.limit(_PAGE)):
-        yield from ((int.from_bytes(term), rows) for term, rows in page)
-        query = first.where(column > bytes(page[-1][0]))
-
-
-def _judge(distinct: int, varying: int, mean: float, one_key: bool) -> tuple[str, str]:
+def _judge(
+    target: Target, rows: int, forks: Counter[int], mean: float, one_key: bool
+) -> tuple[str, str]:
     if not one_key:
         return "mixed keys", (
             "The terms are under several keys or damaged, so these figures mean nothing."
             " Audit one tenant's rows at a time."
         )
-    if distinct < 2:
+    if target.is_coarse and rows:
+        buckets = forks.total() + 1
+        return "coarse", (
+            f"A dump shows only which of {buckets:,} buckets a row is in, with about"
+            f" {rows / buckets:,.0f} rows to a bucket, and nothing within one."
+        )
+    if not forks:
         return "too few rows", "Audit again when the column has more values."
-    if mean >= _DENSE * varying:
+    if mean >= _DENSE * len(forks):
         return "dense", (
-            "Most bits that vary are exposed, so a dump all but shows the values. Drop the index"
-            " if they must stay secret."
+            "Most bits that vary are exposed, so a dump all but shows the values."
+            f" {_advise_bucket(target, forks)} Drop the index if they must stay secret."
         )
     return (
         "partial",
         "A dump shows the order, equal values and the exposed bits; more rows expose more.",
+    )
+
+
+def _advise_bucket(target: Target, forks: Counter[int]) -> str:
+    """One that hides the lower half of the bits that vary."""
+    heights = sorted(forks)
+    hidden = (len(heights) + 1) // 2
+    steps = 2 << heights[hidden - 1]
+    left = 1 + sum(forks[height] for height in heights[hidden:])
+    width = target.index and target.index.bucket_of(steps)
+    bucket = f"RangeIndex(bucket={width!r})" if width else "A RangeIndex(bucket=...)"
+    return (
+        f"{bucket} would hide {hidden} of those {len(heights)} bits, with {left:,} buckets"
+        f" for {forks.total() + 1:,} values."
     )

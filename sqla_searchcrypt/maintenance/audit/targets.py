@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Column, Connection, Executable, Select, inspect, select
+from sqlalchemy import Column, Connection, Executable, Select, func, inspect, select
 from sqlalchemy.sql.elements import Grouping
 
 from sqla_searchcrypt.crypto.range_terms import WIDTHS
+from sqla_searchcrypt.indexes.terms import Kind, Terms
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.recognition import siblings_among, untyped
 from sqla_searchcrypt.rows.failures import guarded
 
+_PAGE = 10_000
 _TERMS_TO_JUDGE_BY = 1000
+_BYTES_TO_TELL_FILTERS = 8
+_SUFFIXES: dict[str, Kind] = {"_bidx": "blind", "_ope": "range", "_text": "text"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +28,18 @@ class Target:
 
     column: Column[Any]
     source: tuple[str, ...]
-    is_range: bool
+    kind: Kind
     bits: int
     unique: bool
+    index: Terms | None = None
+    """Where the models are at hand."""
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.kind == "range" and self.index is not None and not self.index.exact
+
+    def agrees_with(self, other: Target) -> bool:
+        return bool(self.index and other.index and self.index.agrees_with(other.index))
 
     @property
     def label(self) -> str:
@@ -39,6 +53,15 @@ class Target:
     def fetch(self, connection: Connection, query: Executable) -> Sequence[Any]:
         return guarded(connection, self.label, lambda: connection.execute(query).all())
 
+    def counted_terms(self, connection: Connection, where: Any) -> Iterator[tuple[int, int]]:
+        """Each binary term in order, as an integer, with the number of its rows."""
+        column = self.column
+        first = self.select(column, func.count(), where=where).group_by(column).order_by(column)
+        query = first
+        while page := self.fetch(connection, query.limit(_PAGE)):
+            yield from ((int.from_bytes(term), rows) for term, rows in page)
+            query = first.where(column > bytes(page[-1][0]))
+
 
 def declared_targets(models: list[Protected]) -> Iterator[Target]:
     for model in models:
@@ -47,9 +70,10 @@ def declared_targets(models: list[Protected]) -> Iterator[Target]:
             yield Target(
                 table.c[index.column],
                 source=(table.fullname, *(field.column for field in index.fields)),
-                is_range=index.sorts,
+                kind=index.kind,
                 bits=index.real_bits,
                 unique=index.unique,
+                index=index,
             )
 
 
@@ -66,21 +90,13 @@ def discovered_targets(connection: Connection) -> Iterator[Target]:
             if terms is None:
                 continue
             size = max(map(len, terms), default=0)
-            is_range = (
-                column.name.endswith("_ope")
-                or (
-                    not column.name.endswith("_bidx")
-                    and size - 1 in WIDTHS
-                    # A range term's first byte is only a carry.
-                    and all(term[:1] <= b"\x01" for term in terms)
-                )
-            )
+            kind = _kind_of(column.name, terms, size)
             prefixes = (other for other in others if column.name.startswith(f"{other}_"))
             yield Target(
                 column,
                 source=(name, max(prefixes, key=len, default=column.name)),
-                is_range=is_range,
-                bits=max(size - 1, 0) if is_range else _bits_in_use(terms, size),
+                kind=kind,
+                bits=_bits_of(kind, terms, size),
                 unique=any(t["unique"] and t["column_names"] == [column.name] for t in trees),
             )
 
@@ -94,8 +110,27 @@ def _fetch_terms(connection: Connection, table: str, query: Select[Any]) -> list
         return None
 
 
-def _bits_in_use(terms: list[bytes], size: int) -> int:
-    """A term is padded with zero bits, so the last bit that is ever set marks its width."""
+def _kind_of(sibling: str, terms: list[bytes], size: int) -> Kind:
+    for suffix, kind in _SUFFIXES.items():
+        if sibling.endswith(suffix):
+            return kind
+    # A range term's first byte is only a carry.
+    if size - 1 in WIDTHS and all(term[:1] <= b"\x01" for term in terms):
+        return "range"
+    return "blind" if size < _BYTES_TO_TELL_FILTERS or _looks_random(terms) else "text"
+
+
+def _looks_random(terms: list[bytes]) -> bool:
+    """Whether about half of the bits are set, as they are in hashes but seldom in filters."""
+    bits = 8 * sum(len(term[1:-1]) for term in terms)
+    ones = sum(int.from_bytes(term[1:-1]).bit_count() for term in terms)
+    return abs(ones - bits / 2) <= max(3 * math.sqrt(bits), bits / 5)
+
+
+def _bits_of(kind: Kind, terms: list[bytes], size: int) -> int:
+    if kind != "blind":
+        return max(size - 1, 0) if kind == "range" else 8 * size
+    # A term is padded with zero bits, so the last bit that is ever set marks its width.
     combined = 0
     for term in terms:
         combined |= int.from_bytes(term)

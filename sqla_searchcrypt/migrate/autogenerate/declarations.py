@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from decimal import Decimal
 from typing import Any
 
 from alembic.autogenerate.api import AutogenContext
@@ -51,6 +53,10 @@ class Speller:
             case dict():
                 items = (f"{str(name)!r}: {self.spell(item)}" for name, item in value.items())
                 return Code(f"{{{', '.join(items)}}}")
+            case timedelta():
+                self._context.imports.add("import datetime")
+            case Decimal():
+                self._context.imports.add("from decimal import Decimal")
             case Code():
                 return value
         return Code(repr(str(value) if isinstance(value, str) else value))

@@ -32,21 +32,29 @@ class BlindAudit:
     joint_coincidences: float
     verdict: str
     advice: str
+    linked: list[str]
+    """The other indexes that have the same terms for the same values."""
 
 
 def audit_blind(
-    connection: Connection, target: Target, beside: list[Target], where: Any
+    connection: Connection, target: Target, others: list[Target], where: Any
 ) -> BlindAudit:
-    blind = [other for other in beside if not other.is_range]
+    beside = [other for other in others if other.source == target.source]
+    blind = [other for other in beside if other.kind == "blind"]
+    finer = [other for other in beside if other not in blind and not other.is_coarse]
     rows, distinct, alone = _buckets(connection, target, [], where)
     joint = _buckets(connection, target, blind, where)[2] if blind else alone
     verdict, advice = _judge(target, blind, rows, distinct, alone, joint)
-    if len(blind) < len(beside) and verdict not in ("exact", "too few rows"):
+    if finer and verdict not in ("exact", "too few rows"):
         verdict = "undercut"
-        advice = "The column's range index already shows which values are equal, and serves ==."
-    return BlindAudit(
-        target.label, target.bits, rows, distinct, round(alone, 3), round(joint, 3), verdict, advice
-    )
+        advice = f"The column's {finer[0].kind} index already shows equal values, and serves ==."
+    linked = [o.label for o in others if o not in beside and o.agrees_with(target)]
+    if linked or (target.index and target.index.shared):
+        verdict = "shared"
+        elsewhere = ", ".join(linked) or "any column with its shared name"
+        advice = f"Equal values have equal terms in {elsewhere}, so a dump links their rows."
+    figures = rows, distinct, round(alone, 3), round(joint, 3)
+    return BlindAudit(target.label, target.bits, *figures, verdict, advice, linked)
 
 
 def _buckets(
