@@ -7,6 +7,7 @@ from alembic import command
 from alembic.script import ScriptDirectory
 from sqlalchemy import inspect
 
+from sqla_searchcrypt import check_database
 from tests.support.projects import table
 
 KILLS = 20
@@ -59,12 +60,12 @@ BEFORE = model(
     "Column('old', Integer)",
 )
 AFTER = model(
-    "Column('email', EncryptedString(), BlindIndex(bits=256), nullable=False)",
+    "Column('email', EncryptedString(), BlindIndex(bits=256, shared='email'), nullable=False)",
     "Column('scan', Encrypted(LargeBinary))",
     "Column('age', OPEInteger(8))",
-    "Column('ssn', EncryptedString(), BlindIndex(bits=5))",
+    "Column('ssn', EncryptedString(), BlindIndex(bits=5), TextIndex())",
     "Column('note', Text)",
-    "Column('old', Integer)",
+    "Column('old', OPEInteger(16, bucket=10))",
     "Column('phone', EncryptedString(), BlindIndex())",
     "Column('city', String(20), index=True)",
 ) + table("Column('pin', OPEInteger())", name="card")
@@ -77,6 +78,7 @@ def check(project):
     assert project.ids(patient.c.email.in_([row["email"] for row in ROWS])) == list(range(1, 201))
     assert project.ids(patient.c.ssn.in_([row["ssn"] for row in ROWS])) == list(range(1, 201))
     assert project.ids(patient.c.age >= 1) == [row["id"] for row in ROWS if row["age"]]
+    check_database(project.engine, project.models.metadata, sample=len(ROWS))
     tables = set(inspect(project.engine).get_table_names())
     assert tables == {"alembic_version", "card", "org", "patient"}
     project.assert_settled()
