@@ -1,96 +1,113 @@
-"""Measure this package beside plaintext and its peers, and print the results.
-
-A full run of every job with PostgreSQL also rewrites docs/performance.md and its chart.
-"""
+"""Measure this package beside plaintext and its peers, and print the results."""
 
 import argparse
 import os
 import secrets
 import sys
 import time
-from collections import defaultdict
+import traceback
 from datetime import date
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
-from benchmarks import chart, machine, report
+from benchmarks import machine, page
 from benchmarks.databases import scratch_postgresql, scratch_sqlite
-from benchmarks.jobs.growth import growth
-from benchmarks.jobs.ids import ids
-from benchmarks.jobs.overhead import overhead
-from benchmarks.jobs.rows import rows, truncated
-from benchmarks.jobs.startup import startup
-from benchmarks.jobs.terms import terms
 from benchmarks.sizes import FULL, QUICK
 
-DOCS = Path(__file__).parents[1] / "docs"
-DATABASE_JOBS = {job.__name__: job for job in (rows, truncated, overhead, growth)}
-OTHER_JOBS = {job.__name__: job for job in (terms, ids, startup)}
-JOBS = [*DATABASE_JOBS, *OTHER_JOBS]
+# Each job's module in benchmarks/jobs, and its heading. Those with none run on a database.
+JOBS = {
+    "rows": ("rows", None),
+    "truncated": ("rows", None),
+    "keyed_rows": ("keyed_rows", None),
+    "scan": ("searching", None),
+    "text": ("searching", None),
+    "buckets": ("buckets", None),
+    "flights": ("buckets", None),
+    "narrowing": ("narrowing", None),
+    "growth": ("growth", None),
+    "overhead": ("overhead", "Plain statements"),
+    "terms": ("terms", "Terms and ids"),
+    "ids": ("ids", "Terms and ids"),
+    "importing": ("startup", "Start-up"),
+    "startup": ("startup", "Start-up"),
+}
 
 
 def parse_arguments():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "--postgresql",
         metavar="URL",
         default=os.environ.get("TEST_POSTGRESQL_URL"),
         help="a server on which to create and drop databases (default: $TEST_POSTGRESQL_URL)",
     )
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS, help="run only these")
-    parser.add_argument("--no-sqlite", action="store_true", help="leave SQLite out")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
-    parser.add_argument("--output", type=Path, metavar="FOLDER", help="write the page here instead")
-    return parser.parse_args()
+    add("--sqlite", action="store_true", help="use SQLite too; with no server it is used anyway")
+    add("--jobs", nargs="+", choices=JOBS, default=list(JOBS), help="run only these, in this order")
+    add("--scale", type=float, default=1, help="multiply the rows of every table by this")
+    add("--quick", action="store_true", help="few rows and rounds, only to see that it runs")
+    add(
+        "--write",
+        nargs="?",
+        const=page.DOCS,
+        type=Path,
+        metavar="FOLDER",
+        help="put the results into performance.md, in docs/ or in FOLDER; other jobs' results stay",
+    )
+    arguments = parser.parse_args()
+    if not 0 < arguments.scale <= 100:
+        parser.error("--scale must be above 0 and at most 100")
+    if arguments.quick and arguments.write == page.DOCS:
+        parser.error("the figures of --quick mean nothing; give --write a folder other than docs/")
+    return arguments
 
 
-def measure(arguments):
-    sizes = QUICK if arguments.quick else FULL
+def measurements(arguments):
+    """Yields a heading, a job's name, and a function that runs the job."""
+    sizes = (QUICK if arguments.quick else FULL).scaled(arguments.scale)
     databases = {}
     if arguments.postgresql:
         databases["PostgreSQL"] = partial(scratch_postgresql, arguments.postgresql)
-    if not arguments.no_sqlite:
+    if arguments.sqlite or not databases:
         databases["SQLite"] = scratch_sqlite
-    sections = defaultdict(list)
 
-    def run(heading, name, results):
-        print(f"{heading}: {name} ... ", end="", file=sys.stderr, flush=True)
-        started = time.perf_counter()
-        sections[heading] += results
-        print(f"{time.perf_counter() - started:.0f} s", file=sys.stderr)
+    def run(name, scratch=None):
+        job = getattr(import_module(f"benchmarks.jobs.{JOBS[name][0]}"), name)
+        if scratch is None:
+            return list(job(sizes))
+        with scratch() as url:
+            return list(job(url, sizes))
 
-    for database, scratch in databases.items():
-        for name, job in DATABASE_JOBS.items():
-            if name in arguments.jobs:
-                with scratch() as url:
-                    run(database, name, job(url, sizes))
-    for name, job in OTHER_JOBS.items():
-        if name in arguments.jobs:
-            run("Start-up" if job is startup else "Terms and ids", name, job(sizes))
-    return sections
-
-
-def write_page(folder, sections, text):
-    folder.mkdir(parents=True, exist_ok=True)
-    if any(result.target for results in sections.values() for result in results):
-        chart.draw(sections, folder / "performance.svg")
-        text = f"![Each job's ratio beside its target](performance.svg)\n\n{text}"
-    page = report.replace_results((DOCS / "performance.md").read_text("utf-8"), text)
-    (folder / "performance.md").write_text(page, "utf-8")
-    print(f"Wrote {folder / 'performance.md'}", file=sys.stderr)
+    for name in arguments.jobs:
+        heading = JOBS[name][1]
+        for title, scratch in ({heading: None} if heading else databases).items():
+            yield title, name, partial(run, name, scratch)
 
 
 def main():
     arguments = parse_arguments()
     os.environ["BENCHMARK_KEY"] = secrets.token_hex(32)  # The workers inherit it.
-    setup = "\n".join(machine.describe(arguments.postgresql))
-    sections = measure(arguments)
-    text = f"{report.tables(sections)}\n\n### Machine\n\nMeasured on {date.today()}.\n\n{setup}"
-    print(text)
-
-    partial_run = arguments.quick or arguments.no_sqlite or set(arguments.jobs) != set(JOBS)
-    if arguments.output or (arguments.postgresql and not partial_run):
-        write_page(arguments.output or DOCS, sections, text)
+    setup = list(machine.describe(arguments.postgresql))
+    if arguments.scale != 1:
+        setup.append(f"- Tables have {arguments.scale:g} times their usual rows.")
+    runs, failed = [], []
+    try:
+        for heading, name, measure in measurements(arguments):
+            print(f"{heading}: {name} ... ", end="", file=sys.stderr, flush=True)
+            started = time.perf_counter()
+            try:
+                runs.append(page.Run(heading, name, measure(), str(date.today()), setup))
+            except Exception:  # One job's failure should not cost the others' results.
+                traceback.print_exc()
+                failed.append(name)
+            print(f"{time.perf_counter() - started:.0f} s", file=sys.stderr)
+    finally:
+        print(page.markdown(runs))
+        if arguments.write and runs:
+            page.write(arguments.write, runs, list(JOBS))
+    if failed:
+        sys.exit(f"These jobs failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

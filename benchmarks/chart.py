@@ -1,4 +1,4 @@
-"""A chart of each result that has a target."""
+"""A chart of each result that has a target, and one of what buckets hide."""
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ def draw(sections, path):
     judged = {name: [r for r in results if r.target] for name, results in sections.items()}
     judged = {name: results for name, results in judged.items() if results}
     heights = [len(results) + 1 for results in judged.values()]
-    figure = Figure(figsize=(10, 1.2 + 0.27 * sum(heights)), layout="constrained")
+    figure = Figure(figsize=(12, 1.2 + 0.27 * sum(heights)), layout="constrained")
     panels = figure.subplots(len(judged), height_ratios=heights, squeeze=False)[:, 0]
     for panel, (name, results) in zip(panels, judged.items(), strict=True):
         _draw_panel(panel, name, results)
@@ -28,9 +28,7 @@ def draw(sections, path):
         Line2D([], [], color="black", marker="|", markersize=12, linestyle="", label="target"),
     ]
     figure.legend(handles=legend, loc="outside upper right", ncols=3, frameon=False)
-    # Text stays text, and nothing random or dated goes in, so that a new chart is a small diff.
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "chart"}):
-        figure.savefig(path, metadata={"Date": None})
+    _save(figure, path)
 
 
 def _draw_panel(panel, name, results):
@@ -55,3 +53,27 @@ def _draw_panel(panel, name, results):
     panel.set_title(name, loc="left", fontsize=11, fontweight="bold")
     panel.tick_params(which="both", length=0)
     panel.spines[["top", "right", "left"]].set_visible(False)
+
+
+def draw_leaks(results, path):
+    """Exposed bits against query time, for results that have a `leak`."""
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    panel = figure.subplots()
+    bits, times = [r.leak[1] for r in results], [r.ours * 1000 for r in results]
+    panel.plot(bits, times, marker="o", color=MET)
+    for result, *place in zip(results, bits, times, strict=True):
+        panel.annotate(result.leak[0], place, xytext=(6, 6), textcoords="offset points", fontsize=9)
+    plain = results[0].theirs * 1000
+    panel.axhline(plain, color="grey", linewidth=0.8, linestyle="--", label="plaintext")
+    panel.set(xlim=(0, max(bits) * 1.25), ylim=(0, max(*times, plain) * 1.15))
+    panel.set_xlabel("Bits of a flight's distance that a dump exposes, on average")
+    panel.set_ylabel("Milliseconds to count a range")
+    panel.legend(frameon=False)
+    panel.spines[["top", "right"]].set_visible(False)
+    _save(figure, path)
+
+
+def _save(figure, path):
+    # Text stays text, and nothing random or dated goes in, so that a new chart is a small diff.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "chart"}):
+        figure.savefig(path, metadata={"Date": None})

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -32,6 +33,13 @@ def main():
     import sqla_searchcrypt as sc
 
     lap("import")
+    if "--import-only" not in sys.argv:
+        first_calls(sa, sc)
+    cache = Path(sc.__file__).parent / "crypto" / "__pycache__"
+    print(json.dumps(seconds | {"cache": str(cache), "writable": can_write(cache)}))
+
+
+def first_calls(sa, sc):
     sc.configure(sc.Keyring({1: secrets.token_bytes(32)}))
     table = sa.Table("person", sa.MetaData(), sa.Column("income", sc.OPEInteger()))
     with sa.create_engine("sqlite://").begin() as connection:
@@ -43,8 +51,6 @@ def main():
         connection.execute(sa.insert(table), [{"income": number} for number in range(1000)])
         lap("bulk")
     assert sc.crypto.range_terms.kernel_loaded()
-    cache = Path(sc.__file__).parent / "crypto" / "__pycache__"
-    print(json.dumps(seconds | {"cache": str(cache), "writable": can_write(cache)}))
 
 
 if __name__ == "__main__":

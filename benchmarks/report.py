@@ -4,21 +4,22 @@ START, END = "<!-- `python -m benchmarks` writes from here -->", "<!-- to here -
 _SCALES = {
     "s": [(1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")],
     "B": [(2**20, "MiB"), (1, "B")],
-    "cycles": [(1, "cycles")],
 }
 
 
 def amount(value, unit):
-    scales = _SCALES[unit]
+    scales = _SCALES.get(unit, [(1, unit)])
     size, name = next((scale for scale in scales if value >= scale[0]), scales[-1])
     return f"{_three_digits(value / size)} {name}"
 
 
 def ratio(result):
     """In the words of its target, or else in those that give a number above 1."""
-    if (result.target.most if result.target else result.ratio) < 1:
+    if result.unit == "s" and (result.target.most if result.target else result.ratio) < 1:
         return f"{_three_digits(1 / result.ratio)}× as fast"
-    return f"{_three_digits(result.ratio)}×"
+    if result.unit == "instructions":
+        return f"{result.ratio:.3f}×"
+    return f"{_three_digits(result.ratio)}×" if result.ratio >= 0.1 else f"{result.ratio:.2g}×"
 
 
 def tables(sections):

@@ -27,6 +27,8 @@ class Result:
     theirs: float | None = None
     target: Target | None = None
     unit: str = "s"
+    leak: tuple[str, float] | None = None
+    """For the chart of what buckets hide: a label, and the bits that a dump exposes."""
 
     @property
     def ratio(self):

@@ -11,11 +11,11 @@ _workload = None
 
 
 class Worker:
-    """Takes the arguments of `Workload`, and calls its methods in a new process."""
+    """Takes the arguments of `kind`, and calls its methods in a new process."""
 
-    def __init__(self, *arguments, **options):
+    def __init__(self, *arguments, kind=Workload, **options):
         self._process = ProcessPoolExecutor(1, mp_context=get_context("spawn"))
-        self._process.submit(_start, arguments, options).result()
+        self._process.submit(_start, kind, arguments, options).result()
 
     def call(self, method, *arguments):
         return self._process.submit(_call, method, arguments).result()
@@ -42,9 +42,9 @@ def write_in_turns(workers):
     return {name: sum(seconds) for name, seconds in steps.items()}
 
 
-def _start(arguments, options):
+def _start(kind, arguments, options):
     global _workload
-    _workload = Workload(*arguments, **options)
+    _workload = kind(*arguments, **options)
 
 
 def _call(method, arguments):

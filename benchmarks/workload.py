@@ -15,14 +15,21 @@ from sqlalchemy import Column, Integer, bindparam, create_engine, insert, select
 from sqlalchemy.orm import DeclarativeBase, Session
 from sqlalchemy.schema import CreateColumn
 
-from benchmarks.contenders import SEARCHCRYPT
+from benchmarks.filling import settle
 
 BATCH_SIZE = 10_000
 RANGE_SIZE = 100
 WRITE_STEPS = 10
-_INCOME_STEP = 10
+INCOME_STEP = 10
 # Multiplying by a large prime shuffles the rows, so that no B-tree is filled in order.
 _EMAIL_PRIME, _INCOME_PRIME = 2_654_435_761, 2_246_822_519
+
+
+def person(number, rows):
+    return {
+        "email": f"user{number * _EMAIL_PRIME % rows:07}@example.org",
+        "income": number * _INCOME_PRIME % rows * INCOME_STEP,
+    }
 
 
 class Workload:
@@ -48,10 +55,7 @@ class Workload:
         self.random = random.Random(0)
 
     def row(self, number):
-        return {
-            "email": f"user{number * _EMAIL_PRIME % self.rows:07}@example.org",
-            "income": number * _INCOME_PRIME % self.rows * _INCOME_STEP,
-        }
+        return person(number, self.rows)
 
     @contextmanager
     def timed_session(self):
@@ -79,10 +83,7 @@ class Workload:
         return total
 
     def settle(self):
-        """Does now what the database would otherwise do in the middle of a measurement."""
-        command = "ANALYZE" if self.engine.name == "sqlite" else "VACUUM ANALYZE"
-        with self.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-            connection.execute(text(f"{command} {self.table.name}"))
+        settle(self.engine, self.table)
 
     def fill(self):
         self.create()
@@ -110,8 +111,8 @@ class Workload:
         return self.elapsed / count
 
     def load_range(self, count):
-        Person, width = self.Person, RANGE_SIZE * _INCOME_STEP
-        lows = [self.random.randrange(self.rows - RANGE_SIZE) * _INCOME_STEP for _ in range(count)]
+        Person, width = self.Person, RANGE_SIZE * INCOME_STEP
+        lows = [self.random.randrange(self.rows - RANGE_SIZE) * INCOME_STEP for _ in range(count)]
         sizes = []
         with self.timed_session() as session:
             for low in lows:
@@ -198,15 +199,12 @@ class Workload:
             assert sum(1 for _ in people) == self.rows
         return self.elapsed
 
-    def use_encrypted_table(self, table):
-        """Declares, writes and searches an encrypted table on this same engine."""
-        self.encrypted = Workload(None, SEARCHCRYPT, table, 1000, unique=False, engine=self.engine)
-        self.encrypted.fill()
-        self.encrypted.look_up(10)
-        self.encrypted.load_range(10)
-
-    def has_imported_the_package(self):
-        return "sqla_searchcrypt" in sys.modules
+    def use_another_table(self, contender):
+        """Declares, writes and searches a second table on this same engine."""
+        other = Workload(None, contender, "other", 110, unique=False, engine=self.engine)
+        other.fill()
+        other.look_up(10)
+        other.load_range(10)
 
     def peak_memory(self):
         """The most that this process has ever held."""

@@ -1,38 +1,39 @@
-"""What the package costs a statement that has no encrypted column."""
+"""What the package costs a statement that has no encrypted column, counted in instructions."""
 
-from contextlib import ExitStack
-from statistics import mean
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
-from benchmarks.contenders import PLAINTEXT
+from benchmarks import instructions
+from benchmarks.instructions import MARKER, STATEMENTS
 from benchmarks.results import Result, at_most
-from benchmarks.workers import Worker, compare
-
-STATEMENTS = {
-    "look_up": "ORM look-up",
-    "core_select": "Core SELECT by key",
-    "core_update": "Core UPDATE by key",
-}
-GROUPS = ("imported", "not imported", "control")
 
 
-def overhead(url, sizes):
-    with ExitStack() as stack:
-        workers = {
-            (group, number): stack.enter_context(Worker(url, PLAINTEXT, "plain", 10_000))
-            for number in range(sizes.processes)
-            for group in GROUPS
-        }
-        workers["imported", 0].call("fill")
-        for (group, number), worker in workers.items():
-            if group == "imported":
-                worker.call("use_encrypted_table", f"encrypted_{number}")
-            assert worker.call("has_imported_the_package") == (group == "imported")
-
-        for method, name in STATEMENTS.items():
-            times = compare(workers, sizes.short_rounds, method, sizes.statements // 2)
-            ours, theirs, control = (
-                mean(times[group, number] for number in range(sizes.processes)) for group in GROUPS
-            )
+def overhead(sizes):
+    if not shutil.which("valgrind"):
+        raise RuntimeError("this job counts instructions with valgrind; install it")
+    with ThreadPoolExecutor() as threads:
+        counts = threads.map(partial(_count, sizes.statements), ("imported", "not imported"))
+        for name, ours, theirs in zip(STATEMENTS.values(), *counts, strict=True):
             job = f"No encrypted column: {name}"
-            beside = f"no import (noise {abs(control / theirs - 1):.1%})"
-            yield Result(job, ours, beside, theirs, at_most(1.03))
+            yield Result(job, ours, "no import", theirs, at_most(1.03), "instructions")
+
+
+def _count(statements, state):
+    with tempfile.TemporaryDirectory() as folder:
+        valgrind = ["valgrind", "--quiet", "--tool=callgrind", f"--dump-before={MARKER}"]
+        valgrind.append(f"--callgrind-out-file={folder}/counts")
+        program = [sys.executable, "-m", instructions.__name__, str(statements), state]
+        # Plain statements use no kernel, and under valgrind it would take minutes to load.
+        variables = {"PYTHONHASHSEED": "0", "SEARCHCRYPT_NO_KERNEL": "1"}
+        subprocess.run([*valgrind, *program], env=os.environ | variables, check=True)
+        dumps = sorted(Path(folder).glob("counts.*"), key=lambda path: int(path.suffix[1:]))
+        assert len(dumps) == 2 * len(STATEMENTS), f"something else has called {MARKER}"
+        totals = (re.search(r"^totals: (\d+)", dump.read_text(), re.M) for dump in dumps[1::2])
+        return [int(total[1]) / statements for total in totals]

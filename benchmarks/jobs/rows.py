@@ -29,12 +29,12 @@ def rows(url, sizes):
         found = compare(workers, sizes.short_rounds, "look_up", sizes.statements)
         ranged = compare(workers, sizes.short_rounds, "load_range", sizes.statements // 4)
 
-    yield _beside(PLAINTEXT, f"Load {sizes.rows:,} ORM rows", loaded, at_most(2))
+    yield _beside(PLAINTEXT, f"Load {sizes.rows:,} ORM rows", loaded, at_most(1.3))
     yield _beside(UTILS, f"Load {sizes.rows:,} ORM rows", loaded, as_fast(2.5))
     yield _beside(UTILS, f"Insert {sizes.rows:,} rows in bulk", written, at_most(1))
-    yield _beside(PLAINTEXT, f"Insert {sizes.rows:,} rows in bulk", written)
-    yield _beside(PLAINTEXT, "Look up on a unique index", found, at_most(1.3))
-    yield _beside(PLAINTEXT, f"Load a range of {RANGE_SIZE} rows", ranged, at_most(2))
+    yield _beside(PLAINTEXT, f"Insert {sizes.rows:,} rows in bulk", written, at_most(1.5))
+    yield _beside(PLAINTEXT, "Look up on a unique index", found, at_most(1.2))
+    yield _beside(PLAINTEXT, f"Load a range of {RANGE_SIZE} rows", ranged, at_most(1.5))
     for other in NAMES:
         yield _beside(other, "Store a row, with its indexes", stored, unit="B")
 
@@ -49,4 +49,4 @@ def truncated(url, sizes):
         candidates = workers[SEARCHCRYPT].call("candidates")
         found = compare(workers, sizes.short_rounds, "look_up", sizes.statements)
     job = f"Look up on a truncated index, {candidates:.1f} candidates"
-    yield _beside(PLAINTEXT, job, found, at_most(2.5))
+    yield _beside(PLAINTEXT, job, found, at_most(1.6))

@@ -1,13 +1,15 @@
 """The benchmark runs and judges honestly. No test here depends on a timing."""
 
-import os
+import re
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks import report
+from benchmarks import page, report
 from benchmarks.results import Result, as_fast, at_most
 from benchmarks.timing import in_turns
+from benchmarks.twins import race
 from tests.integration.tools import ROOT, python
 
 PAGE = ROOT / "docs" / "performance.md"
@@ -32,33 +34,57 @@ def test_each_contender_takes_a_turn_at_going_first():
     assert "".join(calls) == "abcbcacab"
 
 
-def test_a_quick_run_writes_every_job_to_the_page_and_the_chart(tmp_path):
-    one_database = ["--no-sqlite"] if os.environ.get("TEST_POSTGRESQL_URL") else []
-    python("-m", "benchmarks", "--quick", "--output", tmp_path, *one_database, cwd=ROOT)
+def test_a_job_measured_again_replaces_only_its_own_results(tmp_path):
+    def write(job, seconds, day):
+        result = Result(f"Job {job}", seconds, "other", 1.0, at_most(2))
+        page.write(tmp_path, [page.Run("Jobs", job, [result], day, ["- A machine."])], ["a", "b"])
 
-    page = (tmp_path / "performance.md").read_text("utf-8")
+    write("b", 1.0, "Monday")
+    write("a", 3.0, "Monday")
+    write("a", 1.5, "Tuesday")
+    text = (tmp_path / "performance.md").read_text("utf-8")
+    assert re.findall(r"\| (Job .) \| (\S+)", text) == [("Job a", "1.50"), ("Job b", "1.00")]
+    assert "2 of 2 targets" in text and "on Tuesday: `a`" in text and "on Monday: `b`" in text
+    assert text.partition(report.END)[2] == PAGE.read_text("utf-8").partition(report.END)[2]
+
+
+def test_twins_that_answer_differently_get_no_result():
+    def worker(answer):
+        return SimpleNamespace(call=lambda method, *_: (1.0, answer) if method == "timed" else 10)
+
+    assert race({"a": worker("x"), "b": worker("x")}, 1, "query") == {"a": 1.0, "b": 1.0}
+    with pytest.raises(AssertionError, match="answers differ"):
+        race({"a": worker("x"), "b": worker("y")}, 1, "query")
+
+
+# The jobs `overhead` and `startup` are left out: valgrind and cold compilation take a minute.
+JOBS = {
+    "rows": "Load 1,000 ORM rows",
+    "truncated": "Look up on a truncated index",
+    "keyed_rows": "Load 1,000 ORM rows with an",
+    "narrowing": "A common value and the key, 30,000 rows",
+    "growth": "At 10,000 rows: backfill",
+    "terms": "A range term in a batch",
+    "ids": "An external id in a batch",
+    "importing": "Import the package",
+}
+
+
+def test_a_quick_run_writes_each_job_to_the_page_and_the_chart(tmp_path):
+    python("-m", "benchmarks", "--quick", "--write", tmp_path, "--jobs", *JOBS, cwd=ROOT)
+    text = (tmp_path / "performance.md").read_text("utf-8")
     chart = "".join(ElementTree.parse(tmp_path / "performance.svg").getroot().itertext())
-    for job in (
-        "Load 1,000 ORM rows",
-        "Insert 1,000 rows in bulk",
-        "Look up on a unique index",
-        "Look up on a truncated index",
-        "Load a range of 100 rows",
-        "No encrypted column",
-        "At 10,000 rows: backfill",
-        "A range term in a batch",
-        "An external id in a batch",
-    ):
-        assert f"| {job}" in page
-        assert job in chart
-    assert "| First insert of 1,000 rows, cold cache" in page
-    assert page.partition(report.END)[2] == PAGE.read_text("utf-8").partition(report.END)[2]
+    for row in JOBS.values():
+        assert f"| {row}" in text
+        assert row in chart
 
 
-def test_a_partial_run_leaves_the_page_alone():
+def test_the_page_is_written_only_on_request():
     before = PAGE.read_bytes()
-    done = python("-m", "benchmarks", "--quick", "--jobs", "rows", "--postgresql=", cwd=ROOT)
+    done = python("-m", "benchmarks", "--quick", "--jobs", "keyed_rows", "--postgresql=", cwd=ROOT)
     assert "### SQLite" in done.stdout
-    assert "Store a row" in done.stdout
+    assert "ExternalUUID" in done.stdout
     assert "truncated" not in done.stdout
+    refused = python("-m", "benchmarks", "--quick", "--write", cwd=ROOT, check=False)
+    assert "mean nothing" in refused.stderr
     assert PAGE.read_bytes() == before
