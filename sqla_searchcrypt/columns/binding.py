@@ -9,6 +9,12 @@ from sqlalchemy import Column, ColumnDefault, Table
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from sqla_searchcrypt.columns.conversions import AsPlain
+from sqla_searchcrypt.columns.copies import (
+    as_copied,
+    drop_uniqueness,
+    is_filled_by_trigger,
+    note_origin,
+)
 from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes import ColumnIndex, Declaration, Scan
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
@@ -45,9 +51,9 @@ def bind(column: Column[Any], table: Table) -> bool:
     """Returns whether the column is a protected one."""
     try:
         if isinstance(column.type, Encrypted):
-            _bind_encrypted(column, table, _own_copy(column))
+            _bind_encrypted(column, table, _own_copy(column, table))
         elif isinstance(column.type, ExternalUUID):
-            _bind_ids(column, table, _own_copy(column))
+            _bind_ids(column, table, _own_copy(column, table))
         else:
             _check_plain(column, table)
             return False
@@ -56,7 +62,7 @@ def bind(column: Column[Any], table: Table) -> bool:
     return True
 
 
-def _own_copy(column: Column[Any]) -> Any:
+def _own_copy(column: Column[Any], table: Table) -> Any:
     if private.variants(column.type):
         raise SchemaError("with_variant() would store plaintext on some databases; drop it")
     for cls in takewhile(lambda cls: cls is not TypeDecorator, type(column.type).__mro__):
@@ -69,6 +75,7 @@ def _own_copy(column: Column[Any]) -> Any:
     type_: Any = column.type.copy()
     vars(type_).pop("ids", None)
     resemble(type_)
+    note_origin(type_, table)
     type_.column = column
     column.type = type_
     private.forget_type(column)
@@ -78,6 +85,8 @@ def _own_copy(column: Column[Any]) -> Any:
 def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None:
     field = Field(table.name, column.name, type_.make_codec(), type_.backend, type_.key_name)
     field.conversion = AsPlain(field, type_.plain_type, type_.coerce)
+    field = as_copied(field, type_, table)
+    drop_uniqueness(column)
     indexes: list[Terms] = []
     for declaration in declared_indexes(column):
         indexes.append(declaration.terms(field, indexes))
@@ -91,6 +100,7 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
 def _bind_ids(column: Column[Any], table: Table, type_: ExternalUUID) -> None:
     _check_no_index(column)
     type_.own = IdField(table.name, column.name, type_.scheme, type_.key_id, type_.key_name)
+    type_.is_filled_by_trigger = is_filled_by_trigger(table, type_.origin)
 
 
 def default_to_new_ids(column: Column[Any]) -> None:
@@ -101,9 +111,7 @@ def default_to_new_ids(column: Column[Any]) -> None:
     if isinstance(getattr(column.default, "arg", None), _NewId):
         column.default = None  # copied from another table's column, with that column's keys
     if column.primary_key and column.default is None and not column.foreign_keys:
-        default = ColumnDefault(lambda context: None)
-        default.arg = _NewId(type_.own)
-        private.attach(default, column)
+        private.attach(ColumnDefault(_NewId(type_.own)), column)
 
 
 class _NewId:

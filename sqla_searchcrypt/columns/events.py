@@ -21,6 +21,8 @@ from sqla_searchcrypt.columns.references import (
     share_id_types,
 )
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
+from sqla_searchcrypt.columns.unique_keys import hide_unique_keys, show_unique_keys
+from sqla_searchcrypt.columns.unmapped import stand_in_for_siblings
 from sqla_searchcrypt.fields.id_field import as_uuid
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.compat import hooks
@@ -38,12 +40,14 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
         return
     _unfinished[table] = []
     try:
+        hide_unique_keys(table)
         for column in protected:
             default_to_new_ids(column)
         add_siblings(table)
         for declaration, keys in compounds:
             add_compound(table, declaration, keys)
         settle_constraints(table)
+        show_unique_keys(table)
     finally:
         del _unfinished[table]
 
@@ -86,6 +90,7 @@ def _after_mapper(mapper: Mapper[Any], class_: type) -> None:
         else:
             keys = [c.key if c.table is columns[0].table else str(c) for c in columns]
             _complete(columns[0].table, [(declaration, keys)])
+    stand_in_for_siblings(mapper, class_)
 
 
 def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:
@@ -99,6 +104,7 @@ def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:
 def listen() -> None:
     for complete in (refresh_attributes, check_relationships, track_plain_types, _take_text_ids):
         event.listen(Mapper, "mapper_configured", complete)
+    event.listen(Mapper, "mapper_configured", stand_in_for_siblings)
     event.listen(Table, "before_create", match_existing_keys)
     event.listen(Table, "column_reflect", note_reflected)
     event.listen(Table, "before_parent_attach", _before_table)

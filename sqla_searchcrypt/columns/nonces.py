@@ -55,7 +55,7 @@ class NoncedUUID:
             raise SchemaError(f"{id_} and {nonce} must be BigInteger columns for a NoncedUUID")
         ids = NoncedIdField(id_.table.name, id_.name, self.scheme, self.key_id, self.key_name)
         if nonce.default is None:
-            private.attach(ColumnDefault(ids.new_nonce), nonce)
+            private.attach(ColumnDefault(_NewNonce(ids)), nonce)
         nonce.info[INFO_KEY] = type_ = PairType(nonce, ids)
         return type_
 
@@ -88,6 +88,16 @@ class NoncedUUID:
         if value is not None:
             for key, number in zip(keys, type_.ids.pair(type_.ids.to_stored(value)), strict=True):
                 setattr(instance, key, number)
+
+
+class _NewNonce:
+    """SQLAlchemy would wrap a method without arguments in a function that cannot be pickled."""
+
+    def __init__(self, ids: NoncedIdField) -> None:
+        self.ids = ids
+
+    def __call__(self, context: Any) -> int:
+        return self.ids.new_nonce()
 
 
 class _Attribute(IdPair):

@@ -9,6 +9,7 @@ from sqlalchemy import Column, Index, Table
 from sqlalchemy.schema import conv
 
 from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.copies import compound_for_copy
 from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes.sharing import check_sharing
 from sqla_searchcrypt.errors import SchemaError
@@ -40,6 +41,15 @@ def compound_of(column: Column[Any]) -> tuple[CompoundIndex, list[str]] | None:
     return column.info.get("searchcrypt_compound") if isinstance(column, SiblingColumn) else None
 
 
+def columns_behind(column: Column[Any]) -> list[Column[Any]]:
+    """The encrypted columns that a sibling indexes. Any other column stands for itself."""
+    index = terms_of(column)
+    if index is None:
+        return [column]
+    by_name = {other.name: other for other in column.table.c}
+    return [by_name[field.column] for field in index.fields]
+
+
 def add_siblings(table: Table) -> None:
     """Safe to repeat. It also renews the siblings that `to_metadata` copied from another table."""
     for column in list(table.c):
@@ -47,7 +57,10 @@ def add_siblings(table: Table) -> None:
             for index in column.type.searchable.indexes:
                 _add_sibling(table, index)
         elif compound := compound_of(column):
-            add_compound(table, *compound)
+            declaration, keys = compound
+            if not _is_current(column):
+                declaration, keys = compound_for_copy(column, declaration, terms_of(column))
+            add_compound(table, declaration, keys)
     check_sharing(table)
 
 

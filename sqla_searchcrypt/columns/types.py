@@ -20,12 +20,19 @@ from sqla_searchcrypt.indexes.terms import shown
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.building.resemblance import declared_class
 from sqla_searchcrypt.sql.building.storage import MYSQL
-from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat import hooks, private
 
 KeyName = tuple[str, str]
 
 
-class Encrypted(CiphertextType):
+class _Unpickled:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # In a new process, no declaration has yet put the guard on SQLAlchemy's compiler.
+        hooks.install()
+        vars(self).update(state)
+
+
+class Encrypted(_Unpickled, CiphertextType):
     """A value of `type`, stored as a ciphertext.
 
     `backend` is "gcm", or CipherSweet's "boring", "fips" or "modern". The keys follow from the
@@ -145,7 +152,7 @@ class OPEInteger(Encrypted):
         return shown(bits=(self.bits, 64)) | super().arguments() | self.range_index.arguments()
 
 
-class ExternalUUID(IdType):
+class ExternalUUID(_Unpickled, IdType):
     """A sequential id in the database that Python only ever sees as an encrypted UUID.
 
     `scheme` is "uuid8", "aes", "cycle-walk", or "uuid7", which stores a UUIDv7 made in the

@@ -19,12 +19,19 @@ def _add_comparators() -> None:
     from alembic.autogenerate import comparators
     from alembic.util import DispatchPriority
 
+    comparators.dispatch_for("autogenerate", priority=DispatchPriority.FIRST)(_prepare)
     # Last, to edit the operations that Alembic's own comparison has come up with.
     comparators.dispatch_for("table", priority=DispatchPriority.LAST)(_note_table)
     comparators.dispatch_for("autogenerate", priority=DispatchPriority.LAST)(_revise)
 
 
 # These import late, so that an application which never autogenerates does not load the rest.
+
+
+def _prepare(context: Any, upgrade: Any) -> Any:
+    from sqla_searchcrypt.migrate.autogenerate.descriptive import before_comparing
+
+    before_comparing(context)
 
 
 def _note_table(*args: Any) -> Any:

@@ -16,6 +16,7 @@ from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Speller
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Declared, Directive, Refusal
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import UNIQUE_NAMES, declared_name
 from sqla_searchcrypt.migrate.stopping import stopping
+from sqla_searchcrypt.sql.compat.schema import DescriptiveUniqueConstraint
 
 _LINE_LENGTH = 96
 
@@ -70,6 +71,8 @@ def _item(kind: str, item: Any, context: AutogenContext) -> Any:
         indexes = item.type.searchable.indexes
         return speller.spell(Declared(item.name, item.type, indexes, item.nullable, item.comment))
     if kind == "column" and terms_of(item):
+        return None
+    if isinstance(item, DescriptiveUniqueConstraint):
         return None
     if kind == "unique" and any(map(terms_of, item.columns)):
         return _unique(item, context)

@@ -11,6 +11,10 @@ from sqlalchemy import Table, UniqueConstraint
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
+from sqla_searchcrypt.migrate.autogenerate.descriptive import (
+    after_comparing,
+    keep_ciphertext_checks,
+)
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
 from sqla_searchcrypt.migrate.autogenerate.id_columns import keep_integer_columns
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import creation, declared_name, grouped
@@ -40,12 +44,16 @@ def note_table(
     stored: Table | None,
     model: Table | None,
 ) -> None:
+    keep_ciphertext_checks(changes)
     _compared.setdefault(context, []).append((changes, stored, model))
 
 
 def revise(context: AutogenContext, upgrade: ops.UpgradeOps) -> None:
-    with stopping():
-        _revise(context, upgrade, _compared.pop(context, []))
+    try:
+        with stopping():
+            _revise(context, upgrade, _compared.pop(context, []))
+    finally:
+        after_comparing(context)
 
 
 def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Compared]) -> None:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copyreg
 from functools import cached_property
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import BigInteger, BindParameter, LargeBinary, literal
+from sqlalchemy import BigInteger, BindParameter, Column, LargeBinary, literal
 from sqlalchemy.engine import Dialect
 from sqlalchemy.exc import NoReferenceError
 from sqlalchemy.sql import operators
@@ -50,6 +51,8 @@ class ProtectedType(ColumnBoundType):
 
     cache_ok = True
     plain_type: TypeEngine[Any]
+    origin: Column[Any] | None = None
+    """The column that this one was copied from, in another table of the same MetaData."""
 
     if hasattr(operators, "OperatorClass"):
         # The compiler refuses what cannot work, and says why better than SQLAlchemy's warning.
@@ -102,10 +105,11 @@ class IdType(ProtectedType):
     impl: Any = BigInteger
     comparator_factory = IdComparator
     own: IdField | None = None
+    is_filled_by_trigger = False
 
     @cached_property
     def ids(self) -> IdField:
-        """The ids of the column that this one refers to in the end, or else its own."""
+        """The ids of the column that this one refers to or records, or else its own."""
         if self.column is None or self.own is None:
             raise SchemaError(_UNBOUND.format("ExternalUUID"))
         for foreign_key in self.column.foreign_keys:
@@ -118,7 +122,21 @@ class IdType(ProtectedType):
                 ) from None
             if isinstance(target, IdType) and target.column is not self.column:
                 return target.ids
-        return self.own
+        recorded = self._recorded(self.column, self.own)
+        return self.own if recorded is None else recorded.ids
+
+    def _recorded(self, column: Column[Any], own: IdField) -> IdType | None:
+        """A copy that was told not to make ids, or to let them repeat, holds its original's."""
+        origin = self.origin
+        if origin is None or not isinstance(origin.type, IdType):
+            return None
+        is_history = any(
+            getattr(column, flag) is False and getattr(origin, flag) is not False
+            for flag in ("autoincrement", "unique")
+        )
+        # Any uuid7 id can be stored under the copy's own keys, so such rows may already exist.
+        shares = self.is_filled_by_trigger or (is_history and not own.stores_uuid)
+        return origin.type if shares else None
 
     @property
     def python_type(self) -> type:
@@ -135,6 +153,15 @@ class IdType(ProtectedType):
         to_external = self.ids.to_external
         from_driver = self.impl_instance.result_processor(dialect, coltype)
         return to_external if from_driver is None else lambda raw: to_external(from_driver(raw))
+
+
+def _reduce_comparator(comparator: Any) -> Any:
+    """A column is unpickled after the comparator that it remembers, which would miss its type."""
+    return type(comparator), (comparator.expr,), (None, {"type": comparator.type})
+
+
+copyreg.pickle(EncryptedComparator, _reduce_comparator)
+copyreg.pickle(IdComparator, _reduce_comparator)
 
 
 def is_plain(type_: object, kind: type) -> bool:

@@ -1,0 +1,63 @@
+"""What a column keeps of its original when it is copied into another table, as for a history."""
+
+from __future__ import annotations
+
+import re
+from copy import copy
+from typing import Any
+
+from sqlalchemy import Column, Table
+
+from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.indexes import BlindIndex
+from sqla_searchcrypt.fields.copied_field import CopiedField
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.sql.compat.schema import ddl_after_create
+
+
+def note_origin(type_: Any, table: Table) -> None:
+    """Call it while the copy of the type still names the column that it came from."""
+    source = getattr(type_.column, "table", None)
+    # Migrations copy a table into a MetaData of their own, and mean the same table.
+    is_copy = source is not None and source is not table and source.metadata is table.metadata
+    type_.origin = type_.column if is_copy else None
+
+
+def drop_uniqueness(column: Column[Any]) -> None:
+    """Setting `unique = False` on a copy is how tools say that its values may repeat."""
+    origin = column.type.origin  # type: ignore[attr-defined]
+    if origin is not None and origin.unique and column.unique is False:
+        for declaration in column.constraints:
+            if isinstance(declaration, BlindIndex):
+                declaration.unique = False
+
+
+def compound_for_copy(
+    sibling: Column[Any], declaration: CompoundIndex, index: Any
+) -> tuple[CompoundIndex, list[str]]:
+    """The declaration, and the keys of its members, for the table that `sibling` was copied to."""
+    by_name = {column.name: column for column in sibling.table.c}
+    members = [by_name.get(field.column) for field in index.fields]
+    is_copy = any(getattr(member.type, "origin", None) is not None for member in by_name.values())
+    if is_copy and sibling.unique is False:
+        declaration = copy(declaration)
+        declaration.unique = False
+    named = zip(members, index.fields, strict=True)
+    return declaration, [field.column if member is None else member.key for member, field in named]
+
+
+def as_copied(field: Field, type_: Any, table: Table) -> Field:
+    """A copy has keys of its own, unless the database fills it with the original's cells."""
+    if type_.key_name is not None or not is_filled_by_trigger(table, type_.origin):
+        return field
+    type_.key_name = type_.origin.type.searchable.field.key_name
+    return CopiedField(field, type_.key_name)
+
+
+def is_filled_by_trigger(table: Table, origin: Column[Any] | None) -> bool:
+    """Whether the original comes with a trigger that copies its cells, as they are, to `table`."""
+    inserts = re.compile(
+        rf"""\bINSERT\s+INTO\s+(\S+\.)?["`]?{re.escape(table.name)}["`]?[\s(]""", re.IGNORECASE
+    )
+    statements = [] if origin is None else ddl_after_create(origin.table)
+    return any(inserts.search(sql) and "TRIGGER" in sql.upper() for sql in statements)

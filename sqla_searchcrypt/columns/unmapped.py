@@ -1,0 +1,53 @@
+"""Lets code that walks a model's table get past the siblings, which are never mapped."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import Column, ColumnOperators
+from sqlalchemy.orm import Mapper
+
+from sqla_searchcrypt.columns.siblings import columns_behind, terms_of
+from sqla_searchcrypt.errors import UnsupportedQuery
+
+
+class SiblingAttribute(ColumnOperators):
+    """Reads as None on an object, so `getattr(row, column.name)` works and shows no term."""
+
+    def __init__(self, sibling: Column[Any]) -> None:
+        self._label = f"{sibling.table.name}.{sibling.name}"
+
+    def __get__(self, instance: object, owner: Any) -> Any:
+        return self if instance is None else None
+
+    def __set__(self, instance: object, value: Any) -> None:
+        # None is what a copy of another row brings along.
+        if value is not None:
+            raise self._refusal()
+
+    def operate(self, op: Any, *other: Any, **kwargs: Any) -> Any:
+        raise self._refusal()
+
+    def _refusal(self) -> UnsupportedQuery:
+        return UnsupportedQuery(
+            f"{self._label} holds index terms: set and search the encrypted column instead"
+        )
+
+
+def stand_in_for_siblings(mapper: Mapper[Any], class_: type) -> None:
+    """Safe to repeat, as a sibling may be added after its class is mapped."""
+    columns: list[Any] = [column for table in mapper.tables for column in table.c]
+    siblings = list(filter(terms_of, columns))
+    for sibling in siblings:
+        if not any(sibling.name in vars(base) for base in class_.__mro__):
+            # Past the metaclass, which would take it for a new field of the model.
+            type.__setattr__(class_, sibling.name, SiblingAttribute(sibling))
+    if not siblings or "get_property_by_column" in vars(mapper):
+        return
+    look_up = mapper.get_property_by_column
+
+    def get_property_by_column(column: Any) -> Any:
+        """A sibling belongs to the attribute whose value it indexes."""
+        return look_up(columns_behind(column)[0])
+
+    vars(mapper)["get_property_by_column"] = get_property_by_column
