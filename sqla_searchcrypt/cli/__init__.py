@@ -11,11 +11,12 @@ from sqla_searchcrypt.cli.check import check
 from sqla_searchcrypt.cli.error_lines import exit_status
 from sqla_searchcrypt.cli.init import init
 from sqla_searchcrypt.cli.keys import key_usage, keygen, rotate
+from sqla_searchcrypt.cli.retire import retire
 from sqla_searchcrypt.cli.widths import plan
 
 
 @click.group(
-    commands=[keygen, plan, init, rotate, key_usage, check, audit],
+    commands=[keygen, plan, init, rotate, key_usage, retire, check, audit],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 all is well, 1 something needs attention, 2 the command could not run.",
 )

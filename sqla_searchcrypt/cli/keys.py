@@ -89,13 +89,30 @@ def key_usage(
         url, lambda c: find_key_usage(c, chosen, where=where, whole_database=not tables)
     )
     scope = "the selected rows" if tables or where is not None else "this database"
-    for shown in [key_id] if key_id else sorted({*active_keyring().ids, *usage.uses}):
-        if uses := usage.uses.get(shown):
+    ring = active_keyring()
+    for shown in (
+        [key_id] if key_id else sorted({*ring.ids, *ring.retired, *usage.uses, *usage.ids})
+    ):
+        if uses := usage.uses.get(shown, []) + usage.ids.get(shown, []):
             click.echo("\n  ".join([f"Key {shown} is needed for:", *uses]))
+            if shown not in usage.uses and shown in ring.ids:
+                click.echo(f"Only ids use it, so `searchcrypt retire {shown}` can take it out.")
         elif usage.doubts:
             click.echo(f"Key {shown} may be needed.")
         else:
             click.echo(f"Key {shown} is not needed by {scope}. Older backups may still need it.")
+        if shown in ring.retired:
+            click.echo(f"It is retired. Keep the ring's entries for its ids, `{shown}@...`.")
+        if siblings := usage.leftovers.get(shown):
+            click.echo(leftovers_note(shown, siblings))
     if usage.doubts:
         click.echo("\n  ".join(["Not accounted for:", *usage.doubts]))
-    return NEEDS_ATTENTION if usage.doubts or key_id in usage.uses else WELL
+    is_needed = key_id in usage.uses or key_id in usage.ids
+    return NEEDS_ATTENTION if usage.doubts or is_needed else WELL
+
+
+def leftovers_note(key_id: int, siblings: list[str]) -> str:
+    return (
+        f"Terms under key {key_id} remain in {', '.join(siblings)}. To drop them, deploy"
+        " set_index_key() without moving_from=, and then generate a migration and run it."
+    )

@@ -47,3 +47,9 @@ def index_key(master: bytes, table: str, column: str, name: str) -> bytes:
     """The key of the index called `name` on one column."""
     path = pack(table.encode(), column.encode(), name.encode())
     return hmac.digest(index_root_key(master, table, column), path, "sha256")
+
+
+def id_keys(master: bytes, table: str, column: str) -> tuple[bytes, bytes, bytes]:
+    """The three AES-128 keys of one id column. No other key follows from them."""
+    k0, k1, k2 = (index_key(master, table, column, f"@id{i}")[:16] for i in range(3))
+    return k0, k1, k2

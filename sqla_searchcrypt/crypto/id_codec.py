@@ -21,7 +21,7 @@ from itertools import repeat
 from typing import TYPE_CHECKING, Self
 from uuid import UUID, SafeUUID
 
-from sqla_searchcrypt.crypto.hierarchy import index_key
+from sqla_searchcrypt.crypto.hierarchy import id_keys
 from sqla_searchcrypt.crypto.id_keys import IdKeys
 from sqla_searchcrypt.crypto.key_holder import KeyHolder
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
@@ -60,8 +60,7 @@ class IdCodec(KeyHolder):
     @classmethod
     def for_column(cls, master: bytes, table: str, column: str, scheme: str = "uuid8") -> Self:
         """The codec of the column that owns the id, which its foreign keys use too."""
-        k0, k1, k2 = (index_key(master, table, column, f"@id{i}")[:16] for i in range(3))
-        return cls(scheme, k0, k1, k2)
+        return cls(scheme, *id_keys(master, table, column))
 
     def encode(self, id: int, nonce: int | None = None) -> UUID:
         """The external id of a row. Give `nonce` only if the row stores one."""

@@ -47,8 +47,15 @@ class IdField:
         except KeyUnavailable as error:
             raise located(error, self.label) from None
 
+    def has_keys(self) -> bool:
+        try:
+            self.codec()
+        except KeyUnavailable:
+            return False
+        return True
+
     def _derive(self, ring: Keyring) -> IdCodec:
-        return IdCodec.for_column(ring.master(self.key_id), *self.key_name, self.scheme)
+        return IdCodec(self.scheme, *ring.id_keys(self.key_id, *self.key_name))
 
     def new(self) -> UUID:
         """A fresh id of the `uuid7` scheme."""

@@ -100,6 +100,10 @@ def active_keyring() -> Keyring:
     return (_tenant_scope.get() or _configured).keyring()
 
 
+def configured_provider() -> KeyProvider | None:
+    return getattr(_configured.keyring, "provider", None)
+
+
 def derived(owner: Hashable, build: Callable[[Keyring], T]) -> T:
     """`build(active_keyring())`, cached for this owner and every equal ring.
 

@@ -7,9 +7,17 @@ import secrets
 from collections.abc import Mapping
 from typing import Self, final
 
+from sqla_searchcrypt.crypto import hierarchy
 from sqla_searchcrypt.crypto.key_holder import KeyHolder
 from sqla_searchcrypt.errors import KeyUnavailable
-from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY, KEY_BYTES, MAX_KEY_ID, parse_keys
+from sqla_searchcrypt.keys.id_entries import IdColumn, IdSecrets, id_entry
+from sqla_searchcrypt.keys.parsing import (
+    HOW_TO_MAKE_A_KEY,
+    KEY_BYTES,
+    MAX_KEY_ID,
+    Parsed,
+    parse_keys,
+)
 
 # Random bytes are all printable less than once in 10**13 keys.
 _WORDS = re.compile(rb"[ -~]*[A-Za-z]{3}[ _-][A-Za-z]{3}[ -~]*")
@@ -25,10 +33,11 @@ class Keyring(KeyHolder):
     """Master keys of 32 random bytes, by id (1 to 65535). Immutable.
 
     The primary key, by default the one with the highest id, encrypts; all of them decrypt.
+    Of a retired key, a ring that is read from text may keep what its ids need.
     Rings with the same keys and the same primary are equal.
     """
 
-    __slots__ = ("__weakref__", "_fingerprint", "_keys", "_primary")
+    __slots__ = ("__weakref__", "_fingerprint", "_for_ids", "_keys", "_primary")
 
     def __init__(self, keys: Mapping[int, bytes], primary: int | None = None) -> None:
         if not isinstance(keys, Mapping):
@@ -42,9 +51,18 @@ class Keyring(KeyHolder):
                 raise KeyUnavailable(
                     f"Key {key_id} reads as words; a passphrase is no key. {HOW_TO_MAKE_A_KEY}"
                 )
-        self._hold(checked, primary)
+        self._hold(Parsed(checked, primary, {}))
 
-    def _hold(self, checked: Mapping[int, bytes], primary: int | None) -> None:
+    def _hold(self, parsed: Parsed) -> None:
+        checked, primary, self._for_ids = parsed
+        if self._for_ids and not checked:
+            raise KeyUnavailable("The keys are only those of ids. Add the master keys in use.")
+        for key_id in set(self.retired) & set(checked):
+            raise KeyUnavailable(
+                f"Key {key_id} is both retired and in the ring. Take out the master key, or to"
+                f" bring it back, the entries that start with `{key_id}@`."
+                " A new key needs an id that no key has had."
+            )
         if not checked:
             raise KeyUnavailable(f"No key was given, and there is no default. {HOW_TO_MAKE_A_KEY}")
         self._keys = dict(sorted(checked.items()))
@@ -54,6 +72,8 @@ class Keyring(KeyHolder):
         digest = hashlib.sha256(b"sqla-searchcrypt keyring" + self._primary.to_bytes(2))
         for key_id, key in self._keys.items():
             digest.update(key_id.to_bytes(2) + key)
+        for of, keys in sorted(self._for_ids.items()):
+            digest.update(bytes(2) + id_entry(of, keys).encode())
         self._fingerprint = digest.digest()
 
     @classmethod
@@ -64,8 +84,12 @@ class Keyring(KeyHolder):
         that every process can be given key 2 before any of them writes with it.
         """
         # Hex may spell any bytes, so that data under another program's poor key can be rotated.
+        return cls._of(parse_keys(text))
+
+    @classmethod
+    def _of(cls, parsed: Parsed) -> Self:
         ring = cls.__new__(cls)
-        ring._hold(*parse_keys(text))
+        ring._hold(parsed)
         return ring
 
     @property
@@ -75,17 +99,50 @@ class Keyring(KeyHolder):
 
     @property
     def ids(self) -> tuple[int, ...]:
-        """The ids of all keys, in ascending order."""
+        """The ids of all master keys, in ascending order."""
         return tuple(self._keys)
+
+    @property
+    def retired(self) -> tuple[int, ...]:
+        """The keys of which the ring holds only what ids need."""
+        return tuple(sorted({of.key_id for of in self._for_ids}))
 
     def master(self, key_id: int) -> bytes:
         """The secret bytes of one key."""
         if key_id not in self._keys:
-            raise KeyUnavailable(
-                f"Key {checked_id(key_id)} is not in the key ring, whose ids are "
-                f"{', '.join(map(str, self._keys))}. Keep a key while rows, indexes or ids use it."
-            )
+            raise self._absent(key_id, f"call set_index_key(models, {self._primary})")
         return self._keys[key_id]
+
+    def id_keys(self, key_id: int, table: str, column: str) -> IdSecrets:
+        """The keys of one id column, also if the key is retired.
+
+        For example, `IdCodec("uuid8", *ring.id_keys(1, "patient", "id"))`.
+        """
+        if key_id in self._keys:
+            return hierarchy.id_keys(self._keys[key_id], table, column)
+        if keys := self._for_ids.get(IdColumn(key_id, table, column)):
+            return keys
+        if key_id in self.retired:
+            raise KeyUnavailable(
+                f"Key {key_id} is retired, and the ring keeps nothing for the ids of"
+                f" {table}.{column}. If the column was renamed, give it key_name=. If its ids are"
+                f" older than the retirement, run `searchcrypt retire {key_id}` again on the old"
+                f" ring, with all models. Only if it is new, give it key_id={self._primary}."
+            )
+        raise self._absent(key_id, f"give the column key_id={self._primary}")
+
+    def _absent(self, key_id: int, for_new_use: str) -> KeyUnavailable:
+        state = "retired, and so " if checked_id(key_id) in self.retired else ""
+        advice = "Add it from where the application, or a backup, has it; a new key will not do."
+        if key_id < self._primary:
+            advice = (
+                "If rows, indexes or ids still use it, put it back. Only for something new,"
+                f" {for_new_use}."
+            )
+        return KeyUnavailable(
+            f"Key {key_id} is {state}not in the key ring, whose ids are"
+            f" {', '.join(map(str, self._keys))}. {advice}"
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Keyring):
@@ -96,7 +153,8 @@ class Keyring(KeyHolder):
         return hash(self._fingerprint)
 
     def __repr__(self) -> str:
-        return f"<Keyring ids={list(self._keys)} primary={self._primary}>"
+        retired = f" retired={list(self.retired)}" if self._for_ids else ""
+        return f"<Keyring ids={list(self._keys)} primary={self._primary}{retired}>"
 
 
 def checked_id(key_id: object) -> int:

@@ -1,8 +1,9 @@
 """Master keys that are stored wrapped by AWS KMS."""
 
+import base64
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
@@ -10,11 +11,12 @@ from typing import Any
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.keyring import Keyring, checked_id
 from sqla_searchcrypt.keys.kms_causes import cause_of
-from sqla_searchcrypt.keys.parsing import KEY_BYTES
+from sqla_searchcrypt.keys.parsing import KEY_BYTES, Parsed, parse_keys
 from sqla_searchcrypt.keys.providers import LoadedOnce
-from sqla_searchcrypt.keys.wrapped import HOW_TO_WRAP, blob_of, holds_hex_key
+from sqla_searchcrypt.keys.wrapped import HOW_TO_WRAP, blobs_of, holds_hex_key
 
 _REGION_IN_ARN = re.compile(r"arn:[^:]+:kms:([^:]+):")
+_MAX_PLAINTEXT_BYTES = 4096  # KMS's own limit
 
 _unwrapping = ContextVar("searchcrypt_unwrapping", default=False)
 
@@ -25,7 +27,8 @@ class KmsProvider:
     They are unwrapped at first use and then kept, so reuse the provider. `client` is a boto3 KMS
     client, by default one from boto3's own configuration. `encryption_context` is the one that
     the keys were wrapped with. `kms_key_id` refuses keys that any other KMS key wrapped; if it
-    is an ARN, the default client calls its region.
+    is an ARN, the default client calls its region. A retired key keeps its id, with the value
+    that `searchcrypt retire` wrote.
     """
 
     def __init__(
@@ -40,7 +43,7 @@ class KmsProvider:
         if not isinstance(wrapped_keys, Mapping) or not wrapped_keys:
             raise KeyUnavailable(f"KmsProvider takes wrapped keys by id. {HOW_TO_WRAP}")
         self._blobs = {
-            checked_id(key_id): blob_of(key_id, wrapped) for key_id, wrapped in wrapped_keys.items()
+            checked_id(key_id): blobs_of(key_id, given) for key_id, given in wrapped_keys.items()
         }
         self._primary = primary
         self._client = client
@@ -56,30 +59,78 @@ class KmsProvider:
     def __call__(self) -> Keyring:
         return self._keyring()
 
-    def _unwrap_all(self) -> Keyring:
-        client = self._client
-        if client is None:
-            arn = _REGION_IN_ARN.match(str(self._options.get("KeyId")))
-            client = _default_client(arn[1] if arn else None)
-        keys = {key_id: self._unwrap(client, key_id) for key_id in self._blobs}
-        return Keyring(keys, self._primary)
+    def _wrap(self, key_id: int, entries: Sequence[str]) -> str:
+        """A retired key's entries, wrapped by the KMS key that wraps the primary key."""
+        client, primary = self._connect(), self().primary
+        kms_key = self._decrypt(client, primary, self._blobs[primary][0])["KeyId"]
+        blobs = []
+        for text in _joined(entries):
+            plaintext = text.encode()
+            answer = self._call(
+                client.encrypt, "wrap the keys of the ids", Plaintext=plaintext, KeyId=kms_key
+            )
+            blobs.append(base64.b64encode(answer["CiphertextBlob"]).decode())
+        wrapped, found = ",".join(blobs), Parsed({}, None, {})
+        # The operator is about to deploy it, so it is read back as the application will read it.
+        for blob in blobs_of(key_id, wrapped):
+            _read_into(found, key_id, self._decrypt(client, key_id, blob)["Plaintext"])
+        return wrapped
 
-    def _unwrap(self, client: Any, key_id: int) -> bytes:
+    def _connect(self) -> Any:
+        if self._client is not None:
+            return self._client
+        arn = _REGION_IN_ARN.match(str(self._options.get("KeyId")))
+        return _default_client(arn[1] if arn else None)
+
+    def _unwrap_all(self) -> Keyring:
+        client, found = self._connect(), Parsed({}, self._primary, {})
+        for key_id, blobs in self._blobs.items():
+            for blob in blobs:
+                _read_into(found, key_id, self._decrypt(client, key_id, blob)["Plaintext"])
+        return Keyring._of(found)
+
+    def _decrypt(self, client: Any, key_id: int, blob: bytes) -> Any:
+        return self._call(client.decrypt, f"unwrap key {key_id}", CiphertextBlob=blob)
+
+    def _call(self, method: Any, purpose: str, **arguments: Any) -> Any:
         try:
             with _bodies_unlogged():
-                response = client.decrypt(CiphertextBlob=self._blobs[key_id], **self._options)
+                return method(**self._options | arguments)
         except Exception as error:
             cause = cause_of(error)
+        if "Plaintext" in arguments:
+            cause = cause.replace("kms:Decrypt", "kms:Encrypt")
+        raise KeyUnavailable(f"Cannot {purpose} with AWS KMS: {cause}.")
+
+
+def _read_into(found: Parsed, key_id: int, plaintext: bytes) -> None:
+    held = Parsed({key_id: plaintext}, None, {})
+    if len(plaintext) == KEY_BYTES:
+        Keyring(held.masters)  # refuses a passphrase
+    else:
+        held = Parsed({}, None, {})
+        # The output of `searchcrypt keygen` may have been wrapped as it was printed.
+        with suppress(KeyUnavailable):
+            held = parse_keys(plaintext)
+    if not held.masters and not held.for_ids:
+        cause = f"it holds {len(plaintext)} bytes, which are neither 32 nor 64 hex digits"
+    elif len(held.masters) + (key_id in found.masters) > 1:
+        cause = "it holds several master keys; wrap each by itself, and give it under its own id"
+    else:
+        found.masters.update((key_id, key) for key in held.masters.values())
+        found.for_ids.update(held.for_ids)
+        return
+    raise KeyUnavailable(f"Cannot unwrap key {key_id} with AWS KMS: {cause}.")
+
+
+def _joined(entries: Sequence[str]) -> list[str]:
+    texts: list[str] = []
+    for entry in entries:
+        if texts and len(texts[-1]) + 1 + len(entry) <= _MAX_PLAINTEXT_BYTES:
+            texts[-1] += f",{entry}"
         else:
-            key: bytes = response["Plaintext"]
-            if len(key) == KEY_BYTES:
-                return key
-            # The output of `searchcrypt keygen` may have been wrapped as it was printed.
-            with suppress(KeyUnavailable):
-                if len((printed := Keyring.parse(key)).ids) == 1:
-                    return printed.master(printed.primary)
-            cause = f"it holds {len(key)} bytes, which are neither 32 nor 64 hex digits"
-        raise KeyUnavailable(f"Cannot unwrap key {key_id} with AWS KMS: {cause}.")
+            texts.append(entry)
+    return texts
 
 
 def _default_client(region: str | None) -> Any:

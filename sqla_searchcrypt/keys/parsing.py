@@ -6,8 +6,10 @@ Any part of the text may be a secret, so errors give an entry's position and nev
 import codecs
 import re
 from contextlib import suppress
+from typing import NamedTuple
 
 from sqla_searchcrypt.errors import KeyUnavailable
+from sqla_searchcrypt.keys.id_entries import ID_ENTRY_START, IdColumn, IdSecrets, parse_id_entry
 
 KEY_BYTES = 32
 MAX_KEY_ID = 65535
@@ -43,10 +45,16 @@ _MISTAKES = (
 )
 
 
-def parse_keys(source: str | bytes) -> tuple[dict[int, bytes], int | None]:
-    """The keys by id, and the primary's id if the text names one."""
+class Parsed(NamedTuple):
+    masters: dict[int, bytes]
+    primary: int | None
+    for_ids: dict[IdColumn, IdSecrets]
+
+
+def parse_keys(source: str | bytes) -> Parsed:
     entries = _entries(source)
     keys: dict[int, bytes] = {}
+    for_ids: dict[IdColumn, IdSecrets] = {}
     primary = None
     for position, entry in enumerate(entries, start=1):
         where = f"Entry {position} of the keys" if len(entries) > 1 else "The key"
@@ -54,16 +62,27 @@ def parse_keys(source: str | bytes) -> tuple[dict[int, bytes], int | None]:
             if primary is not None:
                 raise KeyUnavailable(f"{where} names a second primary. Keep one `primary=<id>`.")
             primary = _key_id(match[1], where)
+        elif match := ID_ENTRY_START.match(entry):
+            of, secrets = parse_id_entry(_key_id(match[1], where), entry[match.end() :], where)
+            if of in for_ids:
+                raise KeyUnavailable(f"{where} repeats {of}. Keep the one that is in use.")
+            for_ids[of] = secrets
         elif match := _NUMBERED.fullmatch(entry):
             key_id = _key_id(match[1], where)
             if key_id in keys:
-                raise KeyUnavailable(f"{where} repeats the id {key_id}. Give each key its own.")
+                raise KeyUnavailable(
+                    f"{where} repeats the id {key_id}. A key that is in use must keep its id;"
+                    " give a new key one that no key has had."
+                )
             keys[key_id] = _key(_unquote(match[2]), where)
         else:
             keys[1] = _key(entry, where)
             if len(entries) > 1:
-                raise KeyUnavailable(f"{where} has no id. Write several as `2:<hex>,1:<hex>`.")
-    return keys, primary
+                raise KeyUnavailable(
+                    f"{where} has no id. Write several as `2:<hex>,1:<hex>`; a key that was used"
+                    " with no id is key 1."
+                )
+    return Parsed(keys, primary, for_ids)
 
 
 def _entries(source: object) -> list[str]:

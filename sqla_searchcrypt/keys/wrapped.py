@@ -18,9 +18,20 @@ _MAX_BLOB_BYTES = 6144  # KMS's own limit
 _HEX_KEY = re.compile(rb"(?:[0-9a-fA-F][\s:]?){48}")
 # A key in base64, as in the JSON that `aws kms generate-data-key` prints, or in a PEM block.
 _OTHER_KEY = re.compile(rb"[\w+/-]{43}=|-----BEGIN")
+_SEVERAL = re.compile(r"""[\w\s+/="'\ufeff]+(,[\w\s+/="']+)+""", re.ASCII)
 
 
-def blob_of(key_id: int, wrapped: object) -> bytes:
+def blobs_of(key_id: int, wrapped: object) -> list[bytes]:
+    """The entries of a retired key may need several blobs, which commas separate."""
+    given = wrapped.encode(errors="replace") if isinstance(wrapped, str) else wrapped
+    if isinstance(given, bytes) and len(given) <= MAX_TEXT_BYTES and not holds_hex_key(given):
+        with suppress(KeyUnavailable):
+            if _SEVERAL.fullmatch(text := decode_text(given)):
+                return [_blob_of(key_id, part) for part in text.split(",")]
+    return [_blob_of(key_id, wrapped)]
+
+
+def _blob_of(key_id: int, wrapped: object) -> bytes:
     given = wrapped.encode(errors="replace") if isinstance(wrapped, str) else wrapped
     if not isinstance(given, bytes) or len(given) > MAX_TEXT_BYTES:
         given = b""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection, Engine
@@ -106,10 +108,17 @@ def _read(
 
 
 def _absent_keys(model: Protected) -> list[Problem]:
-    needed = {index.column: index.key_id for index in model.indexes if not index.outgoing}
-    needed |= {column: ids.key_id for column, ids in model.ids.items()}
-    return [
-        Problem(model.label(column), f"key {key_id} is not in the ring; add it", KeyUnavailable)
-        for column, key_id in needed.items()
-        if key_id not in active_keyring().ids
-    ]
+    ring = active_keyring()
+    needs: dict[str, Callable[[], object]] = {
+        index.column: partial(ring.master, index.key_id)
+        for index in model.indexes
+        if not index.outgoing
+    }
+    needs |= {name: partial(ring.id_keys, i.key_id, *i.key_name) for name, i in model.ids.items()}
+    problems = []
+    for column, need in needs.items():
+        try:
+            need()
+        except KeyUnavailable as error:
+            problems.append(Problem(model.label(column), str(error), KeyUnavailable))
+    return problems

@@ -26,9 +26,13 @@ _ROWS_AT_ONCE = 100
 
 @dataclass
 class KeyUsage:
-    """`uses` says what needs each key. While there are `doubts`, any key may be needed."""
+    """`uses` says what needs each master key. While there are `doubts`, any key may be needed."""
 
     uses: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
+    ids: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
+    """The id columns, which can do with keys derived from the master key."""
+    leftovers: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
+    """The siblings that are no longer read, but still hold terms under the key."""
     doubts: list[str] = field(default_factory=list)
 
 
@@ -51,9 +55,14 @@ def find_key_usage(
             else:
                 usage.uses[key_id].append(f"{values} of {place}")
         for index in model.indexes:
-            usage.uses[index.key_id].append(f"the index {model.label(index.column)}")
+            if index.outgoing:
+                usage.leftovers[index.key_id].append(model.label(index.column))
+            else:
+                usage.uses[index.key_id].append(f"the index {model.label(index.column)}")
         for column, ids in model.ids.items():
-            usage.uses[ids.key_id].append(f"the ids of {model.label(column)}")
+            is_kept = ids.key_id in active_keyring().retired and ids.has_keys()
+            if not is_kept:
+                usage.ids[ids.key_id].append(f"the ids of {model.label(column)}")
     if whole_database:
         usage.doubts += (
             f"{place}: it looks encrypted, but is not so in these models; name its model too"

@@ -36,7 +36,7 @@ def test_a_wrong_index_key_does_not_rebuild_the_indexes(clinic, sql):
     assert (status, sql(TERMS)) == (1, before)
     assert "patient.email_bidx: a stale term in 40 of 40 rows; key 1 may be wrong" in out
     configure(Keyring({2: KEY_2}))
-    assert "patient.id: key 1 is not in the ring" in clinic("check").out
+    assert "patient.id: Key 1 is not in the key ring" in clinic("check").out
 
 
 def test_terms_are_repaired_around_a_damaged_row(clinic, sql):

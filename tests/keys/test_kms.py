@@ -1,7 +1,6 @@
 import base64
 import json
 import logging
-import os
 import socket
 import subprocess
 import sys
@@ -13,55 +12,15 @@ import boto3
 import pytest
 from botocore.config import Config
 from botocore.stub import Stubber
-from moto.server import ThreadedMotoServer
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys import Keyring, KmsProvider, active_keyring, tenant
 from sqla_searchcrypt.keys.kms import _default_client
+from tests.support.kms import endpoint, kms, only_moto, wrap
+
+__all__ = ["endpoint", "kms", "only_moto", "wrap"]
 
 ONE, TWO = bytes(range(32)), bytes(range(100, 132))
-
-
-@pytest.fixture(scope="module")
-def endpoint():
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
-
-
-@pytest.fixture(autouse=True)
-def only_moto(endpoint, monkeypatch):
-    """Leave boto3 nothing to look for: no real credentials, metadata service or endpoint."""
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    settings = {
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_DEFAULT_REGION": "eu-west-1",
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "no_proxy": "127.0.0.1",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-
-
-@pytest.fixture
-def kms(only_moto, endpoint):
-    return boto3.Session().client("kms", endpoint_url=endpoint)
-
-
-@pytest.fixture
-def wrap(kms):
-    key_id = kms.create_key()["KeyMetadata"]["KeyId"]
-
-    def wrap(key, **options):
-        return kms.encrypt(KeyId=key_id, Plaintext=key, **options)["CiphertextBlob"]
-
-    return wrap
 
 
 def test_keys_are_unwrapped_lazily_and_once(kms, wrap):

@@ -133,7 +133,7 @@ def test_the_key_of_a_nonced_id_is_needed_too(engine):
         public_id = NoncedUUID("id", "nonce", key_id=5)
 
     Other.metadata.create_all(engine)
-    with pytest.raises(KeyUnavailable, match=r"ticket\.nonce: key 5"):
+    with pytest.raises(KeyUnavailable, match=r"ticket\.nonce: Key 5"):
         check_database(engine, Other)
 
 

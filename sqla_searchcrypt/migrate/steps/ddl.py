@@ -84,8 +84,9 @@ def drop_columns(step: Step, names: Sequence[str], indexes: Sequence[Terms]) -> 
         table = step.reflect()
         refuse_dependents(table, names)
         doomed = [str(tree.name) for name, (tree, _) in trees(table).items() if name in names]
-    # The other databases drop a B-tree with its column, in one statement.
-    for name in doomed if step.context.dialect.name == "sqlite" else ():
+    # SQLite drops no indexed column. MySQL would rebuild the table for one, and give up as soon
+    # as a concurrent write was refused as a duplicate.
+    for name in doomed if step.context.dialect.name != "postgresql" else ():
         op.drop_index(conv(name), step.table, schema=step.schema)
     for name in names:
         op.drop_column(step.table, name, schema=step.schema)

@@ -1,0 +1,113 @@
+"""`retire`."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import click
+
+from sqla_searchcrypt.cli import options
+from sqla_searchcrypt.cli.database import with_connection
+from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
+from sqla_searchcrypt.cli.keys import leftovers_note
+from sqla_searchcrypt.cli.models import load_keys, load_models
+from sqla_searchcrypt.keys import KmsProvider, active_keyring
+from sqla_searchcrypt.keys.active import configured_provider
+from sqla_searchcrypt.keys.id_entries import IdColumn
+from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
+from sqla_searchcrypt.keys.retiring import entries_for_ids, text_without
+from sqla_searchcrypt.maintenance.key_usage import find_key_usage
+from sqla_searchcrypt.maintenance.problems import counted
+
+_EXISTS = "--output names a file that exists; name a new one, since old backups need the old ring"
+_WAY_OUT = (
+    "Values move by `searchcrypt rotate` once a newer key is primary, and indexes by"
+    " set_index_key(); docs/operations.md has the steps."
+)
+
+
+@click.command()
+@click.argument("key_id", type=click.IntRange(1, MAX_KEY_ID))
+@click.option(
+    "--output",
+    required=True,
+    metavar="PATH",
+    help="A new file for the result, or - for standard output.",
+)
+@options.rows()
+@options.key_file
+def retire(
+    key_id: int,
+    output: str,
+    url: str,
+    models: tuple[str, ...],
+    tables: tuple[str, ...],
+    where: Any,
+    key_file: str | None,
+) -> int:
+    """Write a ring without a key, which keeps its ids working.
+
+    In the master key's place go only the keys derived from it for ids, which decrypt no value.
+    With a KmsProvider, the result is the wrapped value that replaces the key's own. Nothing is
+    written while a value or an index needs the key.
+    """
+    if output != "-" and os.path.lexists(output):
+        raise click.ClickException(_EXISTS)
+    chosen = load_models(models, tables)
+    load_keys(key_file)
+    if key_id not in active_keyring().ids:
+        raise click.ClickException(f"key {key_id} is not in the ring; give the ring that has it")
+    usage = with_connection(
+        url, lambda c: find_key_usage(c, chosen, where=where, whole_database=not tables)
+    )
+    if key_id in usage.uses:
+        _tell(f"Key {key_id} is still needed for:", *usage.uses[key_id])
+        _tell(_WAY_OUT)
+    if usage.doubts:
+        _tell(f"Key {key_id} may be needed, since this is not accounted for:", *usage.doubts)
+    if key_id in usage.uses or usage.doubts:
+        return NEEDS_ATTENTION
+
+    # --table narrows what is read. The ring serves every table all the same.
+    every = (ids for model in load_models(models, ()) for ids in model.ids.values())
+    columns = {IdColumn(key_id, *ids.key_name) for ids in every if ids.key_id == key_id}
+    _replace_key(key_id, columns, output)
+    if tables or where is not None:
+        _tell("Only the selected rows were read. Make sure that no others use this ring.")
+    if siblings := usage.leftovers.get(key_id):
+        _tell(leftovers_note(key_id, siblings))
+    _tell(f"Keep key {key_id} offline for as long as you keep backups from before the rotation.")
+    return WELL
+
+
+def _replace_key(key_id: int, columns: set[IdColumn], output: str) -> None:
+    ring, provider = active_keyring(), configured_provider()
+    if not isinstance(provider, KmsProvider):
+        _write(text_without(ring, key_id, columns), output)
+        _tell(f"Wrote a ring without key {key_id}. Deploy it in place of the present one.")
+    elif columns:
+        _write(provider._wrap(key_id, entries_for_ids(ring, columns)), output)
+        _tell(f"Wrote a wrapped value. Give it to KmsProvider in place of key {key_id}'s.")
+    else:
+        _tell(f"No ids use key {key_id}, so nothing was written. Take it out of KmsProvider.")
+    if columns:
+        names = (f"{of.table}.{of.column}" for of in sorted(columns))
+        _tell(f"It keeps the ids of {counted(len(columns), 'column')}, and of no others:", *names)
+
+
+def _write(text: str, output: str) -> None:
+    if output == "-":
+        click.echo(text)
+        return
+    try:
+        with open(output, "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+            file.write(f"{text}\n")
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise click.ClickException(f"cannot write to --output: {error.strerror}") from None
+
+
+def _tell(heading: str, *items: str) -> None:
+    click.echo("\n  ".join([heading, *items]), err=True)
