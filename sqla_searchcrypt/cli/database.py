@@ -25,6 +25,13 @@ _CAUSES = {
     "check the URL's options, those for SSL too": ("ssl", "invalid connection option"),
     "the server cannot be reached": ("refused", "resolve", "translate", "not known", "connect"),
 }
+# Installing a package that merely has the module's name would fetch someone else's code.
+_PACKAGES = {
+    "MySQLdb": "mysqlclient",
+    "mysql": "mysql-connector-python",
+    "psycopg2": "psycopg2-binary",
+    "pysqlcipher3": "sqlcipher3",
+}
 _URL_FORM = (
     "write it as dialect+driver://user:password@host/database, with special characters in the"
     " password percent-encoded"
@@ -95,7 +102,8 @@ def _connecting() -> Iterator[None]:
     except NoSuchModuleError:
         raise ClickException(f"the URL names an unknown dialect or driver; {_URL_FORM}") from None
     except ImportError as error:
-        missing = error.name or "a package that it needs"
+        module = (error.name or "").partition(".")[0]
+        missing = _PACKAGES.get(module, module) or "a package that it needs"
         raise ClickException(f"the URL's driver cannot be loaded; install {missing}") from None
     except Exception as error:
         cause = getattr(error, "orig", error)

@@ -22,7 +22,10 @@ from sqla_searchcrypt.rows.triggers import warn_of_triggers
 
 @click.command()
 def keygen() -> None:
-    """Print a new master key."""
+    """Print a new master key.
+
+    It opens nothing that is encrypted already, so it is no cure for a key that is lost.
+    """
     click.echo(generate_key())
 
 

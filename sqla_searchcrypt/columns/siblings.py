@@ -101,7 +101,7 @@ def _add_sibling(table: Table, index: Terms) -> Column[Any]:
     if existing is not None and not _is_replaceable(existing):
         raise SchemaError(
             f"{index.label}: an index needs the column {index.column}, which is taken;"
-            " give the index a name or column= of its own"
+            " give the index another by column="
         )
     if len(index.column.encode()) > _MAX_NAME_BYTES:
         raise SchemaError(

@@ -101,6 +101,7 @@ def active_keyring() -> Keyring:
 
 
 def configured_provider() -> KeyProvider | None:
+    """None if the configuration requires a tenant."""
     return getattr(_configured.keyring, "provider", None)
 
 

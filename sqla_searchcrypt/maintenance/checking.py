@@ -86,7 +86,8 @@ def check_table(
         if done.refused:
             message = (
                 f"{counted(done.refused, 'row')} would duplicate another in a unique index;"
-                " change or delete the rows that are listed as having no term"
+                " the rows that are listed as having no term are one of each pair. Make the values"
+                " differ, and repair again"
             )
             problems.append(Problem(model.table.fullname, message, SearchCryptError))
     return Checked(contents.rows, [*problems, *contents.problems()], repaired)

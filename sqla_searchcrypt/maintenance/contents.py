@@ -102,15 +102,18 @@ class Contents:
             )
             yield self._problem(field, tally, f"no key decrypts {{}}; {advice}")
         for field, tally in self._damaged.items():
-            advice = "restore from a backup, or finish the migration that encrypts the column"
+            advice = (
+                "restore those values from a backup, or finish the migration that encrypts them"
+            )
             yield self._problem(field, tally, f"damaged or unencrypted data in {{}}; {advice}")
         for what, tallies in (("no term", self._missing), ("a stale term", self._stale)):
             for index, tally in tallies.items():
                 advice = "run `searchcrypt check --repair`"
                 if self._doubts_key(index):
                     advice = (
-                        f"key {index.key_id} may be wrong. If it is right, set this column to NULL"
-                        f" and {advice}"
+                        f"key {index.key_id} may be wrong. If it is right, set the sibling"
+                        f" {index.column} to NULL in the rows that you checked, and {advice}."
+                        " Searches miss those rows in between"
                     )
                 yield self._problem(index, tally, f"{what} in {{}}; {advice}")
 

@@ -24,7 +24,11 @@ from sqla_searchcrypt.maintenance.problems import Problem
 from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
 from sqla_searchcrypt.maintenance.weak_nonces import warn_of_weak_nonces
 
-_MIGRATE = "generate a migration and run it"
+# A migration that is generated from outdated models, or for another database, would drop things.
+_MIGRATE = (
+    "if the URL and the models are the right ones, run `alembic upgrade head`, and generate a"
+    " migration if that is not enough"
+)
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,7 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
     trees = inspector.get_indexes(table.name, schema)
     faults = _tree_faults(model, trees) | _column_faults(model, types)
     problems = [
-        Problem(model.label(column), f"{fault}; {_MIGRATE}", SchemaError)
-        for column, fault in faults.items()
+        Problem(model.label(column), fault, SchemaError) for column, fault in faults.items()
     ]
     problems += _undeclared_siblings(model, trees)
     problems += _missing_uniqueness(model, inspector, schema, trees)
@@ -65,13 +68,18 @@ def _column_faults(model: Protected, types: dict[str, Any]) -> dict[str, str]:
     for name in (*model.ids, *is_text):
         type_ = types.get(name)
         if type_ is None:
-            faults[name] = "the column does not exist"
+            faults[name] = f"the column does not exist; {_MIGRATE}"
         elif name in model.ids:
             if isinstance(type_, Integer) == model.ids[name].stores_uuid:
-                faults[name] = f"the column is {type_.__visit_name__}, unlike its scheme's ids"
+                faults[name] = (
+                    f"the column is {type_.__visit_name__}, unlike its scheme's ids; declare the"
+                    " scheme that the rows were made with, since only uuid7 stores UUIDs"
+                )
         elif not (isinstance(type_, String) if is_text[name] else is_binary(type_)):
             wanted = "text" if is_text[name] else "binary"
-            faults[name] = f"the column is {type_.__visit_name__}, and its backend needs {wanted}"
+            faults[name] = (
+                f"the column is {type_.__visit_name__}, and its backend needs {wanted}; {_MIGRATE}"
+            )
     return faults
 
 
@@ -84,18 +92,21 @@ def _tree_faults(model: Protected, trees: list[Any]) -> dict[str, str]:
         if tree.name not in unique:
             faults[sibling] = (
                 f"the B-tree {tree.name} does not exist, so the index was built with other"
-                " settings or was never finished"
+                f" settings or was never finished; {_MIGRATE}"
             )
         elif unique[tree.name] != bool(tree.unique):
             faults[sibling] = (
-                f"the B-tree {tree.name} must {'' if tree.unique else 'not '}be unique"
+                f"the B-tree {tree.name} must {'' if tree.unique else 'not '}be unique; {_MIGRATE}"
             )
     return faults
 
 
 def _undeclared_siblings(model: Protected, trees: list[Any]) -> list[Problem]:
     declared = {column.name for column in model.table.c}
-    message = "no index of the model fills this sibling; declare its index, or drop the column"
+    message = (
+        "no index of the model fills this sibling; declare its index, or once no running release"
+        " declares it, generate a migration that drops it"
+    )
     return [
         Problem(model.label(name), message, SchemaError, urgent=False)
         for name in siblings_among(model.table.name, trees)

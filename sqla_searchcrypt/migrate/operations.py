@@ -232,7 +232,11 @@ def rename_column(
         old = Layout(table)
         old.put(layout.attached(table, column))
         if not old.types:
-            raise SchemaError(f"{step.description}: rename a plain column with op.alter_column()")
+            raise SchemaError(
+                f"{step.description}: rename a column that is not encrypted with"
+                " op.alter_column(). If it holds ids, their UUIDs change unless the model gives"
+                f" key_name={(table, column.name)!r}"
+            )
         new = old.renamed(table, {column.name: new_name}, siblings_follow=True)
         found = {} if step.is_offline else trees(step.reflect())
         ddl.rename_column(step, column.name, new_name)
@@ -261,7 +265,8 @@ def rename_table(table: str, *, new_name: str, schema: str | None = None) -> Non
                     ddl.rename_tree(step, str(tree.name), sibling.name, digest, bool(tree.unique))
         tell(
             f"{new_name} keeps its keys: in the model, each Encrypted and ExternalUUID column that"
-            f" has no key_name needs key_name=({table!r}, '<the column's name>')"
+            f" has no key_name needs key_name=({table!r}, '<the column's name>'), and so does each"
+            " NoncedUUID, with the name of its id column"
         )
 
     run_step("rename_table", table, schema, None, work)

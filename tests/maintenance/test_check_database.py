@@ -151,7 +151,8 @@ def test_a_unique_constraint_on_a_sibling_is_looked_for(engine):
     with engine.connect() as connection:
         found = [str(p) for model in models for p in find_drift(connection, model).problems]
     assert found == [
-        "loose: nothing keeps (email_bidx, org) unique; generate a migration and run it"
+        "loose: nothing keeps (email_bidx, org) unique; if the URL and the models are the right"
+        " ones, run `alembic upgrade head`, and generate a migration if that is not enough"
     ]
 
 

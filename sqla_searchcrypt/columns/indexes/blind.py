@@ -53,7 +53,11 @@ class BlindIndex(ColumnIndex):
     ) -> None:
         super().__init__(key_id, column, standby)
         if expected_rows is not None and (bits is not None or unique):
-            raise SchemaError("expected_rows picks the width, so drop bits= and unique=")
+            raise SchemaError(
+                "a unique index is full width, so drop expected_rows="
+                if unique
+                else "expected_rows picks the width, so drop either it or bits="
+            )
         if transform is not None and not callable(transform):
             raise SchemaError("transform takes a function, such as transforms.casefold")
         self.index_name = checked_name(name)

@@ -47,8 +47,9 @@ def verify_keys(step: Step, where: Any = None) -> None:
     if trials and not any(opens for _, opens in trials):
         raise KeyUnavailable(
             f"{step.description}: these keys do not decrypt the values that {trials[0][0].label}"
-            " already has; run the migration with the application's keys, or inside tenant() if"
-            " those values are tenants'"
+            " already has; run the migration with the application's keys. If those values are"
+            " tenants', run it inside tenant() with the keys that all rows of this table are to"
+            " have. A table that tenants share needs copy_column(where=) for each tenant instead"
         )
     done.add(mark)
     if step.journal:
