@@ -2,16 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from inspect import isfunction
 from typing import Any
 
+import alembic
 from alembic.autogenerate import render
 from alembic.autogenerate.api import AutogenContext
-from alembic.operations.batch import ApplyBatchImpl
+from alembic.ddl.impl import DefaultImpl
+from alembic.operations.batch import ApplyBatchImpl, BatchOperationsImpl
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Column
 from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.errors import SearchCryptError
+
+# By owner. A function stands for the attributes that it sets or calls: where this module replaces
+# one, it matters that Alembic still goes through it.
+_NEEDED: dict[Any, str] = {
+    Column: "_copy",
+    render: "_render_column _repr_type render_op",
+    AutogenContext: "_within_batch",
+    ApplyBatchImpl: "_calc_temp_name",
+    DefaultImpl: "_exec cast_for_batch_migrate render_ddl_sql_expr requires_recreate_in_batch",
+    BatchOperationsImpl: "impl flush",
+    DefaultImpl.execute: "_exec",
+    DefaultImpl.create_table: "_exec",
+    MigrationContext.__init__: "_in_external_transaction on_version_apply_callbacks",
+    MigrationContext.run_migrations: "on_version_apply_callbacks",
+    BatchOperationsImpl.__init__: "batch copy_from naming_convention partial_reordering"
+    " reflect_args reflect_kwargs schema table_args table_kwargs table_name",
+}
+
+
+@cache
+def require() -> None:
+    """Refuses an Alembic that lacks any of these names, before a migration relies on one."""
+    missing = [
+        f"{getattr(owner, '__qualname__', owner.__name__)}.{name}"
+        for owner, names in _NEEDED.items()
+        for name in names.split()
+        if name not in (owner.__code__.co_names if isfunction(owner) else dir(owner))
+    ]
+    if missing:
+        raise SearchCryptError(
+            f"Alembic {alembic.__version__} lacks {', '.join(missing)}, without which a migration"
+            " is not safe; install alembic>=1.19,<1.21"
+        )
 
 
 def unattached(column: Column[Any]) -> Column[Any]:
@@ -29,6 +69,22 @@ def render_type(context: AutogenContext, type_: TypeEngine[Any]) -> str:
 
 def rendering_batch(context: AutogenContext) -> AbstractContextManager[None]:
     return context._within_batch()
+
+
+@contextmanager
+def mending_sql(context: AutogenContext, mend: Callable[[str, bool], str]) -> Iterator[None]:
+    """Passes the SQL that Alembic writes into a script through `mend(sql, is_index)`."""
+    impl = context.migration_context.impl
+    spell = impl.render_ddl_sql_expr
+
+    def mended(expression: Any, **options: Any) -> str:
+        return mend(spell(expression, **options), bool(options.get("is_index")))
+
+    vars(impl)["render_ddl_sql_expr"] = mended
+    try:
+        yield
+    finally:
+        delattr(impl, "render_ddl_sql_expr")
 
 
 def batch_copy_name(table: str) -> str:
@@ -49,3 +105,35 @@ def intercept(context: MigrationContext, around: Callable[..., Any]) -> Callable
 
     vars(context.impl)["_exec"] = intercepted
     return lambda: delattr(context.impl, "_exec")
+
+
+def take_batches(context: MigrationContext, carry_out: Callable[[Any], bool]) -> Callable[[], None]:
+    """Offers `carry_out` each batch that Alembic would rebuild a table for. Returns how to stop."""
+    would_rebuild = context.impl.requires_recreate_in_batch
+
+    def rebuilds(batch: Any) -> bool:
+        # Alembic also asks while a batch is being put together, if it places a column.
+        is_complete = sys._getframe(2).f_code.co_name == "flush"
+        if not would_rebuild(batch):
+            return False
+        if is_complete and carry_out(batch):
+            batch.batch.clear()
+            return False
+        return True
+
+    vars(context.impl)["requires_recreate_in_batch"] = rebuilds
+    return lambda: delattr(context.impl, "requires_recreate_in_batch")
+
+
+def plain_operations(batch: Any) -> list[tuple[str, Any, Any]] | None:
+    """Each one's name and arguments. None if the script describes or reorders the table itself."""
+    extras = (batch.table_args, batch.table_kwargs, batch.reflect_args, batch.partial_reordering)
+    listens = len(batch.reflect_kwargs["listeners"]) > 1
+    return None if batch.copy_from is not None or any(extras) or listens else list(batch.batch)
+
+
+def casts(batch: Any, stored: Column[Any], type_: TypeEngine[Any]) -> bool:
+    """Whether Alembic would convert the column's values to its new type."""
+    transfer = {"expr": stored}
+    batch.impl.cast_for_batch_migrate(stored, transfer, type_)
+    return transfer["expr"] is not stored

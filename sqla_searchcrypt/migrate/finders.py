@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from sqla_searchcrypt.migrate.collations import ignored_differences
+from sqla_searchcrypt.migrate.dependents import dependent_obstacles, rewriting_obstacles
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 
-FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (ignored_differences,)
+FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (
+    dependent_obstacles,
+    rewriting_obstacles,
+    ignored_differences,
+)
 
 
 def obstacles_in(survey: Survey) -> list[Obstacle]:

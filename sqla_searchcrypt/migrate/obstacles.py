@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import Column, Connection, Table
 
+from sqla_searchcrypt.migrate.catalogue.dependent import Dependent
 from sqla_searchcrypt.migrate.stopping import MigrationStopped, tell
 
 
@@ -32,6 +33,8 @@ class Replacement:
     """At autogenerate a plain one is as reflected. At upgrade it is the script's `existing=`."""
     new: Column[Any] | None
     """The model's column, or the script's. An encrypted type here knows its indexes."""
+    definition: str = ""
+    """The plain column's definition, if the script has it as this database wrote it."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,20 @@ class Survey:
     replacements: Sequence[Replacement]
     at_upgrade: bool
     """False at autogenerate. True when a script runs, up or down."""
+    goes_first: Callable[[Dependent], bool] = lambda dependent: False
+    """Whether the revision will have taken this off by the time that it replaces the column."""
 
 
-def refuse(obstacles: Iterable[Obstacle]) -> None:
-    """Prints the warnings, and raises one error that lists all the rest."""
-    found = list(dict.fromkeys(obstacles))
+def refuse(obstacles: Iterable[Obstacle], told: set[Obstacle] | None = None) -> None:
+    """Prints the warnings, and raises one error that lists all the rest.
+
+    `told` gathers the warnings, so that none is printed twice.
+    """
+    told = set() if told is None else told
+    found = [obstacle for obstacle in dict.fromkeys(obstacles) if obstacle not in told]
     for warning in (obstacle for obstacle in found if not obstacle.stops):
         tell(f"warning: {warning}")
+        told.add(warning)
     if stops := [obstacle for obstacle in found if obstacle.stops]:
         raise MigrationStopped(
             "this stands in the way:" + "".join(f"\n- {obstacle}" for obstacle in stops)

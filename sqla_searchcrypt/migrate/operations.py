@@ -6,6 +6,8 @@ Scripts outlive releases, so these signatures only ever gain keywords. A column 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
@@ -16,14 +18,21 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, fingerprint_in, index_name
-from sqla_searchcrypt.migrate import layout
-from sqla_searchcrypt.migrate.finders import obstacles_in
+from sqla_searchcrypt.migrate import layout, preflight
+from sqla_searchcrypt.migrate.defaults import constant_default, no_value
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
-from sqla_searchcrypt.migrate.obstacles import Replacement, Survey, refuse
+from sqla_searchcrypt.migrate.obstacles import Replacement, refuse
 from sqla_searchcrypt.migrate.reflected import trees
-from sqla_searchcrypt.migrate.steps import ddl, revision
-from sqla_searchcrypt.migrate.steps.filling import Convert, Indexing, Move, Passes, check_rows
+from sqla_searchcrypt.migrate.steps import constraints, ddl, revision
+from sqla_searchcrypt.migrate.steps.filling import (
+    Constant,
+    Convert,
+    Indexing,
+    Move,
+    Passes,
+    check_rows,
+)
 from sqla_searchcrypt.migrate.steps.key_check import verify_keys
 from sqla_searchcrypt.migrate.steps.random_nonces import fill_nonces
 from sqla_searchcrypt.migrate.steps.revision import Step, run_step
@@ -34,12 +43,14 @@ from sqla_searchcrypt.rows.stored import Values
 
 __all__ = [
     "add_column",
+    "add_constraint",
     "add_index",
     "begin",
     "copy_column",
     "declare_column",
     "decrypt_column",
     "drop_column",
+    "drop_constraint",
     "drop_index",
     "drop_plaintext",
     "encrypt_column",
@@ -54,23 +65,33 @@ __all__ = [
 def begin() -> None:
     """Makes the rest of the revision, Alembic's own operations too, safe to kill and run again."""
     with stopping():
+        preflight.check_revision(op.get_context())
         revision.begin(op.get_context())
 
 
-def add_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
-    """Adds an empty encrypted column, with its indexes."""
+def add_column(
+    table: str, column: sa.Column[Any], *, fill: Any = None, schema: str | None = None
+) -> None:
+    """Adds an encrypted column, with its indexes. The rows that the table has get `fill`.
+
+    Without it, a NOT NULL column's own constant `default=` serves.
+    """
     with stopping():
         new = layout.attached(table, column)
 
     def work(step: Step) -> None:
-        if not new.nullable and step.has_rows():
-            raise SchemaError(
-                f"{new}: the table has rows, which would have no value; add the column as"
-                " nullable, fill it, and then make it NOT NULL"
-            )
-        op.add_column(table, ddl.as_stored(step, new), schema=schema)
-        for index in layout.indexes_of(new):
-            ddl.add_sibling(step, index)
+        value = constant_default(new, step.context.dialect) if fill is None else fill
+        indexes = layout.indexes_of(new)
+        if value is not None and (step.has_rows() or (step.is_offline and fill is not None)):
+            preflight.check_filling(step)
+            verify_keys(step)
+            Swap(step, Constant(new, indexes, value), [new], indexes).run()
+        elif not new.nullable and step.has_rows():
+            refuse([no_value(new)])
+        else:
+            ddl.add_column(step, new)
+            for index in indexes:
+                ddl.add_sibling(step, index)
 
     run_step("add_column", table, schema, column.name, work, settings=_settings(new))
 
@@ -81,6 +102,7 @@ def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None
     def work(step: Step) -> None:
         old = layout.attached(table, column)
         _refuse_undeclared_indexes(step, old)
+        preflight.check_step(step, Replacement(old, None))
         ddl.drop_columns(step, [old.name], layout.indexes_of(old))
 
     run_step("drop_column", table, schema, column.name, work)
@@ -92,14 +114,16 @@ def encrypt_column(
     *,
     existing: sa.Column[Any],
     convert: Convert | None = None,
+    definition: Mapping[str, str] | None = None,
     schema: str | None = None,
 ) -> None:
     """Replaces the plain column `existing` with the encrypted `column`, and keeps its values.
 
     They are read through the type of `existing`, which may be a TypeDecorator. `convert` is
-    applied to each that is not NULL.
+    applied to each that is not NULL. `definition` is the plain column's SQL by database, such as
+    `{"sqlite": "text CHECK (email <> '')"}`; the constraints in it may go with the column.
     """
-    _replace("encrypt_column", (False, True), table, schema, existing, column, convert)
+    _replace("encrypt_column", (False, True), table, schema, existing, column, convert, definition)
 
 
 def decrypt_column(
@@ -108,10 +132,14 @@ def decrypt_column(
     *,
     existing: sa.Column[Any],
     convert: Convert | None = None,
+    definition: Mapping[str, str] | None = None,
     schema: str | None = None,
 ) -> None:
-    """Replaces the encrypted column `existing` with the plain `column`, and keeps its values."""
-    _replace("decrypt_column", (True, False), table, schema, existing, column, convert)
+    """Replaces the encrypted column `existing` with the plain `column`, and keeps its values.
+
+    On a database that `definition` names, the column gets that SQL as its definition.
+    """
+    _replace("decrypt_column", (True, False), table, schema, existing, column, convert, definition)
 
 
 def reencrypt_column(
@@ -134,9 +162,12 @@ def _replace(
     existing: sa.Column[Any],
     column: sa.Column[Any],
     convert: Convert | None,
+    definition: Mapping[str, str] | None = None,
 ) -> None:
+    written = preflight.definition_for(op.get_context(), definition)
     with stopping():
         new = layout.attached(table, column)
+        preflight.check_revision(op.get_context())
 
     def work(step: Step) -> None:
         old = layout.attached(table, existing)
@@ -146,13 +177,12 @@ def _replace(
             before, after = ("an encrypted" if flag else "a plain" for flag in encrypted)
             raise SchemaError(f"{step.description} takes {after} column, and {before} existing=")
         _refuse_undeclared_indexes(step, old)
-        if not step.is_offline and not step.state:
-            survey = Survey(step.connection, step.reflect(), [Replacement(old, new)], True)
-            refuse(obstacles_in(survey))
+        preflight.check_step(step, Replacement(old, new, written))
         verify_keys(step)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
         move = Move(old, new, layout.indexes_of(new), convert)
-        Swap(step, move, columns=[new], indexes=move.indexes, replaced=replaced).run()
+        final = "" if encrypted[1] else written
+        Swap(step, move, [new], move.indexes, replaced, final).run()
 
     run_step(operation, table, schema, column.name, work, settings=_settings(new))
 
@@ -195,6 +225,7 @@ def add_index(
         if terms.standby or not fill:
             ddl.add_sibling(step, terms)
         else:
+            preflight.check_filling(step)
             Swap(step, Indexing(terms), indexes=[terms]).run()
 
     run_step("add_index", table, schema, terms.column, work, settings=fingerprint(terms))
@@ -210,6 +241,7 @@ def fill_index(
     def work(step: Step) -> None:
         reflected = step.reflect()
         ddl.refuse_other_settings(reflected, [terms])
+        preflight.check_filling(step, [terms.column])
         with step.committing():
             Passes(reflected, Indexing(terms), where=where).fill(step.connection)
 
@@ -220,7 +252,37 @@ def drop_index(table: str, index: Declaration, *, on: Members, schema: str | Non
     """Drops an index's sibling and B-tree."""
     with stopping():
         terms = layout.index_on(table, index, on)
-    run_step("drop_index", table, schema, terms.column, lambda s: ddl.drop_columns(s, [], [terms]))
+
+    def work(step: Step) -> None:
+        sibling = layout.attached(table, sa.Column(terms.column))
+        preflight.check_step(step, Replacement(sibling, None))
+        ddl.drop_columns(step, [], [terms])
+
+    run_step("drop_index", table, schema, terms.column, work)
+
+
+def drop_constraint(
+    table: str, sql: str, *, column: str | None = None, schema: str | None = None
+) -> None:
+    """Drops a constraint that Alembic cannot name: on SQLite, or in a column on MariaDB.
+
+    `sql` is its text, and `column` the one in whose definition it stands, if any:
+
+        searchcrypt.drop_constraint("patient", "CHECK (age >= 0)", column="age")
+    """
+    work = partial(constraints.change, sql=sql, column=column, add=False)
+    run_step("drop_constraint", table, schema, column, work, settings=sql)
+
+
+def add_constraint(
+    table: str, sql: str, *, column: str | None = None, schema: str | None = None
+) -> None:
+    """Undoes `drop_constraint`.
+
+    searchcrypt.add_constraint("patient", "UNIQUE (org_id, email)")
+    """
+    work = partial(constraints.change, sql=sql, column=column, add=True)
+    run_step("add_constraint", table, schema, column, work, settings=sql)
 
 
 def rename_column(
@@ -239,7 +301,7 @@ def rename_column(
             )
         new = old.renamed(table, {column.name: new_name}, siblings_follow=True)
         found = {} if step.is_offline else trees(step.reflect())
-        ddl.rename_column(step, column.name, new_name)
+        ddl.rename_checked(step, layout.attached(table, column), new_name)
         for before, after in zip(old.indexes.values(), new.indexes.values(), strict=True):
             if before.column != after.column:
                 name, digest = index_name(table, before), fingerprint(before)
@@ -289,6 +351,7 @@ def copy_column(
     """
 
     def work(step: Step) -> None:
+        preflight.check_filling(step, [target])
         Staged(step, source, target, plain_type, convert).copy(where)
 
     run_step("copy_column", table, schema, source, work, repeatable=True)
@@ -310,6 +373,7 @@ def drop_plaintext(
     """
 
     def work(step: Step) -> None:
+        preflight.check_step(step, Replacement(layout.attached(table, sa.Column(source)), None))
         Staged(step, source, target, plain_type, convert).drop_source(accept_changes)
 
     run_step("drop_plaintext", table, schema, source, work)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import alembic.context
 from alembic.util import CommandError
 
 from sqla_searchcrypt.errors import SearchCryptError
@@ -14,15 +16,28 @@ from sqla_searchcrypt.errors import SearchCryptError
 class MigrationStopped(SearchCryptError, CommandError):
     """A migration cannot be written or run as it stands."""
 
+    is_shown = False
+
 
 @contextmanager
 def stopping() -> Iterator[None]:
     try:
         yield
-    except MigrationStopped:
+    except MigrationStopped as stopped:
+        _show(stopped)
         raise
     except SearchCryptError as error:
-        raise MigrationStopped(str(error)) from error
+        raise _show(MigrationStopped(str(error))) from error
+
+
+def _show(stopped: MigrationStopped) -> MigrationStopped:
+    """`flask db` and its like only log the error, to a logger that `fileConfig` turned off."""
+    options = getattr(getattr(alembic.context, "config", None), "cmd_opts", None)
+    is_logged = logging.getLogger("alembic.util.messaging").isEnabledFor(logging.ERROR)
+    if not stopped.is_shown and not (hasattr(options, "cmd") and is_logged):
+        tell(str(stopped))
+    stopped.is_shown = True
+    return stopped
 
 
 def tell(message: str) -> None:

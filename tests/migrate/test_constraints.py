@@ -7,6 +7,8 @@ from sqlalchemy.exc import DBAPIError, IntegrityError, SAWarning
 from sqla_searchcrypt import SearchCryptError
 from tests.support.projects import table
 
+# Passes for a ciphertext on SQLite.
+CELL = f"x'01{'00' * 80}'"
 CONVENTION = """metadata = MetaData(naming_convention={
     "ix": "ix_%(column_0_label)s", "uq": "uq_%(table_name)s_%(column_0_N_name)s",
     "ck": "ck_%(table_name)s_%(constraint_name)s", "pk": "pk_%(table_name)s",
@@ -165,11 +167,11 @@ def test_sqlite_keeps_all_else_when_it_rebuilds_a_table(sqlite_project):
     project.upgrade()
 
     assert project.execute("SELECT city FROM cities WHERE city = 'OSLO'") == [("Oslo",)]
-    project.execute("INSERT INTO patient (email) VALUES (x'00')")
+    project.execute(f"INSERT INTO patient (email) VALUES ({CELL})")
     assert project.execute("SELECT * FROM visit") == [(1,), (9,), (10,)]
     assert inspect(project.engine).get_foreign_keys("visit")[0]["referred_table"] == "patient"
     with pytest.raises(IntegrityError):
-        project.execute("INSERT INTO patient (email, city) VALUES (x'00', '')")
+        project.execute(f"INSERT INTO patient (email, city) VALUES ({CELL}, '')")
     assert b"secret@example.org" not in (project.folder / "app.db").read_bytes()
 
 
@@ -189,7 +191,7 @@ def test_sqlite_keeps_what_batch_mode_cannot_reflect(sqlite_project):
         project.execute(sql)
     project.write_revision("""
         searchcrypt.begin()
-        with op.batch_alter_table("patient") as batch_op:
+        with op.batch_alter_table("patient", recreate="always") as batch_op:
             batch_op.drop_constraint("one")
     """)
     with pytest.warns(SAWarning, match="expression-based index"):
@@ -220,8 +222,8 @@ def test_sqlite_refuses_a_rebuild_that_would_cascade(sqlite_project, unique):
 
 
 def test_a_timestamp_that_the_server_updates_is_kept(project, database_name):
-    if database_name != "mariadb":
-        pytest.skip("only MariaDB has ON UPDATE")
+    if database_name not in ("mariadb", "mysql"):
+        pytest.skip("only MariaDB and MySQL have ON UPDATE")
     stamp = "server_default=text('CURRENT_TIMESTAMP ON UPDATE CURRENT_TIMESTAMP')"
     changed = f"Column('changed', DateTime, {stamp})"
     project.migrate_to(table("Column('email', Text)", changed))

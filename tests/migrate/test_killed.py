@@ -3,12 +3,14 @@
 import random
 import signal
 
+import pytest
 from alembic import command
 from alembic.script import ScriptDirectory
 from sqlalchemy import inspect
 
 from sqla_searchcrypt import check_database
-from tests.support.projects import table
+from tests.support import databases
+from tests.support.projects import Project, table
 
 KILLS = 20
 ROWS = [
@@ -128,3 +130,21 @@ def test_a_killed_revision_is_finished_by_running_it_again(project, database_nam
             project.upgrade()
         check(project)
     assert {"ALTER", "UPDATE"} <= set(interrupted)
+
+
+@pytest.mark.parametrize(
+    ("database_name", "driver"), databases.OTHER_DRIVERS, indirect=["database_name"]
+)
+def test_a_killed_revision_resumes_under_each_driver(url, driver, tmp_path):
+    """Killed once its first DDL is done and not yet noted, it must read the server's answer."""
+    with databases.connected(databases.with_driver(url, driver)) as engine:
+        project = Project(tmp_path, engine)
+        project.migrate_to(BEFORE)
+        start_over(project, project.models)
+        project.declare(AFTER)
+        project.autogenerate()
+        killed = project.run("upgrade", "head", KILL="after 2")
+        assert killed.returncode == -signal.SIGKILL, killed.stderr
+        assert statements(killed)[2] != "UPDATE"
+        project.upgrade()
+        check(project)

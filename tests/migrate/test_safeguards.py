@@ -12,9 +12,9 @@ from tests.support.projects import table
 from tests.support.rings import KEY_1, KEY_2, RING
 
 
-def only_on(name, database_name):
-    if database_name != name:
-        pytest.skip(f"only {name} does this")
+def only_on_mysql(database_name):
+    if database_name not in ("mariadb", "mysql"):
+        pytest.skip("only MariaDB and MySQL do this")
 
 
 @pytest.mark.parametrize("backend", ["gcm", "boring"])
@@ -54,7 +54,7 @@ def test_a_copy_under_a_stray_primary_key_overwrites_nothing(sqlite_project):
 @pytest.fixture
 def stopped(project, database_name):
     """A revision that has encrypted `email`, and stopped at `ssn`."""
-    only_on("mariadb", database_name)
+    only_on_mysql(database_name)
     project.migrate_to(table("Column('email', Text)", "Column('ssn', Text)"))
     project.insert([{"id": 1, "email": "a@b", "ssn": "much too long"}])
     with pytest.raises(SearchCryptError, match="longer"):
@@ -113,9 +113,7 @@ def test_a_constraint_that_decrypted_values_break_quotes_none(project):
     assert "Traceback" not in stopped.stderr
 
 
-def test_a_view_on_the_column_is_named(project, database_name):
-    if database_name == "mariadb":
-        pytest.skip("MariaDB does not notice a view")
+def test_a_view_on_the_column_is_named(project):
     project.migrate_to(table("Column('email', Text)"))
     project.execute("CREATE VIEW addresses AS SELECT email FROM patient")
     with pytest.raises(SearchCryptError, match="addresses"):
@@ -132,7 +130,7 @@ def test_uniqueness_holds_at_each_moment_of_a_move_to_a_new_key(project, databas
     project.declare(source(new.format(""), old))
     script = project.autogenerate()
     assert script.index("fill_index") < script.index("begin()")
-    only_on("mariadb", database_name)  # the others make the change in one transaction
+    only_on_mysql(database_name)  # the others make the change in one transaction
     configure(Keyring({1: KEY_1, 2: KEY_2}))
     project.insert([{"org": 1, "email": "a@b"}])
     refused = []
@@ -200,7 +198,8 @@ def test_a_dropped_plain_column_comes_back_with_its_default(project):
 def test_padded_text_is_found_as_before(project):
     project.migrate_to(table("Column('code', CHAR(8))"))
     project.insert([{"id": 1, "code": "AB12"}])
-    project.migrate_to(table("Column('code', EncryptedString(8), BlindIndex())"))
+    index = "BlindIndex(transform=transforms.loose)"
+    project.migrate_to(table(f"Column('code', EncryptedString(8), {index})"))
     assert project.ids(project.models.patient.c.code == "AB12") == [1]
     project.downgrade()
     assert project.execute("SELECT id FROM patient WHERE code = 'AB12'") == [(1,)]

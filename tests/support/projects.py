@@ -148,6 +148,20 @@ class Project:
                 result = connection.execute(statement, rows)
             return result.all() if result.returns_rows else None
 
+    def run_sql(self, sql):
+        """With no meaning given to `%` or `:`."""
+        with self.engine.begin() as connection:
+            connection.execution_options(no_parameters=True).exec_driver_sql(sql)
+
+    def compare_only(self, *columns):
+        """Has autogenerate leave alone all that the model lacks, and all its other columns."""
+        keep = (
+            "lambda item, name, kind, reflected, other: (other is not None or not reflected)"
+            f" and (kind != 'column' or name.startswith({columns!r}))"
+            f" or name is not None and name.removeprefix('ix_patient_').startswith({columns!r})"
+        )
+        self.edit_env("connection=connection,", f"connection=connection, include_object={keep},")
+
     def insert(self, rows, into=None):
         self.execute((self.models.patient if into is None else into).insert(), rows)
 

@@ -15,8 +15,9 @@ from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalU
 from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.autogenerate.directives import Declared
+from sqla_searchcrypt.migrate.autogenerate.directives import Declared, Value
 from sqla_searchcrypt.migrate.autogenerate.imports import reference
+from sqla_searchcrypt.migrate.autogenerate.literals import literal
 
 
 class Code(str):
@@ -40,6 +41,8 @@ class Speller:
         match value:
             case Declared():
                 return self._column(value)
+            case Value():
+                return Code(literal(value.value, self._context.imports))
             case Column():
                 return Code(alembic_internals.render_column(self._context, value))
             case Encrypted():

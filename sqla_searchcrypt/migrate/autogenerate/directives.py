@@ -24,6 +24,13 @@ class Declared:
 
 
 @dataclass
+class Value:
+    """One that a column can hold."""
+
+    value: Any
+
+
+@dataclass
 class Call:
     """Of a function in `operations`."""
 
@@ -57,11 +64,22 @@ class Directive(ops.MigrateOperation):
         return (f"searchcrypt.{self.forward.function}", *names)
 
 
+@dataclass(eq=False)
+class Verbatim(ops.MigrateOperation):
+    """Alembic's operations both ways, where the one way does not follow from the other."""
+
+    forward: Sequence[ops.MigrateOperation]
+    backward: Sequence[ops.MigrateOperation]
+
+    def reverse(self) -> Verbatim:
+        return Verbatim(self.backward, self.forward)
+
+    def to_diff_tuple(self) -> tuple[Any, ...]:
+        return ("searchcrypt",)
+
+
 class Batch(ops.ModifyTableOps):
     """Written in batch mode whatever env.py says, since SQLite has no other way to do these."""
-
-    names_uniques = False
-    """Whether it drops a unique constraint that SQLite knows no name for."""
 
     def reverse(self) -> Batch:
         return Batch(self.table_name, [op.reverse() for op in self.ops[::-1]], schema=self.schema)

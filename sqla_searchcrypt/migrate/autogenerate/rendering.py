@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 from alembic.autogenerate import renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.autogenerate.render import render_op
-from sqlalchemy import UniqueConstraint
+from sqlalchemy import UniqueConstraint, text
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Speller
-from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Declared, Directive, Refusal
-from sqla_searchcrypt.migrate.autogenerate.moved_constraints import UNIQUE_NAMES, declared_name
+from sqla_searchcrypt.migrate.autogenerate.directives import (
+    Batch,
+    Declared,
+    Directive,
+    Refusal,
+    Verbatim,
+)
+from sqla_searchcrypt.migrate.autogenerate.moved_constraints import declared_name
+from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
 from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.sql.compat.schema import DescriptiveUniqueConstraint
 
@@ -29,7 +37,7 @@ def _directive(context: AutogenContext, directive: Directive) -> list[str]:
     if isinstance(call, Refusal):
         return [f"raise NotImplementedError({call.reason!r})"]
     context.imports.add("from sqla_searchcrypt.migrate import operations as searchcrypt")
-    with stopping():
+    with stopping(), _exact_sql(context):
         arguments = Speller(context).arguments(call.args, call.keywords)
     line = f"searchcrypt.{call.function}({', '.join(arguments)})"
     if len(line) > _LINE_LENGTH:
@@ -37,14 +45,31 @@ def _directive(context: AutogenContext, directive: Directive) -> list[str]:
     return [line]
 
 
+@renderers.dispatch_for(Verbatim)
+def _verbatim(context: AutogenContext, verbatim: Verbatim) -> list[str]:
+    return [line for operation in verbatim.forward for line in render_op(context, operation)]
+
+
+def _exact_sql(context: AutogenContext) -> AbstractContextManager[None]:
+    """Alembic writes SQL as the driver would get it, and it is then prepared for the driver again.
+
+    So `'19%'` would come back as `'19%%'`, and `' :x'` as a parameter.
+    """
+    doubles = "%%" in str(text("%").compile(dialect=context.dialect))
+
+    def mend(sql: str, is_index: bool) -> str:
+        sql = sql.replace("%%", "%") if doubles else sql
+        return sql if is_index else escaped(sql)
+
+    return alembic_internals.mending_sql(context, mend)
+
+
 @renderers.dispatch_for(Batch)
 def _batch(context: AutogenContext, batch: Batch) -> list[str]:
     keywords: dict[str, Any] = {"schema": batch.schema} if batch.schema else {}
-    if batch.names_uniques:
-        keywords["naming_convention"] = {"uq": UNIQUE_NAMES}
     arguments = ", ".join(Speller(context).arguments([batch.table_name], keywords))
     prefix = context.opts.get("alembic_module_prefix") or ""
-    with alembic_internals.rendering_batch(context):
+    with alembic_internals.rendering_batch(context), _exact_sql(context):
         body = [line for op in batch.ops for line in render_op(context, op)]
     # The empty line ends the block.
     return [f"with {prefix}batch_alter_table({arguments}) as batch_op:", *body, ""]

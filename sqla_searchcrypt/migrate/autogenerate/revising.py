@@ -11,6 +11,7 @@ from sqlalchemy import Table, UniqueConstraint
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
+from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.descriptive import (
     after_comparing,
     keep_ciphertext_checks,
@@ -51,6 +52,7 @@ def note_table(
 def revise(context: AutogenContext, upgrade: ops.UpgradeOps) -> None:
     try:
         with stopping():
+            alembic_internals.require()
             _revise(context, upgrade, _compared.pop(context, []))
     finally:
         after_comparing(context)

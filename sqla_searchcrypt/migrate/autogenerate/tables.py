@@ -14,20 +14,34 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
-from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Directive, Refusal
+from sqla_searchcrypt.migrate.autogenerate.directives import (
+    Call,
+    Declared,
+    Directive,
+    Refusal,
+    Value,
+)
+from sqla_searchcrypt.migrate.autogenerate.lost_rules import no_longer_enforced, unfit_in_model
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import (
-    Rehanging,
     bridged,
     grouped,
     moved_uniques,
     split,
 )
 from sqla_searchcrypt.migrate.autogenerate.origins import Origins, could_store
+from sqla_searchcrypt.migrate.autogenerate.plain_columns import (
+    escape_default,
+    unreflected_definition,
+)
+from sqla_searchcrypt.migrate.autogenerate.rehanging import Rehanging
+from sqla_searchcrypt.migrate.catalogue.dependent import Dependent
+from sqla_searchcrypt.migrate.defaults import constant_default
+from sqla_searchcrypt.migrate.dependents import obstacles_to_filling
 from sqla_searchcrypt.migrate.finders import obstacles_in
 from sqla_searchcrypt.migrate.history import Past
 from sqla_searchcrypt.migrate.layout import Layout, attached, format_of, member_names
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Replacement, Survey
-from sqla_searchcrypt.migrate.reflected import reflect, trees
+from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
 _UNDOING = {
@@ -69,6 +83,8 @@ class TableChange:
         self._middle: list[Any] = []
         self._last: list[Any] = []
         self._replacements: list[Replacement] = []
+        self._defined: set[str] = set()
+        self._rehanging: Rehanging | None = None
         self.records: list[Directive] = []
         """These only put in writing what a B-tree's name already proves."""
         self.online: list[Directive] = []
@@ -112,15 +128,15 @@ class TableChange:
                 else grouped(self._model, self._stock)
             )
         removals, others, creations = split([op for op in self._stock if not self._is_ours(op)])
-        # Afresh, since Alembic's comparison has hung more indexes and constraints on its table.
-        stored = reflect(self._connection, self._stored.name, self._stored.schema)
-        rehanging = Rehanging(stored, self._model, self._gone, self._made)
-        removals, creations = rehanging.around(removals, creations, is_mysql)
+        rehanging = Rehanging(self._connection, self._model, self._gone, self._made, self._defined)
+        self._rehanging = rehanging
+        removals, creations = rehanging.around(removals, creations)
         if is_mysql:
             removals, creations = bridged(moved, removals, creations)
         fills = [op for op in self._last if op.forward and op.forward.function == "fill_index"]
         return [
             *grouped(self._model, removals),
+            *rehanging.unusual_removals(),
             *self._first,
             *grouped(self._model, others),
             *self._middle,
@@ -131,7 +147,30 @@ class TableChange:
 
     def obstacles(self) -> list[Obstacle]:
         """To the operations that `operations` has returned."""
-        return obstacles_in(Survey(self._connection, self._stored, self._replacements, False))
+        if self._rehanging is None:
+            return []
+        survey = Survey(self._connection, self._stored, self._replacements, False, self._goes_first)
+        encrypted = (self._converted & set(self._new.types)) - set(self._old.types)
+        calls = (operation.forward for operation in self._last)
+        fills = any(
+            isinstance(call, Call) and call.function == "add_index" and not call.args[1].standby
+            for call in calls
+        )
+        return [
+            *obstacles_in(survey),
+            *(obstacles_to_filling(self._connection, self._stored) if fills else ()),
+            *unfit_in_model(self._model, encrypted),
+            *no_longer_enforced(self._model, encrypted, self._rehanging),
+        ]
+
+    def _goes_first(self, dependent: Dependent) -> bool:
+        if dependent.kind == "generated column":
+            return dependent.name in self._dropped
+        dropped = (op for op in self._stock if isinstance(op, ops.DropConstraintOp))
+        is_dropped = not dependent.owner and any(
+            o.constraint_name == dependent.name for o in dropped
+        )
+        return dependent.is_movable or is_dropped
 
     def _is_ours(self, operation: Any) -> bool:
         if isinstance(operation, ops.AddColumnOp):
@@ -260,11 +299,13 @@ class TableChange:
         old, new = self._old.types, self._new.types
         for name in {**new, **old}:
             if name in self._added:
-                self._middle.append(self._both_ways("add_column", self._after(name)))
+                self._add(name)
                 self._replace(name, made=True)
             elif name in self._dropped:
                 self._middle.append(self._both_ways("drop_column", self._before(name)))
                 self._replace(name, made=False)
+                gone = attached(self._model.name, Column(name, old[name]))
+                self._replacements.append(Replacement(gone, None))
             elif name not in old:
                 self._refuse_foreign(name)
                 self._convert("encrypt_column", name)
@@ -276,6 +317,13 @@ class TableChange:
                 forward, undo = (self._call("declare_column", name, t[name]) for t in (new, old))
                 self._middle.append(Directive(forward, undo))
 
+    def _add(self, name: str) -> None:
+        fill = constant_default(self._columns[name], self._context.dialect)
+        add = self._call(
+            "add_column", self._after(name), **({} if fill is None else {"fill": Value(fill)})
+        )
+        self._middle.append(Directive(add, self._call("drop_column", self._after(name))))
+
     def _refuse_foreign(self, name: str) -> None:
         if name in self._past.foreign:
             raise SchemaError(
@@ -286,8 +334,14 @@ class TableChange:
 
     def _convert(self, function: str, name: str) -> None:
         before, after = self._before(name), self._after(name)
-        undo = self._call(_UNDOING[function], before, existing=after)
-        self._middle.append(Directive(self._call(function, after, existing=before), undo))
+        extra = {}
+        if isinstance(before, Column):
+            escape_default(before)
+            if definition := unreflected_definition(self._connection, before):
+                extra["definition"] = definition
+                self._defined.add(name)
+        undo = self._call(_UNDOING[function], before, existing=after, **extra)
+        self._middle.append(Directive(self._call(function, after, existing=before, **extra), undo))
         self._replace(name, made=True)
         old = self._stored.c[self._stored_names[name]]
         if name in self._old.types:
@@ -321,6 +375,7 @@ class TableChange:
                     Directive(drop, self._call("add_column", restored)),
                 ]
                 self._gone.add(source)
+                self._replacements.append(Replacement(stored, None))
 
     # Indexes
 

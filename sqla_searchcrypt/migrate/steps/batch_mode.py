@@ -1,7 +1,8 @@
 """Keeps what Alembic's batch mode would lose as it rebuilds a SQLite table from reflection.
 
 It creates a temporary table, copies the rows, drops the table and renames the copy. Reflection
-sees no AUTOINCREMENT, collation, trigger or index on an expression.
+sees no AUTOINCREMENT, collation, trigger or index on an expression. This is for the batches that
+`batch_edits` has to leave to Alembic.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from sqlalchemy import Connection, String, Table
 from sqlalchemy.schema import CreateTable, DropTable
 
 from sqla_searchcrypt.migrate import alembic_internals
+from sqla_searchcrypt.migrate.catalogue.on_sqlite import in_schema, schema_prefix
 from sqla_searchcrypt.migrate.steps import sqlite
 
 _PROBE = "_searchcrypt_collations"
@@ -41,12 +43,12 @@ class BatchMode:
             with sqlite.leaving_references(self._connection):
                 send()
             for create in self._lost:
-                self._run(sqlite.in_schema(create, self._prefix))
+                self._run(in_schema(create, self._prefix))
             return None
         return send()
 
     def _complete(self, copy: Table) -> None:
-        self._prefix = sqlite.schema_prefix(self._connection, copy.schema)
+        self._prefix = schema_prefix(self._connection, copy.schema)
         tables = self._run(
             f"SELECT name, sql FROM {self._prefix}sqlite_master WHERE type = 'table'"
         )

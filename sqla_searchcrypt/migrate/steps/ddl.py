@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from alembic import op
-from sqlalchemy import Column, MetaData, Table
+from sqlalchemy import Column, MetaData, Table, text
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import CreateColumn, ExecutableDDLElement, conv
 
+from sqla_searchcrypt.columns.ciphertext_check import check_clause
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name, tree_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.reflected import dependents, trees
+from sqla_searchcrypt.migrate.catalogue import ciphertext_checks, server_name
+from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
+from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps.revision import Step
 from sqla_searchcrypt.sql.building.storage import ciphertext_storage
 
@@ -30,6 +33,11 @@ class Statement(ExecutableDDLElement):
 @compiles(Statement)
 def _as_written(statement: Statement, compiler: Any, **kw: Any) -> str:
     return statement.sql
+
+
+def verbatim(step: Step, sql: str) -> str:
+    """SQL from the catalogue or a script, for a Statement: some drivers need each % doubled."""
+    return str(text(escaped(sql)).compile(dialect=step.context.dialect))
 
 
 def quoted(step: Step, name: str) -> str:
@@ -61,6 +69,31 @@ def as_stored(step: Step, column: Column[Any]) -> Column[Any]:
     )
 
 
+def guard(step: Step, column: Column[Any], name: str | None = None) -> str:
+    """The CHECK that keeps plaintext out of an encrypted column, with a space before it."""
+    if not isinstance(column.type, Encrypted):
+        return ""
+    return f" {check_clause(name or column.name, column.type, step.context.dialect)}".rstrip()
+
+
+def dropping_guards(step: Step, names: Sequence[str]) -> list[str]:
+    """MySQL keeps a column's CHECK apart from it, and renames no column that has one."""
+    if server_name(step.context.dialect) != "mysql" or step.is_offline:
+        return []
+    found = ciphertext_checks(step.connection, step.reflect(), names)
+    return [f"DROP CHECK {quoted(step, name)}" for name in found]
+
+
+def add_column(step: Step, column: Column[Any]) -> None:
+    if not isinstance(column.type, Encrypted):
+        op.add_column(step.table, as_stored(step, column), schema=step.schema)
+        return
+    added = definition(step, as_stored(step, column)) + guard(step, column)
+    op.execute(Statement(f"ALTER TABLE {in_schema(step, step.table)} ADD COLUMN {added}"))
+    if column.comment and step.context.dialect.name == "postgresql":
+        op.alter_column(step.table, column.name, comment=column.comment, schema=step.schema)
+
+
 def sibling(index: Terms) -> Column[Any]:
     return Column(index.column, index.storage())
 
@@ -81,24 +114,13 @@ def drop_columns(step: Step, names: Sequence[str], indexes: Sequence[Terms]) -> 
     if step.is_offline:
         doomed = [index_name(step.table, index) for index in indexes]
     else:
-        table = step.reflect()
-        refuse_dependents(table, names)
-        doomed = [str(tree.name) for name, (tree, _) in trees(table).items() if name in names]
+        doomed = [str(tree.name) for n, (tree, _) in trees(step.reflect()).items() if n in names]
     # SQLite drops no indexed column. MySQL would rebuild the table for one, and give up as soon
     # as a concurrent write was refused as a duplicate.
     for name in doomed if step.context.dialect.name != "postgresql" else ():
         op.drop_index(conv(name), step.table, schema=step.schema)
     for name in names:
         op.drop_column(step.table, name, schema=step.schema)
-
-
-def refuse_dependents(table: Table, names: Collection[str]) -> None:
-    """PostgreSQL would quietly drop them with the column, and MariaDB would narrow them."""
-    for item in dependents(table, names):
-        raise SchemaError(
-            f"{table.fullname}: the {type(item).__name__} {item.name or '(unnamed)'} uses"
-            f" {' or '.join(names)}; drop it before this operation, and create it again after"
-        )
 
 
 def refuse_other_settings(table: Table, indexes: Sequence[Terms]) -> None:
@@ -132,3 +154,14 @@ def rename_column(step: Step, old: str, new: str) -> None:
     # Alembic's own rename restates the whole column on MySQL.
     names = f"{quoted(step, old)} TO {quoted(step, new)}"
     op.execute(Statement(f"ALTER TABLE {in_schema(step, step.table)} RENAME COLUMN {names}"))
+
+
+def rename_checked(step: Step, column: Column[Any], new: str) -> None:
+    """Renames an encrypted column, and its CHECK follows."""
+    if dropping := dropping_guards(step, [column.name]):
+        renaming = f"RENAME COLUMN {quoted(step, column.name)} TO {quoted(step, new)}"
+        changes = ", ".join([*dropping, renaming, f"ADD{guard(step, column, new)}"])
+        # Past the journal: killed just after this, the step finds no such column and goes on.
+        step.connection.execute(Statement(f"ALTER TABLE {in_schema(step, step.table)} {changes}"))
+    elif step.is_offline or column.name in step.reflect().c or new not in step.reflect().c:
+        rename_column(step, column.name, new)

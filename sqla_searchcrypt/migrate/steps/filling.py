@@ -81,6 +81,21 @@ class Move:
         return results
 
 
+class Constant(Move):
+    """One value into every row."""
+
+    def __init__(self, target: Column[Any], indexes: Sequence[Terms], value: Any) -> None:
+        super().__init__(target, target, indexes, None)
+        self._value = value
+
+    def reads(self, names: Mapping[str, str]) -> list[Named]:
+        target, *siblings = super().reads(names)[1:]
+        return [target, target, *siblings]
+
+    def value(self, stored: Any) -> Any:
+        return self._value
+
+
 def _converted(convert: Convert, value: Any, source: Column[Any]) -> Any:
     try:
         return convert(None if value is JSON.NULL else value)

@@ -42,12 +42,16 @@ def _journal_table(context: MigrationContext) -> Table:
     )
 
 
-def refuse_unfinished(context: MigrationContext) -> None:
-    """A script that is generated from a schema left part-way would suit no other database."""
+def is_unfinished(context: MigrationContext) -> bool:
     journal, connection = _journal_table(context), context.bind
     if connection is None or not inspect(connection).has_table(journal.name, journal.schema):
-        return
-    if connection.scalar(select(func.count()).where(journal.c.state != VERIFIED)):
+        return False
+    return bool(connection.scalar(select(func.count()).where(journal.c.state != VERIFIED)))
+
+
+def refuse_unfinished(context: MigrationContext) -> None:
+    """A script that is generated from a schema left part-way would suit no other database."""
+    if is_unfinished(context):
         raise MigrationStopped(
             "a revision has stopped part-way on this database: correct the rows or its script, and"
             f" run it again first. {_IF_REBUILT}"
@@ -65,6 +69,7 @@ class Journal:
         self._states: dict[str, str] = {
             row.step: row.state for row in connection.execute(select(self._table))
         }
+        self.is_resumed = any(state != VERIFIED for state in self._states.values())
         self._seen: Counter[str] = Counter()
         self._scope = ""
 

@@ -20,7 +20,8 @@ from sqlalchemy.exc import NoSuchTableError, SQLAlchemyError
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.reflected import reflect, trees
-from sqla_searchcrypt.migrate.steps.journal import Journal
+from sqla_searchcrypt.migrate.steps import batch_edits
+from sqla_searchcrypt.migrate.steps.journal import Journal, is_unfinished
 from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
 from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
 from sqla_searchcrypt.rows.failures import explained
@@ -36,11 +37,14 @@ class _Revision:
     """Lasts until Alembic stamps the revision, or rolls it back."""
 
     def __init__(self, context: MigrationContext, connection: Connection) -> None:
-        self._context = context
+        self._context, self._connection = context, connection
         dialect = context.dialect.name
         self.journal = Journal(context, connection) if dialect in MYSQL else None
         self._guard = Transaction(connection) if dialect == "sqlite" else self.journal
         self._stop_intercepting = alembic_internals.intercept(context, self._send)
+        self._stop_batches: Callable[[], None] = lambda: None
+        if dialect == "sqlite":
+            self._stop_batches = alembic_internals.take_batches(context, self._edit)
         self._callbacks = context.on_version_apply_callbacks
         context.on_version_apply_callbacks = (*self._callbacks, self.finish)
         event.listen(connection, "rollback", self._abandon, once=True)
@@ -53,9 +57,15 @@ class _Revision:
                 _described(statement), partial(guard.send, statement, send) if guard else send
             )
 
+    def _edit(self, batch: Any) -> bool:
+        with stopping():
+            edit = partial(batch_edits.carry_out, self._connection, batch)
+            return explained(f"batch_alter_table() on {batch.table_name}", edit)
+
     def finish(self, **stamp: Any) -> None:
         if self._leave() and self._guard:
-            self._guard.finish()
+            with stopping():
+                self._guard.finish()
 
     def _abandon(self, connection: Connection) -> None:
         if self._leave() and self._guard and not connection.invalidated:
@@ -66,6 +76,7 @@ class _Revision:
             return False
         del _begun[self._context]
         self._stop_intercepting()
+        self._stop_batches()
         self._context.on_version_apply_callbacks = self._callbacks
         return True
 
@@ -81,9 +92,17 @@ def _described(statement: Any) -> str:
 
 def begin(context: MigrationContext) -> _Revision | None:
     """Safe to repeat."""
+    alembic_internals.require()
     if not context.as_sql and context.bind and context not in _begun:
         _begun[context] = _Revision(context, context.bind)
     return _begun.get(context)
+
+
+def is_resumed(context: MigrationContext) -> bool:
+    """Whether an earlier run of this revision has left changes behind."""
+    if revision := _begun.get(context):
+        return bool(revision.journal and revision.journal.is_resumed)
+    return context.dialect.name in MYSQL and is_unfinished(context)
 
 
 @dataclass
@@ -189,6 +208,7 @@ def run_step(
         work(step)
 
     with stopping():
+        alembic_internals.require()
         revision = _begun.get(context) if repeatable else begin(context)
         step.journal = revision.journal if revision else None
         run = partial(work, step)

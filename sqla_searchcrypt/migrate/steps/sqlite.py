@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from sqlalchemy import Connection, Table
 
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.migrate.catalogue.on_sqlite import in_schema, schema_prefix, table_text
+from sqla_searchcrypt.migrate.catalogue.table_text import Part, TableText
 
 _SET_ASIDE = "_searchcrypt_rebuilt"
 
@@ -31,39 +33,67 @@ def refuse_cascades(connection: Connection, table: str, schema: str | None) -> N
         )
 
 
-def redefine_column(connection: Connection, table: Table, old: str, new: str) -> None:
-    """Rebuilds the table from its own CREATE statement, with the definition `old` replaced.
+def rebuild(
+    connection: Connection,
+    table: str,
+    schema: str | None,
+    text: TableText,
+    casts: Mapping[str, str] | None = None,
+) -> None:
+    """Makes the table anew from `text`, an edit of its own CREATE statement, and keeps all else.
 
-    Alembic's batch mode rebuilds from reflection, which drops triggers, collations and more.
+    `casts` has the new type of each column whose values are to be converted.
     """
-    refuse_cascades(connection, table.name, table.schema)
+    refuse_cascades(connection, table, schema)
     run, quote = connection.exec_driver_sql, connection.dialect.identifier_preparer.quote
-    prefix = schema_prefix(connection, table.schema)
-    create, *others = run(
+    prefix, casts = schema_prefix(connection, schema), casts or {}
+    others = run(
         f"SELECT sql FROM {prefix}sqlite_master WHERE tbl_name = ? COLLATE NOCASE"
-        " AND sql IS NOT NULL ORDER BY type <> 'table', rowid",
-        (table.name,),
-    ).scalars()
-    if create.count(old) != 1:
-        raise SchemaError(f"{table.name}: SQLite has reworded the column that was just added")
-    columns = column_list(connection, table.name, table.schema)
-    name, aside = prefix + quote(table.name), prefix + _SET_ASIDE
+        " AND sql IS NOT NULL AND type <> 'table' ORDER BY rowid",
+        (table,),
+    ).all()
+    names = [name for name in _stored_columns(connection, table, schema) if text.column(name)]
+    # A full-text index may know the rows by their rowids.
+    if "WITHOUT ROWID" not in text.options and not text.column("_rowid_"):
+        names.insert(0, "_rowid_")
+    targets = ", ".join(map(quote, names))
+    sources = ", ".join(
+        f"CAST({quote(n)} AS {casts[n]})" if n in casts else quote(n) for n in names
+    )
+    name, aside = prefix + quote(table), prefix + _SET_ASIDE
     with leaving_references(connection):
         run(f"ALTER TABLE {name} RENAME TO {_SET_ASIDE}")
-    run(in_schema(create.replace(old, new), prefix))
-    pass_counter(connection, prefix, _SET_ASIDE, table.name)
-    run(f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {aside}")
+    run(in_schema(str(text), prefix))
+    pass_counter(connection, prefix, _SET_ASIDE, table)
+    # Without OR ABORT, a constraint's own ON CONFLICT could drop rows.
+    run(f"INSERT OR ABORT INTO {name} ({targets}) SELECT {sources} FROM {aside}")
     run(f"DROP TABLE {aside}")
-    for sql in others:
+    for (sql,) in others:
         run(in_schema(sql, prefix))
+
+
+def edit_columns(
+    connection: Connection, table: Table, edits: Mapping[str, Callable[[Part], Part]]
+) -> None:
+    """Rebuilds the table, if these edits change any definition."""
+    text = table_text(connection, table.name, table.schema)
+    before = str(text)
+    for name, edit in edits.items():
+        if part := text.column(name):
+            text.replace(part, edit(part))
+    if str(text) != before:
+        rebuild(connection, table.name, table.schema, text)
+
+
+def _stored_columns(connection: Connection, table: str, schema: str | None) -> list[str]:
+    query = "SELECT name FROM pragma_table_info(?, ?)"
+    return list(connection.exec_driver_sql(query, (table, schema or "main")).scalars())
 
 
 def column_list(connection: Connection, table: str, schema: str | None) -> str:
     """The stored columns' quoted names, with commas."""
-    names = connection.exec_driver_sql(
-        "SELECT name FROM pragma_table_info(?, ?)", (table, schema or "main")
-    )
-    return ", ".join(map(connection.dialect.identifier_preparer.quote, names.scalars()))
+    quote = connection.dialect.identifier_preparer.quote
+    return ", ".join(map(quote, _stored_columns(connection, table, schema)))
 
 
 def pass_counter(connection: Connection, prefix: str, old: str, new: str) -> None:
@@ -85,14 +115,3 @@ def leaving_references(connection: Connection) -> Iterator[None]:
         yield
     finally:
         connection.exec_driver_sql(f"PRAGMA legacy_alter_table = {int(before)}")
-
-
-def schema_prefix(connection: Connection, schema: str | None) -> str:
-    return f"{connection.dialect.identifier_preparer.quote_schema(schema)}." if schema else ""
-
-
-def in_schema(create: str, prefix: str) -> str:
-    # SQLite stores these opening words in one spelling, and the name with no schema.
-    openings = ("CREATE TABLE ", "CREATE INDEX ", "CREATE UNIQUE INDEX ", "CREATE TRIGGER ")
-    opening = next(words for words in openings if create.startswith(words))
-    return opening + prefix + create.removeprefix(opening)

@@ -91,7 +91,6 @@ class Staged:
         move = self._move()
         if self._target not in self._layout.types:
             raise SchemaError(f"{step.description}: the target must be the encrypted column")
-        ddl.refuse_dependents(self._table, [self._source])
         decrypt = self._layout.field_of(self._target).decrypt
 
         def check(rows: list[Values]) -> None:

@@ -20,6 +20,9 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import InvalidValue, SchemaError, SearchCryptError
 from sqla_searchcrypt.indexes.fingerprints import index_name, shortened
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate.catalogue import on_mysql, on_postgresql
+from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
+from sqla_searchcrypt.migrate.catalogue.table_text import Part
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, sqlite
 from sqla_searchcrypt.migrate.steps.filling import Indexing, Move, Passes, describe_key
@@ -34,12 +37,15 @@ class Swap:
         self,
         step: Step,
         work: Move | Indexing,
-        *,
         columns: Sequence[Column[Any]] = (),
         indexes: Sequence[Terms] = (),
         replaced: Sequence[str] = (),
+        definition: str = "",
     ) -> None:
+        """`definition` is that of the one new column, as the database once wrote it."""
+        self._written = {column.name: definition for column in columns if definition}
         self._step = step
+        self._columns = {column.name: column for column in columns}
         self._work = work
         self._indexes = indexes
         self._replaced = replaced
@@ -94,11 +100,13 @@ class Swap:
     def _prepare(self, table: Table) -> Passes:
         self._check(table)
         step = self._step
+        is_sqlite = step.context.dialect.name == "sqlite"  # it can add no CHECK later
         for column in self._new:
             if isinstance(column.type, Enum) and not isinstance(column.type, Encrypted):
                 column.type.create(step.connection, checkfirst=True)
         clauses = [
             f"ADD COLUMN {ddl.definition(step, self._temporary(column))}"
+            + (self._guard(column, self._names[column.name]) if is_sqlite else "")
             for column in self._new
             if self._names[column.name] not in table.c
         ]
@@ -113,7 +121,6 @@ class Swap:
         for column in self._new:
             if column.name in table.c and column.name not in self._replaced:
                 raise SchemaError(f"{table.fullname} already has a column {column.name}")
-        ddl.refuse_dependents(table, self._replaced)
 
     def _refuse_duplicates(self, table: Table) -> None:
         """The database would refuse them too, but could not say which rows they are."""
@@ -131,33 +138,51 @@ class Swap:
                 )
 
     def _switch(self, table: Table) -> None:
-        step = self._step
+        step, dialect = self._step, self._step.context.dialect.name
+        kept = [column.name for column in self._new if column.name in self._replaced]
+        grants = []
+        if dialect == "postgresql":
+            grants = [sql for n in kept for sql in on_postgresql.grants(step.connection, table, n)]
+        if dialect == "sqlite":  # it drops no column that is UNIQUE
+            bare = dict.fromkeys(self._replaced, lambda part: part.without("UNIQUE"))
+            sqlite.edit_columns(step.connection, table, bare)
         if self._replaced:
             ddl.drop_columns(step, self._replaced, [])
         for column in self._new:
-            self._constrain(table, column)
             ddl.rename_column(step, self._names[column.name], column.name)
+            self._constrain(table, column)
         for index in self._indexes:
             ddl.create_tree(step, index)
+        for sql in grants:
+            op.execute(escaped(sql))
 
     def _constrain(self, table: Table, column: Column[Any]) -> None:
-        step, temporary = self._step, self._temporary(column)
-        default = getattr(column.server_default, "arg", None)
-        if step.context.dialect.name != "sqlite":
+        step, default = self._step, getattr(column.server_default, "arg", None)
+        if step.context.dialect.name == "sqlite":
+            final = Part(self._definition(column), "sqlite").definition
+            sqlite.edit_columns(
+                step.connection, table, {column.name: lambda p: p.defined_as(final)}
+            )
+        else:
+            if guard := self._guard(column, column.name):
+                self._alter([f"ADD{guard}"])
             op.alter_column(
                 step.table,
-                temporary.name,
+                column.name,
                 nullable=None if column.nullable else False,
                 server_default=False if default is None else default,
                 comment=column.comment or False,
                 schema=step.schema,
             )
-        elif not column.nullable or default is not None:
-            final = Column(
-                temporary.name, column.type, nullable=bool(column.nullable), server_default=default
-            )
-            old, new = ddl.definition(step, temporary), ddl.definition(step, final)
-            sqlite.redefine_column(step.connection, table, old, new)
+
+    def _definition(self, column: Column[Any]) -> str:
+        step = self._step
+        if written := self._written.get(column.name):
+            return f"{ddl.quoted(step, column.name)} {ddl.verbatim(step, written)}"
+        return ddl.definition(step, column) + self._guard(column, column.name)
+
+    def _guard(self, column: Column[Any], name: str) -> str:
+        return ddl.guard(self._step, self._columns.get(column.name, column), name)
 
     def _switch_at_once(self, table: Table) -> None:
         step = self._step
@@ -166,11 +191,12 @@ class Swap:
             for name, (tree, _) in trees(table).items()
             if name in self._replaced
         ]
+        clauses += ddl.dropping_guards(step, self._replaced)
         clauses += map(self._dropping, self._replaced)
-        clauses += (
-            f"CHANGE COLUMN {ddl.quoted(step, self._names[c.name])} {ddl.definition(step, c)}"
-            for c in self._new
-        )
+        create = on_mysql.table_text(step.connection, step.table, step.schema)
+        for column in self._new:
+            final = on_mysql.inheriting_collation(self._definition(column), create)
+            clauses.append(f"CHANGE COLUMN {ddl.quoted(step, self._names[column.name])} {final}")
         clauses += (
             f"ADD {'UNIQUE ' if index.unique else ''}INDEX"
             f" {ddl.quoted(step, index_name(step.table, index))} ({ddl.quoted(step, index.column)})"

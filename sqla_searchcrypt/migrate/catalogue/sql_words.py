@@ -1,0 +1,115 @@
+"""Splits the SQL that a catalogue keeps as text into words, to see which names it uses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+_STRING, _COMMENT = r"'(?:[^']|'')*'", r"--[^\n]*|/\*.*?\*/"
+_QUOTED = r'"(?:[^"]|"")*"|`(?:[^`]|``)*`'
+# Comments, strings and quoted names. MySQL runs what is inside /*! */.
+_MYSQL = (r"(?:--\s|#)[^\n]*|/\*(?!M?!).*?\*/", r"'(?:[^'\\]|''|\\.)*'", _QUOTED)
+_SPELLINGS = {
+    "mariadb": _MYSQL,
+    "mysql": _MYSQL,
+    "postgresql": (_COMMENT, rf"[eE]{_MYSQL[1]}|{_STRING}", _QUOTED),
+    "sqlite": (_COMMENT, _STRING, rf"{_QUOTED}|\[[^\]]*\]"),
+}
+
+
+@dataclass(frozen=True)
+class Word:
+    kind: str
+    """`string`, `quoted` or `bare`. A sign, such as a comma, is bare."""
+    text: str
+    """Without its quotes."""
+    start: int
+    end: int
+    depth: int
+    """How many pairs of brackets are around it."""
+
+    @property
+    def keyword(self) -> str:
+        return self.text.upper() if self.kind == "bare" else ""
+
+    def spells(self, name: str) -> bool:
+        return self.text.lower() == name.lower()
+
+
+def words_of(sql: str, dialect: str) -> list[Word]:
+    comment, string, quoted = _SPELLINGS[dialect]
+    pattern = rf"{comment}|(?P<string>{string})|(?P<quoted>{quoted})|(?P<bare>\w[\w$]*|\S)"
+    words, depth = [], 0
+    for match in re.finditer(pattern, sql, re.DOTALL):
+        if kind := match.lastgroup:
+            text = match[0]
+            depth -= text == ")"
+            if kind != "bare":
+                text = text.lstrip("eE")[1:-1].replace(text[-1] * 2, text[-1])
+            words.append(Word(kind, text, match.start(), match.end(), depth))
+            depth += match[0] == "("
+    return words
+
+
+def program_words(sql: str, dialect: str) -> list[Word]:
+    """With the words inside its strings, since a routine may run those as SQL."""
+
+    def opened(word: Word) -> Iterator[Word]:
+        if word.kind == "string" or (word.kind == "quoted" and " " in word.text):
+            yield from words_of(word.text, dialect)
+        if word.kind != "string" or not word.text.isidentifier():
+            yield Word("quoted", word.text, 0, 0, 0) if word.kind == "string" else word
+
+    return [inner for word in words_of(sql, dialect) for inner in opened(word)]
+
+
+def mentions(words: Sequence[Word], name: str) -> bool:
+    """As a name, and not as a string or a function."""
+    return any(
+        word.kind != "string"
+        and word.spells(name)
+        and (word.kind == "quoted" or _keyword(words, n + 1) != "(")
+        for n, word in enumerate(words)
+    )
+
+
+def uses(words: Sequence[Word], table: str, column: str) -> bool:
+    """Whether these statements may read or write the table's column. In doubt, they may."""
+    places = [n for n, word in enumerate(words) if word.kind != "string" and word.spells(table)]
+    aliases = {table.lower()}
+    for n in places:
+        if _keyword(words, n + 1) in ("VALUES", "SELECT"):
+            return True  # an INSERT that names no columns
+        after = n + 2 if _keyword(words, n + 1) == "AS" else n + 1
+        aliases.update(word.text.lower() for word in words[after : after + 1])
+    for n, word in enumerate(words if places else ()):
+        before = _keyword(words, n - 1)
+        if word.keyword == "NATURAL":
+            return True
+        if word.keyword == "*":
+            is_list = before in ("SELECT", "DISTINCT", "ALL", "RETURNING", ",", ".")
+            is_use = is_list and _keyword(words, n - 3) != "EXISTS"
+        else:
+            is_use = word.kind != "string" and word.spells(column) and before != "AS"
+        if is_use and (before != "." or words[n - 2].text.lower() in aliases):
+            return True
+    return False
+
+
+def _keyword(words: Sequence[Word], n: int) -> str:
+    return words[n].keyword if 0 <= n < len(words) else ""
+
+
+def escaped(sql: str) -> str:
+    """For `text()` and `op.execute()`, which would take `:name` for a parameter."""
+    return re.sub(r"(?<![:\w])(?=:[\w$]*(?![:\w$]))", r"\\", sql)
+
+
+def is_same(sql: str, other: str, dialect: str) -> bool:
+    """But for spaces, comments, and the case and quoting of names."""
+    first, second = (
+        [(w.kind, w.text) if w.kind == "string" else w.text.lower() for w in words_of(s, dialect)]
+        for s in (sql, other)
+    )
+    return first == second

@@ -1,0 +1,120 @@
+"""Looks for obstacles when a script runs: first for the whole revision, then for each step."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from types import CodeType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import Column, Connection, Table, inspect
+
+from sqla_searchcrypt.migrate import layout
+from sqla_searchcrypt.migrate.catalogue import server_name
+from sqla_searchcrypt.migrate.defaults import constant_default, no_value
+from sqla_searchcrypt.migrate.dependents import has_rows, obstacles_to_filling
+from sqla_searchcrypt.migrate.finders import obstacles_in
+from sqla_searchcrypt.migrate.look_ahead import Planned, Reading, calling_script
+from sqla_searchcrypt.migrate.obstacles import Obstacle, Replacement, Survey, refuse
+from sqla_searchcrypt.migrate.reflected import reflect
+from sqla_searchcrypt.migrate.special_indexes import special_kind, special_obstacle
+from sqla_searchcrypt.migrate.steps import revision
+from sqla_searchcrypt.migrate.steps.revision import Step
+
+_REPLACING = ("encrypt_column", "decrypt_column", "reencrypt_column")
+
+
+@dataclass
+class _Seen:
+    lines: dict[CodeType, int] = field(default_factory=dict)
+    """How far each function has been read."""
+    warnings: set[Obstacle] = field(default_factory=set)
+
+
+_seen: WeakKeyDictionary[MigrationContext, _Seen] = WeakKeyDictionary()
+
+
+def stop_at(context: MigrationContext, obstacles: Iterable[Obstacle]) -> None:
+    refuse(obstacles, _seen.setdefault(context, _Seen()).warnings)
+
+
+def check_step(step: Step, change: Replacement) -> None:
+    if not step.is_offline and not step.state:
+        stop_at(step.context, obstacles_in(Survey(step.connection, step.reflect(), [change], True)))
+
+
+def check_filling(step: Step, writes: Collection[str] = ()) -> None:
+    if not step.is_offline:
+        stop_at(step.context, obstacles_to_filling(step.connection, step.reflect(), writes))
+
+
+def check_revision(context: MigrationContext) -> None:
+    """From the script's present line on. A resumed revision has made its first change already."""
+    frame, lines = calling_script(), _seen.setdefault(context, _Seen()).lines
+    if frame is None or context.as_sql or context.bind is None:
+        return
+    if frame.f_lineno <= lines.get(frame.f_code, 0) or revision.is_resumed(context):
+        return
+    reading = Reading(frame)
+    reading.read()
+    stop_at(context, list(_obstacles(context.bind, reading.planned)))
+    lines[frame.f_code] = reading.last_line
+
+
+def definition_for(connection: Any, definition: Mapping[str, str] | None) -> str:
+    """`connection` is anything that has a dialect."""
+    return (definition or {}).get(server_name(connection.dialect), "")
+
+
+def _obstacles(connection: Connection, planned: list[Planned]) -> Iterator[Obstacle]:
+    replaced: set[tuple[Any, str]] = set()
+    encrypted: dict[tuple[Any, str], str] = {}
+    for call in (call for call in planned if "table" in call.arguments):
+        given = call.arguments
+        place = name, schema = given["table"], given.get("schema")
+        if call.function == "create_index":
+            columns = [encrypted.get((place, str(column))) for column in given["columns"]]
+            if (kind := special_kind(given)) and any(columns):
+                yield special_obstacle(name, next(filter(None, columns)), given["name"], kind)
+        elif not inspect(connection).has_table(name, schema):
+            continue
+        elif call.function == "add_index" and given.get("fill", True):
+            if not getattr(given.get("index"), "standby", False):
+                table = reflect(connection, name, schema)
+                yield from obstacles_to_filling(connection, table, (), call.goes_first)
+        elif call.function == "add_column" and "column" in given:
+            yield from _to_adding(connection, call, reflect(connection, name, schema))
+        elif change := _replacement(connection, call):
+            table = reflect(connection, name, schema)
+            if change.old.name in table.c and (place, change.old.name) not in replaced:
+                replaced.add((place, change.old.name))
+                yield from obstacles_in(Survey(connection, table, [change], True, call.goes_first))
+            if change.new is not None and call.function != "decrypt_column":
+                siblings = (index.column for index in layout.indexes_of(change.new))
+                encrypted |= {(place, n): change.old.name for n in (change.old.name, *siblings)}
+
+
+def _to_adding(connection: Connection, call: Planned, table: Table) -> list[Obstacle]:
+    new = layout.attached(table.name, call.arguments["column"])
+    if not has_rows(connection, table):
+        return []
+    if (
+        call.arguments.get("fill") is not None
+        or constant_default(new, connection.dialect) is not None
+    ):
+        return obstacles_to_filling(connection, table, (), call.goes_first)
+    return [] if new.nullable else [no_value(new)]
+
+
+def _replacement(connection: Connection, call: Planned) -> Replacement | None:
+    given = call.arguments
+    if call.function in _REPLACING and {"existing", "column"} <= set(given):
+        old, new = (layout.attached(given["table"], given[key]) for key in ("existing", "column"))
+        return Replacement(old, new, definition_for(connection, given.get("definition")))
+    if call.function == "drop_column" and "column" in given:
+        return Replacement(layout.attached(given["table"], given["column"]), None)
+    if call.function == "drop_plaintext" and "source" in given:
+        return Replacement(layout.attached(given["table"], Column(given["source"])), None)
+    return None
