@@ -33,6 +33,8 @@ def require(name):
 def with_driver(url, driver):
     """Some drivers are compiled against MariaDB's headers, which not every machine has."""
     changed = url.set(drivername=f"{url.get_backend_name()}+{driver}")
+    if driver != "pymysql":
+        changed = changed.difference_update_query(["ssl_disabled"])
     try:
         changed.get_dialect().import_dbapi()
     except ImportError:

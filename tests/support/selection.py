@@ -11,6 +11,8 @@ REPEATED_ON = {
     "crypto/": (),
     "keys/": (),
     "test_docs.py": (),
+    "columns/": ("sqlite", "postgresql"),
+    "cli/test_killed_rotation.py": (),
     "cli/test_drivers.py": ("sqlite", "postgresql", "mariadb"),
     "cli/": ("sqlite",),
     "integration/test_benchmarks.py": (),
