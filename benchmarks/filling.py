@@ -34,15 +34,20 @@ def _stored(target, values):
     for name, plain in values.items():
         if searchable := getattr(target.c[name].type, "searchable", None):
             stored[name] = searchable.field.encrypt_many(plain)
-            stored |= {index.column: index.for_rows(plain) for index in searchable.indexes}
+            distinct = list(set(plain))
+            for index in searchable.indexes:
+                terms = dict(zip(distinct, index.for_rows(distinct), strict=True))
+                stored[index.column] = [terms[value] for value in plain]
     return stored
 
 
 def _send(connection, name, stored):
     rows = zip(*stored.values(), strict=True)
     if connection.dialect.driver == "psycopg":
-        cursor = connection.connection.driver_connection.cursor()
-        with cursor, cursor.copy(f"COPY {name} ({', '.join(stored)}) FROM STDIN") as copy:
+        driver, names = connection.connection.driver_connection, ", ".join(stored)
+        described = driver.execute(f"SELECT {names} FROM {name} LIMIT 0").description
+        with driver.cursor().copy(f"COPY {name} ({names}) FROM STDIN (FORMAT BINARY)") as copy:
+            copy.set_types([found.type_code for found in described])
             for row in rows:
                 copy.write_row(row)
     else:

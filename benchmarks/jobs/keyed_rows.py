@@ -37,7 +37,8 @@ class People(Twin):
     def stored_ids(self, numbers):
         if self.is_encrypted:
             return [number + 1 for number in numbers]
-        return [UUID(int=(number + 1) * _ODD_128_BITS % 2**128).hex for number in numbers]
+        ids = [UUID(int=(number + 1) * _ODD_128_BITS % 2**128) for number in numbers]
+        return ids if self.engine.dialect.supports_native_uuid else [id_.hex for id_ in ids]
 
     def fill(self):
         households = self.rows // PEOPLE_IN_A_HOUSEHOLD
