@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import timedelta
 from decimal import Decimal
 from fractions import Fraction
 
@@ -15,10 +15,15 @@ from sqla_searchcrypt.fields.codecs import Codec
 
 Width = int | float | Decimal | timedelta
 
-# The time between neighbouring ranks.
-_TICKS: dict[type, timedelta] = {date: timedelta(days=1), datetime: timedelta(microseconds=1)}
-# No date is further from 1970.
-_ALL_TIME = timedelta(days=3_000_000)
+_DAY, _MICROSECOND = timedelta(days=1), timedelta(microseconds=1)
+# By a codec's kind: the time between neighbouring ranks, and how far from rank 0 a value can be.
+_CLOCKS = {
+    "date": (_DAY, 3_000_000 * _DAY),
+    "datetime": (_MICROSECOND, 3_000_000 * _DAY),
+    "datetime(tz)": (_MICROSECOND, 3_000_000 * _DAY),
+    "time": (_MICROSECOND, _DAY),
+    "interval": (_MICROSECOND, (2**63 - 1) * _MICROSECOND),
+}
 _BEYOND_ALL_NUMBERS = 10**40
 _INFINITY_RANK = 0x7FF << 52
 
@@ -47,10 +52,13 @@ class FloatBucketing(Bucketing):
 
 
 def bucketing_for(codec: Codec, width: Width) -> Bucketing:
-    if tick := _TICKS.get(codec.python_type):
+    if codec.kind == "time(tz)":
+        raise SchemaError("a Time with a timezone cannot have buckets; drop bucket=, or use Scan()")
+    if codec.kind in _CLOCKS:
+        tick, span = _CLOCKS[codec.kind]
         if not isinstance(width, timedelta) or width % tick:
             raise SchemaError("bucket takes a timedelta here, of whole days for a Date")
-        return _evenly(width // tick, _ALL_TIME // tick)
+        return _evenly(width // tick, span // tick)
     if not isinstance(width, timedelta):
         # By its text, so that 0.1 is a tenth.
         number = Decimal(str(width))
@@ -63,9 +71,9 @@ def bucketing_for(codec: Codec, width: Width) -> Bucketing:
 
 def width_of(codec: Codec, ranks: int) -> Width | None:
     """The `bucket` that spans this many ranks, unless that depends on where it lies."""
-    if tick := _TICKS.get(codec.python_type):
-        return ranks * tick
-    if codec.kind == "float":
+    if codec.kind in _CLOCKS:
+        return ranks * _CLOCKS[codec.kind][0]
+    if codec.kind in ("float", "time(tz)"):
         return None
     scale = int(codec.kind.rstrip(")").split(",")[1]) if "," in codec.kind else 0
     return Decimal(f"{ranks}E{-scale}") if scale else ranks

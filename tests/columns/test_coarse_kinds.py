@@ -5,7 +5,7 @@ import math
 import operator
 import random
 import sys
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 
@@ -17,16 +17,19 @@ from sqlalchemy import (
     DateTime,
     Double,
     Integer,
+    Interval,
     LargeBinary,
     MetaData,
     Numeric,
     Table,
+    Time,
     column,
     create_engine,
     literal,
     select,
     table,
 )
+from sqlalchemy.dialects.mysql import BIGINT
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt import (
@@ -83,6 +86,7 @@ def test_bucket_terms_are_as_documented():
         (Numeric(10, 2), Decimal("2.5"), Decimal("7.49"), "@range/250", 32, 2),
         (Double, 0.1, 0.35, "@range/1/10", 64, 3),
         (Double, 2, -math.inf, "@range/2", 64, -(2**63)),
+        (Time, timedelta(hours=1), time(13, 30), "@range/3600000000", 8, 13),
         (Date, timedelta(days=365), date(1972, 1, 1), "@range/365", 16, 2),
         (DateTime, timedelta(hours=1), datetime(1970, 1, 2), "@range/3600000000", 32, 24),
     ],
@@ -122,6 +126,14 @@ def test_no_change_of_case_changes_the_fold():
         (Integer, 5, [*range(-11, 12), 2**63 - 1, -(2**63)], [2.5, 4.5, -0.5, 2**70, -(2**70)]),
         (Numeric(3, 1), 2, [Decimal(n) / 10 for n in (-999, -20, -1, 0, 19, 20, 999)], [1.95, 100]),
         (Double, 0.1, [-math.inf, -1e300, -0.1, -0.0, 0.1, 0.3, 0.35, 1e300, math.inf], [1, 0.2]),
+        (BIGINT(unsigned=True), 2, [0, 1, 2**63 - 1, 2**63, 2**64 - 1], [-1, 2**64]),
+        (Time, timedelta(hours=5), [time.min, time(4, 59), time(5), time(21), time.max], []),
+        (
+            Interval,
+            timedelta(1),
+            [timedelta(n / 2) for n in (-2e8, -3, 0, 1, 2e8)],
+            [timedelta.max],
+        ),
         (Date, timedelta(3), [date.min, *(date(1970, 1, n) for n in range(1, 9)), date.max], []),
         (DateTime(True), timedelta(hours=1), [NOON + timedelta(0, 0, n) for n in (-1, 0, 1)], []),
     ],
@@ -191,6 +203,7 @@ def test_a_pattern_narrows_if_it_has_a_trigram(runs, narrows):
         lambda: declare(OPEInteger(bucket=5), unique=True),
         lambda: declare(EncryptedString(), TextIndex(), unique=True),
         lambda: declare(Encrypted(Integer), TextIndex()),
+        lambda: declare(Encrypted(Time(True)), RangeIndex(bucket=timedelta(hours=1))),
         lambda: TextIndex(bits=0),
     ],
 )

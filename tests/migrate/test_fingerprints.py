@@ -11,6 +11,7 @@ from sqla_searchcrypt import (
     OPEInteger,
     RangeIndex,
     Slow,
+    TextIndex,
     transforms,
 )
 
@@ -32,6 +33,8 @@ def test_every_setting_that_changes_the_terms_changes_the_name():
     settings = [
         {},
         {"bits": 15},
+        {"bits": 256, "shared": "a"},
+        {"bits": 256, "shared": "b"},
         {"bits": 256},
         {"unique": True},
         {"key_id": 2},
@@ -42,7 +45,7 @@ def test_every_setting_that_changes_the_terms_changes_the_name():
         {"name": "other"},
         {"transform": lambda text: text[:5]},
         {"transform": lambda text: text[:6]},
-        *({"transform": getattr(transforms, each)} for each in transforms.__all__),
+        *({"transform": getattr(transforms, each)} for each in {*transforms.__all__} - {"exact"}),
     ]
     types = [
         EncryptedString(backend="boring"),
@@ -53,6 +56,8 @@ def test_every_setting_that_changes_the_terms_changes_the_name():
     ]
     ordered = [OPEInteger(32), OPEInteger(64), Encrypted(Numeric(9, 2)), Encrypted(Numeric(9, 3))]
     names = [
+        *(name(OPEInteger(bucket=width)) for width in (1, 2, 3)),
+        *(name(EncryptedString(), TextIndex(bits=bits)) for bits in (255, 256)),
         *(name(EncryptedString(), BlindIndex(column="x", **each)) for each in settings),
         *(name(type_, BlindIndex()) for type_ in types),
         *(name(type_, RangeIndex()) for type_ in ordered),
