@@ -14,6 +14,8 @@ from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import BinaryExpression, Null, TextClause, UnaryExpression
 
 from sqla_searchcrypt.columns.indexes.lowered import caseless_index
+from sqla_searchcrypt.columns.problems import Problems
+from sqla_searchcrypt.columns.server_defaults import adopt_server_default
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
@@ -27,29 +29,39 @@ _FOR_UNIQUENESS = (
 
 
 def _searchable(element: Any) -> Searchable | None:
+    """None also for a column that could not be bound, whose error is already noted."""
     encrypted = isinstance(element, Column) and isinstance(element.type, CiphertextType)
-    return element.type.searchable if encrypted else None
+    return element.type.bound if encrypted else None
 
 
 def settle_constraints(table: Table) -> None:
-    encrypted = [column for column in table.c if _searchable(column)]
+    problems = Problems()
+    encrypted = [column for column in table.c if isinstance(column.type, CiphertextType)]
     for column in encrypted:
-        _check_column(column)
+        with problems.noting():
+            _check_column(column)
     items = [*table.indexes, *table.constraints, *(c for col in table.c for c in col.constraints)]
     for item in items if encrypted else ():
-        if isinstance(item, (Index, UniqueConstraint)):
-            _redirect(table, item)
-        elif isinstance(item, CheckConstraint):
-            _check_sql(item.sqltext, encrypted, "a CHECK constraint")
-        elif isinstance(item, ColumnCollectionConstraint):
-            for column in filter(_searchable, item.columns):
-                raise SchemaError(
-                    f"{column} is encrypted, so it cannot be in a {type(item).__name__};"
-                    " use an ExternalUUID key, and a BlindIndex(unique=True) on this column"
-                )
+        with problems.noting():
+            _settle(table, item, encrypted)
     for column in table.c:
         if column.computed is not None:
-            _check_sql(column.computed.sqltext, encrypted, "a computed column")
+            with problems.noting():
+                _check_sql(column.computed.sqltext, encrypted, "a computed column")
+    problems.report()
+
+
+def _settle(table: Table, item: Any, encrypted: list[Column[Any]]) -> None:
+    if isinstance(item, (Index, UniqueConstraint)):
+        _redirect(table, item)
+    elif isinstance(item, CheckConstraint):
+        _check_sql(item.sqltext, encrypted, "a CHECK constraint")
+    elif isinstance(item, ColumnCollectionConstraint):
+        for column in filter(_searchable, item.columns):
+            raise SchemaError(
+                f"{column} is encrypted, so it cannot be in a {type(item).__name__};"
+                " use an ExternalUUID key, and a BlindIndex(unique=True) on this column"
+            )
 
 
 def check_references(table: Table) -> None:
@@ -65,14 +77,17 @@ def _check_reference(column: Column[Any] | None) -> None:
 
 
 def _check_column(column: Column[Any]) -> None:
+    if (searchable := _searchable(column)) is None:
+        return
+    adopt_server_default(column, searchable.field)
     made_in_sql = [
         default is not None and not (default.is_scalar or default.is_callable)
         for default in (column.default, column.onupdate)
     ]
     if any(made_in_sql) or column.server_default or column.server_onupdate:
         raise SchemaError(
-            f"{column} is encrypted, so the database cannot make its value: replace"
-            " server_default or the SQL expression with a Python default="
+            f"{column} is encrypted, so the database cannot make its value: give"
+            " server_default a constant, or replace the SQL with a Python default="
         )
     for foreign_key in private.references_to(column):
         _check_reference(foreign_key.column)
@@ -105,7 +120,8 @@ def _sibling_key(table: Table, key: Any, unique: bool, encrypted: list[Column[An
     if caseless := caseless_index(key, unique, encrypted):
         return table.c[caseless.column]
     if _searchable(key):
-        return table.c[_index_behind(key, unique).column]
+        # The sibling is missing only where the table is being refused for that.
+        return table.c.get(_index_behind(key, unique).column, key)
     if not isinstance(key, Column):
         _check_sql(key, encrypted, "an index on an expression")
     return key

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,6 +15,7 @@ from sqla_searchcrypt.columns.constraints import check_references, settle_constr
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.columns.mutables import track_plain_types
 from sqla_searchcrypt.columns.nonces import NoncedUUID
+from sqla_searchcrypt.columns.problems import Problems
 from sqla_searchcrypt.columns.references import (
     check_relationships,
     match_existing_keys,
@@ -30,23 +32,35 @@ from sqla_searchcrypt.sql.compat import hooks
 # Tables that are being built or completed, with the compound indexes that wait for their columns.
 # Siblings are added last, so that the declared columns keep their positions.
 _unfinished: WeakKeyDictionary[Table, list[CompoundIndex]] = WeakKeyDictionary()
+# What is wrong with the tables that are being built. It is reported once each is whole.
+_problems: WeakKeyDictionary[Table, Problems] = WeakKeyDictionary()
 
 
 def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) -> None:
-    check_references(table)
-    share_id_types(table)
+    problems = _problems.pop(table, None) or Problems()
+    if not problems.messages:
+        with problems.noting():
+            check_references(table)
+            share_id_types(table)
     protected = [c for c in table.c if isinstance(c.type, (CiphertextType, IdType))]
     if not protected and not compounds:
-        return
+        return problems.report()
     _unfinished[table] = []
     try:
         hide_unique_keys(table)
         for column in protected:
             default_to_new_ids(column)
-        add_siblings(table)
+        unbound = {c.key for c in protected if getattr(c.type, "bound", True) is None}
+        if not problems.messages:
+            with problems.noting():
+                add_siblings(table)
         for declaration, keys in compounds:
-            add_compound(table, declaration, keys)
-        settle_constraints(table)
+            if unbound.isdisjoint(keys):
+                with problems.noting():
+                    add_compound(table, declaration, keys)
+        with problems.noting():
+            settle_constraints(table)
+        problems.report()
         show_unique_keys(table)
     finally:
         del _unfinished[table]
@@ -54,6 +68,7 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
 
 def _before_table(table: Table, metadata: Any) -> None:
     _unfinished[table] = []
+    _problems[table] = Problems()
 
 
 def _after_table(table: Table, metadata: Any) -> None:
@@ -62,8 +77,9 @@ def _after_table(table: Table, metadata: Any) -> None:
 
 def _before_column(column: Column[Any], table: Table) -> None:
     # Before, so that a foreign key which takes this column's type takes its keys too.
-    if bind(column, table):
-        hooks.install()
+    with _problems[table].noting() if table in _problems else nullcontext():
+        if bind(column, table):
+            hooks.install()
 
 
 def _after_item(item: Any, parent: Any) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 from sqlalchemy import BigInteger, LargeBinary, String, Text, Uuid
@@ -81,6 +82,10 @@ class Encrypted(_Unpickled, CiphertextType):
 
     @property
     def python_type(self) -> type:
+        if len(layers(self.plain_type)) > 1:
+            with suppress(NotImplementedError, AttributeError):
+                if (own := self.plain_type.python_type) is not object:
+                    return own
         return self.make_codec().python_type
 
     def arguments(self) -> dict[str, Any]:

@@ -180,7 +180,7 @@ def _replace(
         preflight.check_step(step, Replacement(old, new, written))
         verify_keys(step)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
-        move = Move(old, new, layout.indexes_of(new), convert)
+        move = Move(old, new, layout.indexes_of(new), convert, step.context.dialect)
         final = "" if encrypted[1] else written
         Swap(step, move, [new], move.indexes, replaced, final).run()
 

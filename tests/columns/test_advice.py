@@ -41,7 +41,7 @@ CASES = [
         "BlindIndex(unique=True), unique=True",
     ),
     (TEXT, "index=True", "blind or range index", "BlindIndex(), index=True"),
-    (TEXT, "server_default='x'", "Python default=", "default='x'"),
+    (TEXT, "server_default=text('current_user')", "Python default=", "default='x'"),
     (
         TEXT + ", UniqueConstraint('id', 'a')",
         "BlindIndex()",

@@ -349,7 +349,7 @@ UNWORKABLE = {
     "column check": lambda: [text_column(CheckConstraint("x <> ''"))],
     "check expression": lambda: [c := Column("x", OPEInteger()), CheckConstraint(c > 0)],
     "computed from it": lambda: [text_column(), Column("y", Integer, Computed("length(x)"))],
-    "server default": lambda: [text_column(server_default="a")],
+    "server default": lambda: [text_column(server_default=func.now())],
     "SQL default": lambda: [text_column(default=func.now())],
     "SQL onupdate": lambda: [text_column(onupdate=func.now())],
     "primary key": lambda: [text_column(primary_key=True)],

@@ -56,6 +56,7 @@ def test_an_email_is_lowered_in_writes_and_searches(engine):
 def test_a_phone_number_is_found_however_it_is_written(engine):
     pair = Pair(engine, PhoneNumberType(region="FI"))
     pair.write("040 1234567", PhoneNumber("+12025550123"), None)
+    assert pair.encrypted.c.x.type.python_type is PhoneNumber
     assert pair.values()[0].e164 == "+358401234567"
     for spelled in ("+358 40 123 4567", PhoneNumber("0401234567", "FI")):
         assert pair.ids(lambda x, spelled=spelled: x == spelled) == [1]

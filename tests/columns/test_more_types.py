@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy import func, select
 from sqlalchemy.dialects import mysql, postgresql
 
-from sqla_searchcrypt import BlindIndex, Encrypted, InvalidValue
+from sqla_searchcrypt import BlindIndex, Encrypted, InvalidValue, RangeIndex, term
 from tests.support import databases
 from tests.support.pairs import Pair
 
@@ -65,6 +65,16 @@ def test_unsigned_integers(engine, type_, bits):
     for value in [2 * half, *[-1] * is_mysql]:
         with pytest.raises(InvalidValue):
             pair.write(value, tables=[pair.encrypted])
+
+
+def test_an_unsigned_type_has_the_signed_types_terms():
+    signed, unsigned = (
+        sa.Table("t", sa.MetaData(), sa.Column("x", Encrypted(type_), RangeIndex())).c.x
+        for type_ in (mysql.BIGINT(), mysql.BIGINT(unsigned=True))
+    )
+    assert term(unsigned, 2**63 - 1) == term(signed, 2**63 - 1)
+    low = term(signed, -1)
+    assert term(unsigned, 2**64 - 1) == bytes([low[0] + 2]) + low[1:]
 
 
 def test_an_unsigned_variant_counts():

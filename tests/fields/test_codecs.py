@@ -2,11 +2,13 @@
 
 import enum
 import hashlib
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal as D
+from ipaddress import ip_interface
 from math import inf, nan
 from uuid import UUID
 
+import numpy as np
 import pytest
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql, postgresql
@@ -98,7 +100,7 @@ def test_stored_forms_never_change(type_, kind, value, stored, canonical, rank):
     codec = codec_for(type_)
     assert (codec.kind, codec.encode(value)) == (kind, stored)
     assert repr(codec.decode(stored)) == repr(value)
-    assert type(value) is codec.python_type
+    assert codec.python_type in (type(value), object)
     if canonical is None:
         assert not codec.indexable
         with pytest.raises(UnsupportedQuery):
@@ -111,6 +113,69 @@ def test_stored_forms_never_change(type_, kind, value, stored, canonical, rank):
             codec.rank(value)
     else:
         assert codec.rank(value) == rank
+
+
+WIDE = mysql.BIGINT(unsigned=True)
+KNOWN_SINCE = [
+    (sa.Time(), "time", time(0, 0, 1), b"00:00:01.000000", SAME, 1_000_000),
+    (
+        sa.Time(timezone=True),
+        "time(tz)",
+        time(5, 30, 0, 1, INDIA),
+        b"05:30:00.000001+05:30",
+        SAME,
+        2**18 - 19_800,
+    ),
+    (sa.Interval(), "interval", timedelta(microseconds=-2), b"\xfe" + b"\xff" * 7, SAME, -2),
+    (WIDE, "int", 2**63 - 1, b"\xff" * 7 + b"\x7f", SAME, 2**63 - 1),
+    (WIDE, "int", 2**63, bytes(7) + b"\x80\0", SAME, 2**63),
+    (
+        sa.ARRAY(MONEY),
+        "array(decimal(6,2))",
+        [D("12.50"), None],
+        b"\2\2\0\0\0\1\x0d\0\0\0+001250E-0002\0\0\0\0\0",
+        b"\2\2\0\0\0\1\x0a\0\0\0+125E-0001\0\0\0\0\0",
+        None,
+    ),
+    (
+        postgresql.INET(),
+        "inet",
+        ip_interface("1.2.3.4/8"),
+        b"\4\x08" + bytes(12) + b"\1\2\3\4",
+        SAME,
+        None,
+    ),
+]
+
+
+@pytest.mark.parametrize("known", KNOWN_SINCE, ids=lambda known: known[1])
+def test_the_stored_forms_of_further_types_never_change(known):
+    test_stored_forms_never_change(*known)
+
+
+@pytest.mark.parametrize(
+    ("type_", "below", "value", "above"),
+    [
+        (sa.Integer(), 2, "2.5", 3),
+        (sa.Integer(), 2**53, 2.0**53 + 2, 2**53 + 3),
+        (sa.Double(), 2.0**53, 2**53 + 1, 2.0**53 + 2),
+        (MONEY, D("0.09"), 0.1, D("0.11")),
+        (sa.String(1), "1", 10, "2"),
+        (sa.Date(), date(2020, 1, 1), datetime(2020, 1, 1, 1), date(2020, 1, 2)),
+        (sa.DateTime(), datetime(2019, 1, 1), date(2020, 1, 1), datetime(2020, 1, 1, 1)),
+        (sa.Time(timezone=True), time(5, 30, tzinfo=INDIA), time(tzinfo=UTC), time(1, tzinfo=UTC)),
+        (postgresql.INET(), ip_interface("9.0.0.0/8"), "10.0.0.1", ip_interface("::1/64")),
+        (sa.ARRAY(sa.Integer), [1], ["1", 2], [1, None]),
+    ],
+    ids=short,
+)
+def test_a_comparable_value_sorts_among_decoded_ones(type_, below, value, above):
+    codec = codec_for(type_)
+    if not codec.compares_as_is:
+        below, above = codec.comparable(below), codec.comparable(above)
+    middle = codec.comparable(value)
+    assert below < middle < above
+    assert (below >= middle, above <= middle, middle in {below, above}) == (False, False, False)
 
 
 def test_probes_are_storable_and_never_change():
@@ -163,6 +228,9 @@ WRONG = [
     (sa.Integer(), True, "not bool"),
     (sa.Integer(), "5 secrets", "spell"),
     (sa.Integer(), "1_000", "spell"),
+    (sa.Integer(), np.timedelta64(5, "ns"), "not timedelta64"),
+    (sa.Interval(), np.timedelta64(1, "M"), "not timedelta64"),
+    (sa.DateTime(), np.datetime64("NaT"), "not datetime64"),
     (sa.Boolean(), 2, "not int"),
     (sa.Float(), True, "not bool"),
     (sa.Float(), nan, "NaN"),

@@ -19,10 +19,9 @@ _NUMERAL = re.compile(r" *[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,9})? *", re.ASC
 
 
 def is_integer(value: object) -> bool:
-    """True for NumPy's integers too, but not for a bool."""
-    return (
-        isinstance(value, Integral) and isinstance(unboxed(value), Integral) and not is_flag(value)
-    )
+    """True for NumPy's integers too, but not for a bool, nor for its timedelta64."""
+    is_interval = getattr(getattr(value, "dtype", None), "kind", None) == "m"
+    return isinstance(value, Integral) and not isinstance(value, bool) and not is_interval
 
 
 def is_flag(value: object) -> bool:

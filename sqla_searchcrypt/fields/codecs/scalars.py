@@ -1,5 +1,6 @@
 """NumPy's scalars, as pandas hands them out, without importing NumPy."""
 
+from contextlib import suppress
 from typing import Any
 
 
@@ -9,7 +10,9 @@ def unboxed(value: Any) -> Any:
         return value
     if value.dtype.kind not in "mM":
         return value.item()
-    # In other units, item() gives a bare count.
-    microseconds = value.astype(f"{value.dtype.kind}8[us]")
-    item = microseconds.item()
-    return item if microseconds == value and not isinstance(item, int) else value
+    # In other units, item() gives a bare count. Months are no number of microseconds.
+    with suppress(TypeError, OverflowError):
+        microseconds = value.astype(f"{value.dtype.kind}8[us]")
+        if microseconds == value and not isinstance(item := microseconds.item(), int):
+            return item
+    return value

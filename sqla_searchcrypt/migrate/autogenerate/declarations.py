@@ -16,6 +16,7 @@ from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.directives import Declared, Value
+from sqla_searchcrypt.migrate.autogenerate.held_values import as_held
 from sqla_searchcrypt.migrate.autogenerate.imports import reference
 from sqla_searchcrypt.migrate.autogenerate.literals import literal
 
@@ -44,7 +45,8 @@ class Speller:
             case Value():
                 return Code(literal(value.value, self._context.imports))
             case Column():
-                return Code(alembic_internals.render_column(self._context, value))
+                held = as_held(value, self._context.dialect)
+                return Code(alembic_internals.render_column(self._context, held))
             case Encrypted():
                 return self._type(value)
             case ExternalUUID():

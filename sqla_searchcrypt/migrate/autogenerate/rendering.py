@@ -21,6 +21,7 @@ from sqla_searchcrypt.migrate.autogenerate.directives import (
     Refusal,
     Verbatim,
 )
+from sqla_searchcrypt.migrate.autogenerate.held_values import remarks
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import declared_name
 from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
 from sqla_searchcrypt.migrate.stopping import stopping
@@ -42,7 +43,7 @@ def _directive(context: AutogenContext, directive: Directive) -> list[str]:
     line = f"searchcrypt.{call.function}({', '.join(arguments)})"
     if len(line) > _LINE_LENGTH:
         line = f"searchcrypt.{call.function}(\n{''.join(f'    {a},{chr(10)}' for a in arguments)})"
-    return [line]
+    return [*remarks(call), line]
 
 
 @renderers.dispatch_for(Verbatim)

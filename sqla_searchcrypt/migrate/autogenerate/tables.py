@@ -456,6 +456,8 @@ def _as_added_again(stored: Column[Any], dialect: str) -> Column[Any]:
 def _limits(type_: Encrypted) -> list[Any]:
     """What else decides which values the column takes, and how they come back."""
     plain = plain_type_of(type_)
+    plain = getattr(plain, "item_type", plain)
     if labels := getattr(plain, "enums", None):
         return sorted(labels)
-    return [getattr(plain, name, None) for name in ("length", "precision", "asdecimal", "as_uuid")]
+    limits = [getattr(plain, n, None) for n in ("length", "precision", "asdecimal", "as_uuid")]
+    return [*limits, type_.searchable.field.codec.unsigned]

@@ -10,15 +10,18 @@ import copy
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any, Protocol
 from uuid import UUID
 
 from sqlalchemy import (
+    ARRAY,
     CHAR,
     JSON,
     NCHAR,
     Column,
+    DateTime,
     Double,
     Float,
     Numeric,
@@ -35,11 +38,14 @@ from sqlalchemy.types import TypeDecorator, TypeEngine
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
+from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.rows.ciphertexts import keys_fit, may_be_ciphertext
 from sqla_searchcrypt.rows.stored import Named
 
 _UNREADABLE = object()
+# Where a database has no intervals, SQLAlchemy stores the moment that long after this one.
+_EPOCH = datetime(1970, 1, 1)
 
 
 class Cell(Protocol):
@@ -89,8 +95,8 @@ class EncryptedCell:
 class PlainCell:
     """`counterpart` is the encrypted side.
 
-    Reflection shows a boolean as TINYINT, a UUID as CHAR(32) and JSON as LONGTEXT where the
-    database has no such types. The counterpart's type tells what those stand for.
+    Reflection shows a boolean as TINYINT, a UUID as CHAR(32), an interval as DATETIME and JSON as
+    LONGTEXT where the database has no such types. The counterpart tells what those stand for.
     """
 
     def __init__(
@@ -112,6 +118,8 @@ class PlainCell:
     def reader(self, name: str) -> Named:
         if self._is_json:
             return column(name, _JsonText())
+        if getattr(self._type, "item_type", self._type).__visit_name__ == "INET":
+            return column(name, _AsText(is_array=isinstance(self._type, ARRAY)))
         if isinstance(self._type, mysql.FLOAT) and self._kind == "float":
             return column(name, _Single())
         return column(name, _Lenient(self._type, self._unrounded))
@@ -144,6 +152,8 @@ class PlainCell:
                 return UUID(stored)
         except ValueError:
             return _UNREADABLE
+        if self._kind == "interval" and isinstance(stored, datetime):
+            return stored.replace(tzinfo=None) - _EPOCH
         is_flag = self._kind == "bool" and type(stored) is int and stored in (0, 1)
         return bool(stored) if is_flag else stored
 
@@ -160,6 +170,14 @@ class PlainCell:
             return json.dumps(None if value is JSON.NULL else value)
         if self._is_text and self._kind == "uuid":
             return UUID(str(value)).hex if getattr(self._type, "length", 0) == 32 else str(value)
+        if isinstance(self._type, DateTime) and isinstance(value, timedelta):
+            with suppress(OverflowError):
+                return _EPOCH + value
+            raise InvalidValue(f"{self._label}: the interval is too long for a DATETIME")
+        if self._kind == "inet":
+            return str(value)
+        if isinstance(self._codec, ArrayCodec) and self._kind == "array(inet)":
+            return self._codec.mapped(value, str)
         if self._codec and self._kind == "enum":
             return (self._codec.canonical(value) or b"").decode()
         return value
@@ -228,6 +246,19 @@ class _JsonText(TypeDecorator[str]):
 
     def column_expression(self, stored: Any) -> Any:
         return cast(stored, Text())
+
+
+class _AsText(TypeDecorator[Any]):
+    """For INET, where pg8000 would drop the host's part of an address that has a prefix."""
+
+    impl: Any = Text
+    cache_ok = False
+
+    def __init__(self, is_array: bool) -> None:
+        self.impl = ARRAY(Text) if is_array else Text()
+
+    def column_expression(self, stored: Any) -> Any:
+        return cast(stored, self.impl)
 
 
 class _JsonCell(TypeDecorator[Any]):

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-from sqlalchemy import JSON, Column, Connection, Table, column, text
+from sqlalchemy import JSON, Column, Connection, Dialect, Table, column, text
+from sqlalchemy.engine.default import DefaultDialect
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate.steps.adapting import Adapter
 from sqla_searchcrypt.migrate.steps.cells import cell_of
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 from sqla_searchcrypt.rows import rewrite_rows, scan
@@ -35,10 +37,12 @@ class Move:
         target: Column[Any],
         indexes: Sequence[Terms],
         convert: Convert | None,
+        dialect: Dialect | None = None,
     ) -> None:
         self.source, self.target, self.indexes = source, target, indexes
         self._terms = BatchTerms(indexes)
         self._convert = convert
+        self._adapter = Adapter(source, target, convert is not None, dialect or DefaultDialect())
         self._from = cell_of(source, target, convert is not None, is_source=True)
         self._to = cell_of(target, source, convert is not None, is_source=False)
 
@@ -57,9 +61,12 @@ class Move:
 
     def value(self, stored: Any) -> Any:
         value = self._from.value(stored)
-        if value is not None and self._convert:
+        if value is None:
+            return None
+        value = self._adapter.read(value)
+        if self._convert:
             value = _converted(self._convert, value, self.source)
-        return value
+        return None if value is None else self._adapter.fitted(value)
 
     def holds(self, stored: Any, value: Any) -> bool:
         return self._to.holds(stored, value)

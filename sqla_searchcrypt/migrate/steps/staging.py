@@ -60,7 +60,8 @@ class Staged:
                 f" {self._target} an encrypted column; add it in a revision before this one"
             )
         source, target = self._column(self._source), self._column(self._target)
-        return Move(source, target, self._layout.own_indexes(self._target), self._convert)
+        indexes = self._layout.own_indexes(self._target)
+        return Move(source, target, indexes, self._convert, self._step.context.dialect)
 
     def _column(self, name: str) -> Column[Any]:
         if name not in self._table.c:

@@ -1,0 +1,126 @@
+"""Further types, decorators and coerce=True, through encrypting and decrypting a filled table."""
+
+import datetime as dt
+from decimal import Decimal as D
+from ipaddress import ip_address, ip_interface
+
+import pytest
+from alembic.util import CommandError
+
+from sqla_searchcrypt import SearchCryptError
+from tests.support.projects import table
+
+IMPORTS = (
+    "from sqlalchemy.dialects import mysql, postgresql\n"
+    "from sqlalchemy_utils import EmailType, PhoneNumberType\n"
+    "from tests.columns.test_decorators import Cents, Marked\n"
+)
+BLIND, RANGE = "BlindIndex(bits=1)", "RangeIndex()"
+# By column: the type, the type under its decorator, an index, and two values.
+EVERYWHERE = {
+    "alarm": ("Time()", None, RANGE, [dt.time(6, 30), dt.time()]),
+    "took": ("Interval()", None, RANGE, [dt.timedelta(days=-3, seconds=5), dt.timedelta()]),
+    "email": ("EmailType()", "Unicode(255)", BLIND, ["Ada@Example.org", "bob@example.org"]),
+    "phone": ("PhoneNumberType('FI')", "Unicode(20)", BLIND, ["040 1234567", "+12025550123"]),
+    "price": ("Cents()", "Integer()", RANGE, [D("19.99"), D("0.5")]),
+    "code": ("Marked()", "String(20)", BLIND, ["a", "#a"]),
+}
+ON_POSTGRESQL = {
+    "tags": ("ARRAY(String(5))", None, BLIND, [["a", None], []]),
+    "grid": ("ARRAY(Numeric(4, 1))", None, BLIND, [[[D("1.5")], [D("2.0")]], [D("0.0")]]),
+    "host": ("postgresql.INET()", None, BLIND, [ip_interface("10.0.0.1/8"), ip_address("::1")]),
+    "hosts": ("ARRAY(postgresql.INET())", None, BLIND, [[ip_interface("10.0.0.1/8")], []]),
+    "zoned": ("Time(timezone=True)", None, RANGE, [dt.time(n, tzinfo=dt.UTC) for n in (1, 2)]),
+}
+ON_MYSQL = {"hash": ("mysql.BIGINT(unsigned=True)", None, RANGE, [2**64 - 1, 1])}
+
+
+def test_each_keeps_its_values_and_is_found(project):
+    own = {"postgresql": ON_POSTGRESQL, "sqlite": {}}.get(project.engine.name, ON_MYSQL)
+    columns = (EVERYWHERE | own).items()
+    plain = IMPORTS + table(*(f"Column({n!r}, {type_})" for n, (type_, *_) in columns))
+    sealed = IMPORTS + table(*(f"Column({n!r}, Encrypted({c[0]}), {c[2]})" for n, c in columns))
+    project.migrate_to(IMPORTS + table(*(f"Column({n!r}, {c[1] or c[0]})" for n, c in columns)))
+    project.declare(plain)
+    project.insert([{"id": at + 1} | {n: c[3][at] for n, c in columns} for at in range(2)])
+    project.insert([{"id": 3}])
+    before = project.rows()
+
+    def check():
+        assert project.rows() == before
+        for name, (*_, values) in columns:
+            assert project.ids(project.models.patient.c[name] == values[0]) == [1]
+
+    check()
+    for source in (sealed, plain):
+        assert "sqlalchemy_utils" not in project.migrate_to(source)
+        check()
+    for source in (sealed, plain):
+        project.downgrade()
+        project.declare(source)
+        check()
+
+
+def test_autogenerate_names_coerce_and_keeps_it(sqlite_project):
+    project = sqlite_project
+    project.migrate_to(table("Column('price', Numeric(10, 2))", "Column('name', String())"))
+    project.execute("INSERT INTO patient (id, price) VALUES (1, 21.48925)")
+    strict = table(
+        "Column('price', Encrypted(Numeric(10, 2)))", "Column('name', EncryptedString())"
+    )
+
+    project.declare(strict)
+    assert project.autogenerate().count("coerce=True") == 1
+    with pytest.raises((CommandError, SearchCryptError), match="coerce=True"):
+        project.upgrade()
+    project.script.unlink()
+
+    script = project.migrate_to(strict.replace("2)))", "2), coerce=True), RangeIndex())"))
+    assert "# patient.price" not in script
+    assert project.ids(project.models.patient.c.price == D("21.49")) == [1]
+
+
+@pytest.mark.parametrize(
+    ("existing", "new", "held", "read"),
+    [
+        ("sa.String(20)", "EmailType()", "Ada@X.org", "ada@x.org"),
+        ("sa.Integer()", "Cents()", 1999, D("19.99")),
+        ("Cents()", "Cents()", 1999, D("19.99")),
+        ("Marked()", "Marked()", "#a", None),
+        ("sa.String(20)", "sa.Integer()", "007", None),
+    ],
+)
+def test_a_script_that_names_a_decorator_has_it_applied(sqlite_project, existing, new, held, read):
+    project = sqlite_project
+    stored = "TEXT" if type(held) is str else "INTEGER"
+    project.execute(f"CREATE TABLE patient (id INTEGER PRIMARY KEY, x {stored})")
+    project.execute(f"INSERT INTO patient VALUES (1, {held!r})")
+    column = f"sa.Column('x', Encrypted({new}), {BLIND})"
+    project.write_revision(
+        f"searchcrypt.encrypt_column('patient', {column}, existing=sa.Column('x', {existing}))",
+        imports=IMPORTS,
+    )
+    if read is None:
+        with pytest.raises((CommandError, SearchCryptError), match=r"patient\.x"):
+            project.upgrade()
+        assert project.execute("SELECT x FROM patient") == [(held,)]
+    else:
+        project.upgrade()
+        project.declare(f"import sqlalchemy as sa\n{IMPORTS}{table(column)}")
+        assert project.rows() == [{"id": 1, "x": read}]
+        assert project.ids(project.models.patient.c.x == read) == [1]
+
+
+def test_a_server_default_leaves_the_database_with_the_plaintext(project):
+    project.migrate_to(table("Column('plan', String(9), server_default='free', nullable=False)"))
+    project.insert([{"id": 1}])
+    project.edit_env(
+        "connection=connection,", "connection=connection, compare_server_default=True,"
+    )
+    plan = "Column('plan', EncryptedString(9), server_default='free', nullable=False)"
+    project.migrate_to(table(plan))
+    project.insert([{"id": 2}])
+    assert project.rows() == [{"id": n, "plan": "free"} for n in (1, 2)]
+    stored = project.engine.dialect.get_columns
+    with project.engine.connect() as connection:
+        assert [c["default"] for c in stored(connection, "patient") if c["name"] != "id"] == [None]
