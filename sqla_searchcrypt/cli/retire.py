@@ -13,7 +13,6 @@ from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.keys import leftovers_note
 from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.keys import KmsProvider, active_keyring
-from sqla_searchcrypt.keys.active import configured_provider
 from sqla_searchcrypt.keys.id_entries import IdColumn
 from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
 from sqla_searchcrypt.keys.retiring import entries_for_ids, text_without
@@ -82,7 +81,8 @@ def retire(
 
 
 def _replace_key(key_id: int, columns: set[IdColumn], output: str) -> None:
-    ring, provider = active_keyring(), configured_provider()
+    ring = active_keyring()
+    provider = ring._source
     if not isinstance(provider, KmsProvider):
         _write(text_without(ring, key_id, columns), output)
         _tell(f"Wrote a ring without key {key_id}. Deploy it in place of the present one.")

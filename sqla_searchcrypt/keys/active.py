@@ -100,9 +100,8 @@ def active_keyring() -> Keyring:
     return (_tenant_scope.get() or _configured).keyring()
 
 
-def configured_provider() -> KeyProvider | None:
-    """None if the configuration requires a tenant."""
-    return getattr(_configured.keyring, "provider", None)
+def requires_tenant() -> bool:
+    return _configured.keyring is _refuse_without_tenant
 
 
 def derived(owner: Hashable, build: Callable[[Keyring], T]) -> T:

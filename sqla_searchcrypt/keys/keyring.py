@@ -37,7 +37,7 @@ class Keyring(KeyHolder):
     Rings with the same keys and the same primary are equal.
     """
 
-    __slots__ = ("__weakref__", "_fingerprint", "_for_ids", "_keys", "_primary")
+    __slots__ = ("__weakref__", "_fingerprint", "_for_ids", "_keys", "_primary", "_source")
 
     def __init__(self, keys: Mapping[int, bytes], primary: int | None = None) -> None:
         if not isinstance(keys, Mapping):
@@ -55,6 +55,8 @@ class Keyring(KeyHolder):
 
     def _hold(self, parsed: Parsed) -> None:
         checked, primary, self._for_ids = parsed
+        self._source: object = None
+        """The KmsProvider that unwrapped these keys, which must not be written out bare."""
         if self._for_ids and not checked:
             raise KeyUnavailable("The keys are only those of ids. Add the master keys in use.")
         for key_id in set(self.retired) & set(checked):

@@ -87,7 +87,9 @@ class KmsProvider:
         for key_id, blobs in self._blobs.items():
             for blob in blobs:
                 _read_into(found, key_id, self._decrypt(client, key_id, blob)["Plaintext"])
-        return Keyring._of(found)
+        ring = Keyring._of(found)
+        ring._source = self
+        return ring
 
     def _decrypt(self, client: Any, key_id: int, blob: bytes) -> Any:
         return self._call(client.decrypt, f"unwrap key {key_id}", CiphertextBlob=blob)

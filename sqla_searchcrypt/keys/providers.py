@@ -66,7 +66,7 @@ class LoadedOnce:
     """
 
     def __init__(self, provider: KeyProvider) -> None:
-        self.provider = provider
+        self._provider = provider
         self._keyring: Keyring | None = None
         self._failure: KeyUnavailable | None = None
         self._locks: dict[int, threading.RLock] = {}
@@ -84,7 +84,7 @@ class LoadedOnce:
         if self._failure is not earlier_failure:
             raise KeyUnavailable(str(self._failure))
         try:
-            return load(self.provider)
+            return load(self._provider)
         except KeyUnavailable as error:
             # A copy, since the error's traceback holds the provider's variables.
             self._failure = KeyUnavailable(str(error))

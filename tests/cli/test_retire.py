@@ -6,6 +6,7 @@ import sys
 from types import ModuleType
 
 import pytest
+from botocore.stub import Stubber
 from sqlalchemy import create_engine, insert, select
 
 from sqla_searchcrypt import (
@@ -179,7 +180,8 @@ def test_a_wrapped_ring_stays_wrapped(site, kms, wrap, caplog, tables, blobs):
     m = site.declare(PATIENT + many)
     context = {"app": "clinic"}
     one, two = (wrap(key, EncryptionContext=context) for key in (KEY_1, KEY_2))
-    configure(KmsProvider({1: one, 2: two}, encryption_context=context))
+    provider = KmsProvider({1: one, 2: two}, encryption_context=context)
+    configure(provider() if tables else provider)
     site.add_patient()
     before = site.execute(select(m.patient))
     caplog.clear()
@@ -209,3 +211,14 @@ def test_a_retired_ring_is_never_sent_as_a_wrapped_key(site):
     for given in (site.output.read_bytes(), site.output.read_text().split(",")[1]):
         with pytest.raises(KeyUnavailable, match="seems to hold a bare one"):
             KmsProvider({1: given})
+
+
+def test_a_caller_who_may_not_wrap_is_told_what_it_lacks(site, kms):
+    blob, key = b"\x01" * 100, "arn:aws:kms:eu-west-1:111122223333:key/1"
+    with Stubber(kms) as stub:
+        for plaintext in (KEY_1, KEY_2, KEY_2):
+            stub.add_response("decrypt", {"Plaintext": plaintext, "KeyId": key})
+        stub.add_client_error("encrypt", "AccessDeniedException")
+        configure(KmsProvider({1: blob, 2: blob}, client=kms))
+        refused = site.retire()
+    assert refused.status == 2 and "kms:Encrypt" in refused.err and not site.output.exists()

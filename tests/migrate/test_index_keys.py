@@ -70,6 +70,20 @@ def test_a_table_is_created_and_a_column_encrypted_at_each_stage(sqlite_project,
     check_database(sqlite_project.engine, sqlite_project.models.other)
 
 
+def test_every_kind_of_index_moves(sqlite_project):
+    kinds = "BlindIndex(bits=256, shared='email'), BlindIndex('slow', slow=True), TextIndex()"
+    email = f"Column('email', EncryptedString(), {kinds})"
+    other = table(email, name="other")
+    for stage in ["1", "1, moving_to=2", "2, moving_from=1", "2"]:
+        source = model(stage, email).replace("OPEInteger()", "OPEInteger(bucket=2)")
+        migrate(sqlite_project, source + other)
+        if stage == "1":
+            sqlite_project.insert(ROWS)
+    check_database(sqlite_project.engine, sqlite_project.models.metadata)
+    siblings = sqlite_project.columns() - set(ROWS[0])
+    assert len(siblings) == 5 and all("_k2_" in name for name in siblings)
+
+
 def test_a_moved_column_is_renamed(sqlite_project):
     migrate(sqlite_project, model("2"))
     sqlite_project.insert(ROWS)
