@@ -121,16 +121,17 @@ class IdField:
 
 
 class NoncedIdField(IdField):
-    """Ids made from two BIGINT columns, which statements handle as the text `<id>:<nonce>`.
+    """Ids made from two BIGINT columns, which statements handle as one text.
 
-    Either number may need all 64 bits, so those from 2^63 on are stored as negative.
+    Either number may need all 64 bits, so those from 2^63 on are stored as negative. The text sorts
+    as the stored id does: the sign as 0 or 1, the other 63 bits as 19 digits, ":" and the nonce.
     """
 
     def __init__(
         self, table: str, column: str, scheme: str, key_id: int, key_name: tuple[str, str] | None
     ) -> None:
         super().__init__(table, column, scheme, key_id, key_name)
-        self.nowhere = "0:"
+        self.nowhere = f"1{0:019}:"
 
     def new_nonce(self) -> int:
         return _signed(secrets.randbits(self.codec().nonce_bits))
@@ -153,7 +154,10 @@ class NoncedIdField(IdField):
     def find(self, value: Any) -> str | None:
         external = self.parse(value)
         pair = self.codec().decode_pair(external) if external else None
-        return f"{_signed(pair[0])}:{_signed(pair[1])}" if pair else None
+        if pair is None:
+            return None
+        is_negative, rest = divmod(pair[0], _BIGINT_LIMIT)
+        return f"{1 - is_negative}{rest:019}:{_signed(pair[1])}"
 
     def find_ids(self, values: list[Any]) -> list[int | None]:
         return [None if v is None else self.pair(self.find(v) or self.nowhere)[0] for v in values]
@@ -161,7 +165,7 @@ class NoncedIdField(IdField):
     @staticmethod
     def pair(stored: str) -> tuple[int, int]:
         id_, _, nonce = stored.partition(":")
-        return int(id_), int(nonce or 0)
+        return int(id_[1:]) - (id_[0] == "0") * _BIGINT_LIMIT, int(nonce or 0)
 
 
 def _signed(number: int) -> int:

@@ -42,7 +42,11 @@ def assert_clean(text):
 def work(session):
     session.add(Patient(**ROW))
     session.commit()
-    session.execute(insert(Patient).returning(Patient), [{**ROW, "email": EMAIL + "2"}]).all()
+    bulk = insert(Patient)
+    if session.get_bind().dialect.insert_returning:
+        session.execute(bulk.returning(Patient), [{**ROW, "email": EMAIL + "2"}]).all()
+    else:
+        session.execute(bulk, [{**ROW, "email": EMAIL + "2"}])
     session.execute(insert(Patient).values([{**ROW, "email": EMAIL + n} for n in "34"]))
     for condition in [
         Patient.email == EMAIL.upper(),

@@ -48,14 +48,31 @@ READS = {
     "custom operator": (lambda t, P: select(P).where(P.pay.op("&")(1) == 1), "pay", "&"),
     "function": (lambda t, P: select(P).where(func.lower(P.name) == SECRET), "name", "lower()"),
     "length": (lambda t, P: select(func.length(P.name)), "name", "length()"),
-    "coalesce": (lambda t, P: select(func.coalesce(P.pay, 0)), "pay", "coalesce()"),
-    "around max": (lambda t, P: select(func.coalesce(func.max(P.pay), 0)), "pay", "coalesce()"),
-    "sum": (lambda t, P: select(func.sum(P.pay)), "pay", "sum()"),
+    "coalesce": (lambda t, P: select(func.coalesce(P.pay, P.id)), "pay", "coalesce()"),
+    "around max": (lambda t, P: select(func.abs(func.max(P.pay))), "pay", "abs()"),
+    "sum in arithmetic": (lambda t, P: select(func.sum(P.pay) + 1), "pay", "sum()"),
+    "sum in having": (
+        lambda t, P: select(P.level).group_by(P.level).having(func.sum(P.pay) > 1),
+        "pay",
+        "sum",
+    ),
+    "sorted sum": (
+        lambda t, P: select(func.sum(P.pay).label("x")).order_by("x"),
+        "pay",
+        "ORDER BY",
+    ),
+    "named sum": (
+        lambda t, P: select(func.sum(P.pay).label("x")).having(column("x") > 1),
+        "pay",
+        "bare",
+    ),
+    "sum in a subquery": (lambda t, P: select(select(func.sum(P.pay)).subquery()), "pay", "sum()"),
+    "sum of text": (lambda t, P: select(func.sum(P.name)), "name", "sum()"),
     "average": (lambda t, P: select(func.avg(P.pay).over()), "pay", "avg()"),
     "two-argument max": (lambda t, P: select(func.max(P.pay, 5)), "pay", "max()"),
     "max of another type": (lambda t, P: select(func.max(P.pay, type_=Integer)), "pay", "max()"),
     "lag with a default": (lambda t, P: select(func.lag(P.pay, 1, 0).over()), "pay", "lag()"),
-    "cast": (lambda t, P: select(cast(P.pay, String)), "pay", "CAST"),
+    "cast": (lambda t, P: select(cast(P.pay, Integer)), "pay", "CAST"),
     "cast to its type": (lambda t, P: select(cast(P.level, P.pay.type)), "pay", "CAST"),
     "type_coerce": (
         lambda t, P: select(P).where(type_coerce(P.name, String) == SECRET),
@@ -67,14 +84,14 @@ READS = {
     "addition": (lambda t, P: select(P.pay + 1), "pay", "+"),
     "long sum": (lambda t, P: select(P.level + P.id + P.pay), "pay", "+"),
     "negation": (lambda t, P: select(-P.pay), "pay", ""),
-    "concatenation": (lambda t, P: select(P.name.concat(SECRET)), "name", "||"),
+    "concatenation": (lambda t, P: select(P.name.concat(P.kind)), "name", "||"),
     "case result": (lambda t, P: select(case((P.level > 1, P.pay))), "pay", "CASE"),
     "case value": (lambda t, P: select(case({SECRET: 1}, value=P.name)), "name", "CASE"),
     "truth of a number": (lambda t, P: select(P).where(P.pay), "pay", ""),
     "other encrypted column": (lambda t, P: select(P).where(P.name == P.city), "name", "another"),
     "plain column": (lambda t, P: select(P).where(P.pay > P.level), "pay", "another"),
     "plain column on the left": (lambda t, P: select(P).where(P.level < P.pay), "pay", "another"),
-    "expression": (lambda t, P: select(P).where(P.name == func.lower("X")), "name", "expression"),
+    "expression": (lambda t, P: select(P).where(P.name == func.hex("X")), "name", "expression"),
     "raw text operand": (lambda t, P: select(P).where(P.pay == text("5")), "pay", "expression"),
     "any": (
         lambda t, P: select(P).where(P.pay == any_(select(P.level).scalar_subquery())),
@@ -93,7 +110,7 @@ READS = {
         "name",
         "rows",
     ),
-    "tuple": (lambda t, P: select(P).where(tuple_(P.pay, P.id) > (1, 2)), "pay", "tuple"),
+    "tuple": (lambda t, P: select(P).where(tuple_(P.name, P.id) > (SECRET, 2)), "name", "Scan()"),
     "tuple in": (
         lambda t, P: select(P).where(tuple_(P.name, P.id).in_([(SECRET, 2)])),
         "name",
@@ -105,7 +122,7 @@ READS = {
         "SELECT",
     ),
     "no index": (lambda t, P: select(P).where(P.note == SECRET), "note", "BlindIndex"),
-    "no range index": (lambda t, P: select(P).where(P.name > SECRET), "name", "RangeIndex"),
+    "no range index": (lambda t, P: select(P).where(P.name > SECRET), "name", "Scan()"),
     "no such name": (lambda t, P: select(P).where(P.name.by("last4") == SECRET), "name", "last4"),
     "order": (lambda t, P: select(P).order_by(P.name.desc()), "name", "ORDER BY"),
     "order by name": (lambda t, P: select(P.name.label("x")).order_by("x"), "name", "ORDER BY"),
@@ -140,7 +157,7 @@ READS = {
         "UNION",
     ),
     "union of two columns": (
-        lambda t, P: union_all(select(P.name), select(P.city)),
+        lambda t, P: union_all(select(P.name), select(P.pay)),
         "name",
         "UNION",
     ),
@@ -151,9 +168,9 @@ READS = {
         "subquery",
     ),
     "deep in a subquery": (
-        lambda t, P: select(func.upper(select(P.name).subquery().c.name)),
+        lambda t, P: select(func.hex(select(P.name).subquery().c.name)),
         "name",
-        "upper()",
+        "hex()",
     ),
     "in loader criteria": (
         lambda t, P: select(t.Org).options(
@@ -210,7 +227,9 @@ WRITES = {
         "assigning",
     ),
     "insert from select": (
-        lambda t, P: insert(t.people).from_select(["id", "name"], select(P.id + 99, P.name)),
+        lambda t, P: insert(t.people).from_select(
+            ["id", "name", "status"], select(P.id + 99, P.city, P.status)
+        ),
         "name",
         "INSERT from SELECT",
     ),

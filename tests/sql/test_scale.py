@@ -60,7 +60,7 @@ def test_the_database_uses_the_siblings_b_tree(connection, engine):
             assert connection.execute(statement).all()
         for sql, parameters in sent:  # the look-up too
             plan = connection.exec_driver_sql(explain + sql, parameters).all()
-            used = plan[0].key if on_mariadb else repr(plan)
+            used = plan[0].key if "key" in plan[0]._fields else repr(plan)
             assert f"ix_items_{sibling}" in used, plan
 
 

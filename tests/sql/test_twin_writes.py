@@ -109,6 +109,8 @@ def orm_bulk_insert(t, s):
 
 @write
 def insert_returning(t, s):
+    if not s.bind.dialect.insert_returning:
+        pytest.skip("MySQL has no RETURNING")
     P = t.Person
     many = s.scalars(insert(P).returning(P, sort_by_parameter_order=True), ROWS).all()
     one = s.execute(insert(P).values(id=104, pay=9).returning(P.pay, P.status, P.pay > 3)).one()
@@ -203,6 +205,8 @@ def update_returning(t, s):
 
 @write
 def delete_returning(t, s):
+    if not s.bind.dialect.delete_returning:
+        pytest.skip("MySQL has no RETURNING")
     P, other = t.Intern, aliased(t.Org)
     chosen = P.org_id.in_(select(other.id).where(other.title != "oslo"))
     return sorted(s.execute(delete(P).where(P.name != "cy", chosen).returning(P.id, P.name)))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence, Set, ValuesView
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
-from sqlalchemy import Boolean, tuple_
+from sqlalchemy import Boolean, true, tuple_
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import BinaryExpression, BindParameter, ColumnElement, Null
@@ -21,7 +21,7 @@ from sqla_searchcrypt.fields.id_field import IdField, as_uuid
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.indexes.searchable import Searchable
-from sqla_searchcrypt.sql import refusals
+from sqla_searchcrypt.sql.building import refusals
 
 EQUALITY = (operators.eq, operators.ne)
 MEMBERSHIP = (operators.in_op, operators.not_in_op)
@@ -40,25 +40,31 @@ PORTABLE = {
 }
 
 
-class ThroughIndex(operators.custom_op[bool]):
-    """`plain`, as one blind index defines it.
+class Redefined(operators.custom_op[bool]):
+    """`plain`, with a meaning that Python's own operator lacks.
 
-    A plain `==` would let `synchronize_session` compare objects in memory without the transform.
+    `synchronize_session` compares the objects in memory too, and must do it as the database does.
     """
 
-    __slots__ = ("index", "plain")
+    __slots__ = ("plain",)
+
+    def __init__(self, plain: Any, name: str, evaluate: Callable[..., bool | None] | None) -> None:
+        super().__init__(
+            name, precedence=5, is_comparison=True, return_type=Boolean, python_impl=evaluate
+        )
+        self.plain = plain
+
+
+class ThroughIndex(Redefined):
+    """`==` and its kin, as one blind index and its transform define them."""
+
+    __slots__ = ("index",)
 
     def __init__(self, plain: Any, index: HashedTerms, evaluable: bool = True) -> None:
         # Objects hold the application's values, which only a dialect can turn into the column's.
         evaluable = evaluable and not any(f.conversion.changes_values for f in index.fields)
-        super().__init__(
-            f"{plain.__name__}:{index.column}",
-            precedence=5,
-            is_comparison=True,
-            return_type=Boolean,
-            python_impl=self._evaluate if evaluable and plain not in NULL_SAFE else None,
-        )
-        self.plain = plain
+        evaluate = self._evaluate if evaluable and plain not in NULL_SAFE else None
+        super().__init__(plain, f"{plain.__name__}:{index.column}", evaluate)
         self.index = index
 
     def _evaluate(self, stored: Any, operand: Any) -> bool | None:
@@ -97,8 +103,12 @@ class EncryptedComparator(TypeDecorator.Comparator[Any]):
         return self.type.searchable  # type: ignore[attr-defined,no-any-return]
 
     def operate(self, op: Any, *other: Any, **kwargs: Any) -> ColumnElement[Any]:
-        expression = self.operate_verbatim(op, *other, **kwargs)
         searchable = self.type.bound  # type: ignore[attr-defined]
+        if op is operators.inv and searchable and searchable.field.codec.python_type is bool:
+            op, other = operators.ne, (true(),)
+        expression = self.operate_verbatim(op, *other, **kwargs)
+        if op in ORDERING and searchable and searchable.scan and searchable.scan.order:
+            return _with_operator(expression, lambda plain: Redefined(plain, plain.__name__, None))
         index = searchable and searchable.equality
         # Only against values: SQLAlchemy itself relies on `column == column` staying as it is.
         against_value = isinstance(getattr(expression, "right", None), BindParameter)
@@ -202,20 +212,13 @@ class CompoundOperators(IndexOperators):
         return _through(expression, self._index, evaluable)
 
 
-class ByStoredId(operators.custom_op[bool]):
+class ByStoredId(Redefined):
     """`<` and its kin on ids, which `synchronize_session` must not take from the UUIDs' order."""
 
-    __slots__ = ("ids", "plain")
+    __slots__ = ("ids",)
 
     def __init__(self, plain: Any, ids: IdField) -> None:
-        super().__init__(
-            plain.__name__,
-            precedence=5,
-            is_comparison=True,
-            return_type=Boolean,
-            python_impl=self._evaluate,
-        )
-        self.plain = plain
+        super().__init__(plain, plain.__name__, self._evaluate)
         self.ids = ids
 
     def _evaluate(self, left: Any, right: Any) -> bool | None:

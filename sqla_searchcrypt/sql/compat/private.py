@@ -244,6 +244,10 @@ def from_select_names(insert: Any) -> list[str]:
     return list(getattr(insert, "_select_names", None) or ())
 
 
+def from_select(insert: T, names: list[str], select: ClauseElement) -> T:
+    return edited(insert, _select_names=names, select=select)
+
+
 def replace_columns(item: Any, columns: list[Any], table: Table) -> None:
     """Points an attached Index or UniqueConstraint at other columns or sort keys."""
     item._columns = type(item._columns)()

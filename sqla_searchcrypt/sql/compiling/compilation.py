@@ -1,86 +1,184 @@
-"""The state of one statement while it is being compiled."""
+"""The state of one statement while it is being compiled, and the way to ask the rules."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from hashlib import sha256
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
+from sqlalchemy import ClauseElement
 from sqlalchemy.engine import Dialect
+from sqlalchemy.sql.elements import ColumnClause
 
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling.flavours import SQLite, flavour_of
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling.flavours import flavour_of
+from sqla_searchcrypt.sql.compiling.flavours.portable import Flavour
+from sqla_searchcrypt.sql.compiling.rule import Reading, Rule
+from sqla_searchcrypt.sql.compiling.scopes import Piece, Scope
+from sqla_searchcrypt.sql.compiling.shapes import (
+    has_protected_type,
+    operands,
+    unwrapped,
+    without_distinct,
+)
 from sqla_searchcrypt.sql.runtime.plan import Plan
 
-# PostgreSQL's limit, the shortest of the three.
+if TYPE_CHECKING:
+    from sqla_searchcrypt.sql.compiling.asking import Ask
+    from sqla_searchcrypt.sql.compiling.carriers import Carrier
+    from sqla_searchcrypt.sql.compiling.comparisons import Comparison
+    from sqla_searchcrypt.sql.compiling.formulas import Formula
+
+# PostgreSQL's limit, the shortest.
 _MAX_NAME_BYTES = 63
 
 
-@dataclass
-class Scope:
-    """One SELECT, set operation or write within the statement."""
+class Compiler(Protocol):
+    """What is needed of SQLAlchemy's compiler."""
 
-    statement: Any
-    wanted: Any = None
-    """What the enclosing SQL needs of each encrypted output: see `selects.py`."""
-    grouped: set[Any] = field(default_factory=set)
-    """Columns grouped by their terms, whose ciphertexts must be aggregated."""
-    outputs: list[Any] = field(default_factory=list)
-    branches: list[Scope] = field(default_factory=list)
-    exports: list[tuple[Any, Any]] = field(default_factory=list)
-    """The name of each encrypted output of a subquery, with its carrier."""
-    regrouped: bool = False
-    """Whether DISTINCT has become GROUP BY."""
-    rewritten: Any = None
-    """The SELECT with its new GROUP BY and ORDER BY, if they may have changed."""
+    dialect: Dialect
+    for_executemany: bool
+
+    def process(self, obj: ClauseElement, **kw: Any) -> str: ...
+
+    def rendered_name(self, name: str) -> str: ...
+
+    def output_named(self, name: str, in_columns: bool = False) -> ClauseElement | None:
+        """What a name or a position in ORDER BY or GROUP BY refers to."""
 
 
-class Rewriting:
-    def __init__(
-        self, dialect: Dialect, executemany: bool, rendered_name: Callable[[str], str]
-    ) -> None:
-        self.dialect = dialect
-        self.dialect_name = dialect.name
-        self.executemany = executemany
-        self.rendered_name = rendered_name
+class NeedsLookup(Exception):
+    """Has the statement compiled again, this time keeping the pieces that a look-up may repeat."""
+
+
+@cache
+def _having(rules: Sequence[Rule], method: str) -> list[Any]:
+    own = (rule for rule in rules if getattr(type(rule), method) is not getattr(Rule, method))
+    return [getattr(rule, method) for rule in own]
+
+
+class Compilation:
+    def __init__(self, compiler: Compiler, rules: Sequence[Rule], records: bool) -> None:
+        self.compiler = compiler
+        self.rules = rules
+        self.records = records
+        """Whether pieces are kept. Most statements never need them."""
+        self.dialect = compiler.dialect
         self.plan = Plan()
-        self.scopes: list[Scope] = []
-        self.written: set[Any] = set()
-        """The Fields that the statement writes."""
-        self.sees_own_writes = executemany
+        self.scope = Scope(None)
+        self.is_protected = False
+        self.literal_binds = False
+        self.has_writes = False
+        self.written: set[Field] = set()
+        self.sees_own_writes = compiler.for_executemany
         """Whether the SQL being compiled can meet rows that this same execution wrote."""
+        self._concerns: dict[int, tuple[ClauseElement, bool]] = {}
+        self.asks: list[Ask] = []
+        self.open_pieces: list[Piece] = []
+        self.gathers = False
+        """Whether the statement has the database gather ciphertexts into one value."""
 
     @cached_property
-    def flavour(self) -> SQLite:
-        return flavour_of(self.dialect_name)
-
-    @property
-    def scope(self) -> Scope:
-        return self.scopes[-1] if self.scopes else Scope(None)
-
-    @property
-    def grouped(self) -> Collection[Any]:
-        return self.scope.grouped
+    def flavour(self) -> Flavour:
+        return flavour_of(self.dialect)
 
     @property
     def is_evaluated(self) -> bool:
         """Whether the session also runs the comparison at hand in Python, on its objects."""
-        return len(self.scopes) == 1 and private.evaluates_in_session(self.scope.statement)
+        return self.scope.depth == 1 and private.evaluates_in_session(self.scope.statement)
+
+    def is_concerned(self, element: ClauseElement | None) -> bool:
+        """False if no rule can apply, since nothing in `element` is protected."""
+        if element is None:
+            return False
+        if id(element) not in self._concerns:
+            found = has_protected_type(element) or any(map(self.is_concerned, operands(element)))
+            self._concerns[id(element)] = element, found
+        return self._concerns[id(element)][1]
+
+    def first(self, method: str, *arguments: Any) -> Any:
+        """The answer of the first rule that has one."""
+        for apply in _having(self.rules, method):
+            if (found := apply(*arguments)) is not None:
+                return found
+        return None
+
+    def carrier(self, element: ClauseElement | None) -> Carrier | None:
+        if not self.is_concerned(element):
+            return None
+        found: Carrier | None = self.first("carrier", self, unwrapped(element))
+        self.is_protected |= found is not None
+        return found
+
+    def output_carrier(self, element: ClauseElement | None) -> Carrier | None:
+        return self.carrier(without_distinct(element))
+
+    def formula(self, element: ClauseElement | None) -> Formula | None:
+        found: Formula | None = self.first("formula", self, unwrapped(element))
+        return found
+
+    def condition(self, test: Comparison) -> Expression | None:
+        found: Expression | None = self.first("condition", self, test)
+        self.is_protected |= found is not None
+        return found
+
+    def reading(self, element: ClauseElement) -> Reading | None:
+        found: Reading | None = self.first("reading", self, unwrapped(element))
+        return found
 
     @contextmanager
     def inside(self, scope: Scope) -> Iterator[None]:
-        self.scopes.append(scope)
+        scope.parent, self.scope = self.scope, scope
         try:
             yield
         finally:
-            self.scopes.pop()
+            self.scope = scope.parent
+
+    @contextmanager
+    def before_grouping(self, applies: bool = True) -> Iterator[None]:
+        scope, before = self.scope, self.scope.sees_groups
+        scope.sees_groups = before and not applies
+        try:
+            yield
+        finally:
+            scope.sees_groups = before
+
+    @contextmanager
+    def recording(self) -> Iterator[Piece]:
+        """Gathers the facts about what is rendered in the block."""
+        piece = Piece(self.scope.depth)
+        self.open_pieces.append(piece)
+        try:
+            yield piece
+        finally:
+            self.open_pieces.pop()
+
+    def record(self, element: ClauseElement, **kw: Any) -> Piece:
+        with self.recording() as piece:
+            piece.sql = self.compiler.process(element, **kw)
+        return piece
+
+    def mention(self, column: ColumnClause[Any]) -> None:
+        if column.table is None:
+            return
+        source = self.scope.source_of(column.table)
+        for piece in self.open_pieces:
+            piece.doubtful |= source is None
+            piece.only_steady &= source is not None and column.name in source.steady
+            if source and source.scope.depth <= piece.depth:
+                piece.sources.add(source)
+
+    def doubt(self) -> None:
+        for piece in self.open_pieces:
+            piece.doubtful = True
 
     def export_name(self, column_name: str, position: int) -> str:
         """The name under which a subquery passes on a term of its column."""
-        name = f"{self.rendered_name(column_name)}__term{position}"
+        name = f"{self.compiler.rendered_name(column_name)}__term{position}"
         if len(name.encode()) > _MAX_NAME_BYTES:
             return f"term_{sha256(name.encode()).hexdigest()[:16]}"
         return name

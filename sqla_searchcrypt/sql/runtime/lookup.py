@@ -1,219 +1,110 @@
-"""Exact matches on a truncated index.
+"""The look-up: reads and decrypts a table's candidates, just before the statement runs.
 
-Its terms only name a bucket. Before the statement runs, the bucket is read and decrypted on the
-same connection, and the statement is given a verdict on each row by the row's handle. A row
-written since then has no verdict, so it satisfies neither the comparison nor its negation.
+It answers all the statement's questions about that table, by each row's handle. A row that it did
+not read has no verdict, so it satisfies neither a comparison nor its negation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Integer, and_, bindparam, func, literal_column, or_, select
-from sqlalchemy.sql.dml import UpdateBase
-from sqlalchemy.types import TypeEngine
-
-from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery, WrongKey
-from sqla_searchcrypt.fields.field import located
-from sqla_searchcrypt.indexes.composite import CompoundTerms
-from sqla_searchcrypt.indexes.hashed import HashedTerms
-from sqla_searchcrypt.keys import current_tenant
-from sqla_searchcrypt.sql import refusals
-from sqla_searchcrypt.sql.building.storage import wire_type
+from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier
-from sqla_searchcrypt.sql.compiling.compilation import Rewriting
-from sqla_searchcrypt.sql.compiling.flavours import Expression, Verdicts
-from sqla_searchcrypt.sql.runtime.plan import Operand, Row
+from sqla_searchcrypt.sql.compat.elements import Prepared
+from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.plan import Execution
+from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, Question, decrypted
 
 LIMIT_OPTION = "searchcrypt_max_candidates"
 DEFAULT_LIMIT = 250_000
+BATCH_SIZE = 2000
 
-Judge = Callable[[Sequence[Any]], bool | None]
-"""Whether a row's decrypted values match, in SQL's three-valued logic."""
-
-
-def inherited_options(context: Any) -> dict[str, Any]:
-    """The execution options that a statement hands to the reads made on its behalf."""
-    if context is None:
-        raise refusals.needs_execution()
-    schemas = context.execution_options.get("schema_translate_map")
-    return {"schema_translate_map": schemas} if schemas else {}
+Batch = Sequence[Sequence[Any]]
 
 
+@dataclass
 class Lookup:
-    """With `filtering`, the comparison only selects rows, so false and NULL need not differ."""
+    """Each row of `query` starts with a cell for each of `fields`, and its primary key."""
 
-    def __init__(
-        self,
-        sql: Rewriting,
-        index: HashedTerms,
-        carriers: Sequence[Carrier],
-        operand: Operand,
-        filtering: bool,
-    ) -> None:
-        _check_rows_are_in_table(sql, index, carriers)
-        self.index = index
-        self.operand = operand
-        self.filtering = filtering
-        self.terms = sql.plan.placeholder(wire_type(index.is_text), expanding=operand.is_list)
-        self.outputs: dict[str, Callable[[Verdicts], Any]] = {}
-        self._parameters: list[Expression] = []
-        # ("a", NULL) against ("a", "b") is NULL and not false, whatever bucket the row is in.
-        self.with_nulls = [
-            len(carriers) > 1 and not filtering and bool(carrier.source.nullable)
-            for carrier in carriers
-        ]
-        self.query = self._candidates_query(sql, carriers)
-        sql.plan.searches.append(self.run)
+    query: Prepared
+    probe: Prepared
+    """Returns a row if `query` has more than a given number, and takes no lock."""
+    fields: Sequence[Field]
+    questions: dict[Question, Sequence[int]]
+    """With the positions of their cells."""
 
-    def _in_bucket(self, term: Expression, stored: Sequence[Expression], terms: Any) -> Expression:
-        equal = term.in_(terms) if self.operand.is_list else term == terms
-        nulls = [s.is_(None) for s, wanted in zip(stored, self.with_nulls, strict=True) if wanted]
-        return or_(equal, *nulls)
-
-    def _candidates_query(self, sql: Rewriting, carriers: Sequence[Carrier]) -> Any:
-        table = carriers[0].source.table
-        stored = [private.raw_column(carrier.source.name, table) for carrier in carriers]
-        terms = bindparam("terms", type_=self.terms.type, expanding=self.operand.is_list)
-        query = (
-            select(*stored)
-            .where(self._in_bucket(private.raw_column(self.index.column, table), stored, terms))
-            .limit(bindparam("limit", type_=Integer))
-        )
-        statements = [scope.statement for scope in sql.scopes]
-        writes = [statement for statement in statements if isinstance(statement, UpdateBase)]
-        locks = [lock for lock in map(private.row_lock, statements) if lock is not None]
-        return sql.flavour.locked(
-            query,
-            writes_table=any(
-                not write.is_insert and write.table.is_derived_from(table) for write in writes
-            ),
-            writes=bool(writes),
-            row_lock=locks[-1] if locks else None,
-        )
-
-    def predicate(self, sql: Rewriting, carriers: Sequence[Carrier], null_safe: bool) -> Expression:
-        term = carriers[0].term(sql, self.index)
-        stored = [carrier.ciphertext(sql) for carrier in carriers]
-        verdict = self._verdict(sql, carriers, stored)
-        if null_safe:
-            return and_(term.is_not_distinct_from(self.terms), or_(stored[0].is_(None), verdict))
-        return and_(self._in_bucket(term, stored, self.terms), verdict)
-
-    def _verdict(
-        self, sql: Rewriting, carriers: Sequence[Carrier], stored: Sequence[Expression]
-    ) -> Expression:
-        handles = [
-            sql.flavour.handle(ciphertext, carrier.field.backend.handle, carrier.is_text)
-            for carrier, ciphertext in zip(carriers, stored, strict=True)
-        ]
-        if len(handles) > 1:
-            handles = [func.coalesce(handle, literal_column("''")) for handle in handles]
-        made_before = iter(list(self._parameters))
-
-        def parameter(
-            compute: Callable[[Verdicts], Any], type_: TypeEngine[Any], expanding: bool = False
-        ) -> Expression:
-            found = next(made_before, None)
-            if found is None:
-                found = sql.plan.placeholder(type_, expanding=expanding)
-                self._parameters.append(found)
-                self.outputs[found.key] = compute
-            return found
-
-        handle = reduce(sql.flavour.concat, handles)
-        return sql.flavour.verdict(
-            handle, parameter, only_true=self.filtering, many=sql.executemany
-        )
-
-    def run(self, rows: list[Row], context: Any) -> None:
+    def run(self, rows: list[Row], execution: Execution) -> None:
         for row in rows:
-            values = self.operand.values(self.index.label, row)
-            terms = self.index.for_search(values)
-            searched = list(dict.fromkeys(terms)) if self.operand.is_list else terms[0]
-            verdicts = self._verdicts(self._candidates(context, searched), self._judge(values))
-            row[self.terms.key] = searched
-            for name, compute in self.outputs.items():
-                row[name] = compute(verdicts)
+            answers = [Answer(question, row) for question in self.questions]
+            self.answer(answers, row, execution)
+            for answer in answers:
+                answer.fill(row)
 
-    def _candidates(self, context: Any, terms: Any) -> Sequence[Any]:
-        options = inherited_options(context)
-        limit = context.execution_options.get(LIMIT_OPTION, DEFAULT_LIMIT)
+    def answer(self, answers: list[Answer], row: Row, execution: Execution) -> None:
+        for batch in self.batches(self.query, row, execution):
+            columns = list(zip(*batch, strict=True))
+            self.record(answers, columns, self.judge(answers, columns))
+        for answer in answers:
+            answer.record_nulls()
+
+    def judge(self, answers: list[Answer], columns: Columns) -> list[Sequence[Any]]:
+        values = [decrypted(*pair) for pair in zip(self.fields, columns, strict=False)]
+        return [
+            answer.judge([columns[at] for at in places], [values[at] for at in places])
+            for answer, places in zip(answers, self.questions.values(), strict=True)
+        ]
+
+    def record(self, answers: list[Answer], columns: Columns, verdicts: Columns) -> None:
+        keys = columns[len(self.fields)]
+        for answer, places, found in zip(answers, self.questions.values(), verdicts, strict=True):
+            cells = zip(*(columns[at] for at in places), strict=True)
+            answer.record(zip(found, cells, keys, strict=False))
+
+    def batches(self, query: Prepared, row: Row, execution: Execution) -> Iterator[Batch]:
+        """All the rows of `query`. Most look-ups have few, and take one round trip."""
+        limit = self.limit(execution)
+        first = self.read(query, row, execution, min(limit, BATCH_SIZE) + 1)
+        if len(first) <= min(limit, BATCH_SIZE):
+            yield from [first] if first else []
+            return
+        if limit <= BATCH_SIZE or self.read(self.probe, row, execution, limit):
+            raise self.too_many(limit)
+        count = 0
+        for batch in self.stream(query, row, execution, limit + 1):
+            if (count := count + len(batch)) > limit:
+                raise self.too_many(limit)
+            yield batch
+
+    def stream(self, query: Prepared, row: Row, execution: Execution, size: int) -> Iterator[Batch]:
+        connection = execution.connected()
+        # A PostgreSQL cursor needs a transaction.
+        lazily = connection.dialect.name != "postgresql" or not private.is_autocommit(connection)
+        with execution.execute(query, _parameters(query, row, size), lazily) as result:
+            yield from result.partitions(BATCH_SIZE)
+
+    def read(self, query: Prepared, row: Row, execution: Execution, size: int) -> Batch:
+        return execution.execute(query, _parameters(query, row, size)).all()
+
+    def limit(self, execution: Execution) -> int:
+        scans = [q.max_rows for q in self.questions if q.max_rows is not None]
+        limit = execution.options.get(LIMIT_OPTION, min(scans, default=DEFAULT_LIMIT))
         if not isinstance(limit, int) or limit < 0:
-            raise InvalidValue(f"{self.index.label}: {LIMIT_OPTION} takes an int of 0 or more")
-        candidates: Sequence[Any] = context.root_connection.execute(
-            self.query,
-            {"terms": terms, "limit": limit + 1},
-            execution_options=options,
-        ).all()
-        if len(candidates) > limit:
-            raise UnsupportedQuery(
-                f"{self.index.label}: this exact match has more than {limit:,} candidates to"
-                f" decrypt. Give the index more than its {self.index.bits} bits, or raise the"
-                f" execution option {LIMIT_OPTION}"
-            )
-        return candidates
+            label = next(iter(self.questions)).label
+            raise InvalidValue(f"{label}: {LIMIT_OPTION} takes an int of 0 or more")
+        return limit
 
-    def _verdicts(self, candidates: Sequence[Any], judge: Judge) -> Verdicts:
-        fields = self.index.fields
-        verdicts = {}
-        for stored in candidates:
-            cells = list(zip(fields, stored, strict=True))
-            try:
-                verdict = judge([field.decrypt(cell) for field, cell in cells])
-            except WrongKey:
-                if current_tenant() is None:
-                    raise
-                verdict = False  # another tenant's row
-            except InvalidValue as error:
-                raise located(error, self.index.label) from None
-            if verdict is not None:
-                handles = [field.handle(cell) for field, cell in cells if cell is not None]
-                verdicts["".join(handles)] = verdict
-        return verdicts
-
-    def _judge(self, values: list[Any]) -> Judge:
-        index = self.index
-        if isinstance(index, CompoundTerms):
-            return _compound_judge(index, values)
-        wanted = {index.message(value) for value in values if value is not None} - {None}
-        otherwise = None if any(value is None for value in values) else False
-        return lambda row: row[0] is not None and (index.message(row[0]) in wanted or otherwise)
-
-
-def _compound_judge(index: CompoundTerms, values: list[Any]) -> Judge:
-    """None in a searched tuple means IS NULL; a NULL member is otherwise unknown, as in SQL."""
-    wanted = {index.parts(value) for value in values}
-    known_parts: dict[tuple[int, ...], set[tuple[Any, ...]]] = {}
-
-    def judge(row: Sequence[Any]) -> bool | None:
-        parts = index.parts(row)
-        if parts in wanted:
-            return True
-        known = tuple(position for position, part in enumerate(parts) if part is not None)
-        if known not in known_parts:
-            known_parts[known] = {tuple(other[i] for i in known) for other in wanted}
-        return None if tuple(parts[i] for i in known) in known_parts[known] else False
-
-    return judge
-
-
-def _check_rows_are_in_table(
-    sql: Rewriting, index: HashedTerms, carriers: Sequence[Carrier]
-) -> None:
-    """The look-up runs first, so it cannot judge a value that the statement itself brings."""
-    first = carriers[0]
-    proposed = (
-        isinstance(first, ColumnCarrier)
-        and getattr(first.column.table, "name", None) in ("excluded", "inserted")
-        and any(getattr(scope.statement, "is_insert", False) for scope in sql.scopes)
-    )
-    if proposed or (sql.sees_own_writes and not sql.written.isdisjoint(index.fields)):
-        raise refusals.operation(
-            index.label,
-            "matching a value that the same statement writes",
-            "run separate statements, or make the index full width with bits=256",
+    def too_many(self, limit: int) -> UnsupportedQuery:
+        labels = ", ".join(dict.fromkeys(question.label for question in self.questions))
+        ways_out = dict.fromkeys(question.way_out for question in self.questions)
+        return UnsupportedQuery(
+            f"{labels}: this statement has more than {limit:,} candidates to decrypt. Narrow it"
+            f" with a condition on a plain column, joined by AND; or {'; or '.join(ways_out)};"
+            f" or raise the execution option {LIMIT_OPTION}"
         )
+
+
+def _parameters(query: Prepared, row: Row, size: int) -> Row:
+    return {name: row[name] for name in query.binds} | {query.ROWS: size}

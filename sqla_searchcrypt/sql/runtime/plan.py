@@ -7,75 +7,77 @@ The statement holds *placeholders* instead, which the plan's steps fill.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from sqlalchemy import bindparam
+from sqlalchemy import Connection, CursorResult, Executable, bindparam
 from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Row
 
 T = TypeVar("T")
-Row = dict[str, Any]
-"""One set of parameters, by bind name."""
-Step = Callable[[list[Row], Any], None]
-"""Edits the rows in place, given the execution context, or None if there is none."""
 
 
-class Input:
-    name: str
-    """Known once the whole statement is compiled."""
+@dataclass
+class Execution:
+    """One execution of a statement. With no connection, only its parameters were asked for."""
 
-    def __init__(self, bind: BindParameter[Any]) -> None:
-        self.bind = bind
+    connection: Connection | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    attempt: int = 0
+    """How often the statement has been run before, and found to be out of date."""
+    page_size: int | None = None
+    """If the result has fewer rows than this, the statement has to be run again."""
+    confirmations: list[Callable[[], bool]] = field(default_factory=list)
+    """So it has if one of these returns False afterwards."""
+
+    def connected(self) -> Connection:
+        if self.connection is None:
+            raise refusals.needs_execution()
+        return self.connection
+
+    def execute(self, query: Executable, row: Row, stream: bool = False) -> CursorResult[Any]:
+        """Runs a statement on behalf of this one."""
+        options = {"stream_results": stream, "yield_per": None}
+        if schemas := self.options.get("schema_translate_map"):
+            options["schema_translate_map"] = schemas
+        return self.connected().execute(query, row, execution_options=options)
 
 
-@dataclass(frozen=True)
-class Operand:
-    """The value or values on one side of a comparison."""
+Step = Callable[[list[Row], Execution], None]
+"""Edits the sets of parameters in place."""
 
-    inputs: tuple[Input, ...]
-    shape: str
-    """`one` value, a `tuple` or `list` with an input for each item, or one `expanding` input."""
-    convert: Callable[[list[Any]], list[Any]] = list
-    """From the application's values to those that the column holds."""
 
-    @property
-    def is_list(self) -> bool:
-        return self.shape in ("list", "expanding")
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Turns one column of a result into what the user sees, a batch of rows at a time."""
 
-    def values(self, label: str, row: Row | None) -> list[Any]:
-        """The values in `row`, or with None those in the statement itself."""
-        found: list[Any] = [
-            i.bind.effective_value if row is None else row[i.name] for i in self.inputs
-        ]
-        if self.shape != "expanding":
-            return self.convert([tuple(found)] if self.shape == "tuple" else found)
-        if isinstance(found[0], (str, bytes)) or not hasattr(found[0], "__iter__"):
-            raise InvalidValue(f"{label}: in_() takes a list of values")
-        return self.convert(list(found[0]))
+    read: Callable[[Sequence[Any], Row], Sequence[Any]]
 
 
 class Plan:
     def __init__(self) -> None:
         self.inputs: list[Input] = []
         self.unsent: set[str] = set()
-        self.searches: list[Step] = []
+        self.conversions: list[Step] = []
+        self.lookups: list[Step] = []
         self.writes: list[Step] = []
         self.cells: list[str] = []
         """The binds in which the writes replace plaintext with ciphertext."""
+        self.readers: dict[int, Reader] = {}
+        """By the position of their column in the result."""
         self._placeholders = 0
         self._shared: dict[Hashable, Any] = {}
 
-    def operand(self, binds: Sequence[BindParameter[Any]], shape: str) -> Operand:
-        def register() -> Operand:
-            inputs = tuple(map(Input, binds))
-            self.inputs += inputs
-            return Operand(inputs, shape)
+    def use(self, inputs: Iterable[Input]) -> None:
+        self.inputs += [source for source in inputs if source not in self.inputs]
 
-        return self.once((shape, *(bind.key for bind in binds)), register)
+    def use_operand(self, operand: Operand) -> Operand:
+        self.use(source for part in operand.parts for source in part.inputs)
+        return operand
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         """An expression that is used twice gets the same parameters, as GROUP BY needs."""
@@ -85,7 +87,7 @@ class Plan:
 
     def fresh_name(self) -> str:
         self._placeholders += 1
-        return f"sc_{self._placeholders}"
+        return f"searchcrypt__{self._placeholders}"
 
     def placeholder(
         self, type_: TypeEngine[Any], name: str | None = None, expanding: bool = False
@@ -99,33 +101,36 @@ class Plan:
         convert: Callable[[list[Any]], list[Any]],
         type_: TypeEngine[Any],
         label: str,
+        *,
         literal: bool = False,
+        is_list: bool | None = None,
     ) -> BindParameter[Any]:
         """A parameter that holds `convert(values)`; with `literal`, computed here and now."""
-        if literal:
-            found = convert(operand.values(label, None))
-            value = found if operand.is_list else found[0]
-            return bindparam(None, value, type_=type_, expanding=operand.is_list)
+        expanding = operand.is_list if is_list is None else is_list
+
+        def value(row: Row | None) -> Any:
+            found = convert(operand.values(label, row))
+            return found if expanding else found[0]
 
         def plan_step() -> BindParameter[Any]:
-            target = self.placeholder(type_, expanding=operand.is_list)
+            target = self.placeholder(type_, expanding=expanding)
             name = target.key
 
-            def fill(rows: list[Row], context: Any) -> None:
+            def fill(rows: list[Row], execution: Execution) -> None:
                 for row in rows:
-                    found = convert(operand.values(label, row))
-                    row[name] = found if operand.is_list else found[0]
+                    row[name] = value(row)
 
-            self.searches.append(fill)
+            self.use_operand(operand)
+            self.conversions.append(fill)
             return target
 
-        return self.once((operand, convert), plan_step)
+        if literal:
+            return bindparam(None, value(None), type_=type_, expanding=expanding)
+        return self.once((operand.key, convert), plan_step)
 
-    def run(self, rows: list[Row], context: Any) -> None:
-        for step in self.searches:
-            step(rows, context)
-        for step in self.writes:
-            step(rows, context)
+    def run(self, rows: list[Row], execution: Execution) -> None:
+        for step in (*self.conversions, *self.lookups, *self.writes):
+            step(rows, execution)
         for name in self.unsent:
             for row in rows:
                 del row[name]

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any
 
-from sqlalchemy import Dialect, bindparam, select, text
+from sqlalchemy import Column, Dialect, bindparam, select, text
 
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling.compilation import Rewriting
-from sqla_searchcrypt.sql.runtime.lookup import inherited_options
-from sqla_searchcrypt.sql.runtime.plan import Plan, Row
+from sqla_searchcrypt.sql.runtime.operands import Operand, Row
+from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
 
 class Sealing:
     def __init__(self, plan: Plan, dialect: Dialect) -> None:
-        self.plan = plan
-        self.dialect = dialect
+        self.plan, self.dialect = plan, dialect
         self.cells: dict[Field, list[str]] = defaultdict(list)
         self.terms: dict[Terms, list[tuple[list[str | None], str]]] = defaultdict(list)
+        self.conversions: dict[str, Callable[[Any], Any]] = {}
+        """What the type of a user's bind does to its value."""
         plan.writes.append(self.run)
 
     def encrypt(self, field: Field, name: str) -> None:
@@ -33,7 +33,10 @@ class Sealing:
         """Fills the bind `target` from the binds `cells`, where None stands for NULL."""
         self.terms[index].append((cells, target))
 
-    def run(self, rows: list[Row], context: Any) -> None:
+    def run(self, rows: list[Row], execution: Execution) -> None:
+        for name, convert in self.conversions.items():
+            for row in rows:
+                row[name] = convert(row[name])
         for field, names in self.cells.items():
             given = [row[name] for name in names for row in rows]
             if (held := field.conversion.written(given, self.dialect)) is not given:
@@ -49,42 +52,37 @@ class Sealing:
         for names, ciphertexts in sealed:
             _store(rows, names, ciphertexts)
 
-    def read_back(self, sql: Rewriting, columns: list[Any], key: dict[Any, Any]) -> list[str]:
+    def read_back(
+        self, columns: Sequence[Any], key: Sequence[Column[Any]], values: Operand
+    ) -> list[str]:
         """Has `columns` of the row with this key read before the write; returns their names."""
         names = [self.plan.fresh_name() for _ in columns]
         self.plan.unsent.update(names)
-        operand = self.plan.operand(list(key.values()), "list")
+        self.plan.use_operand(values)
         query = (
             select(*(private.raw_column(column.name, column.table) for column in columns))
-            .where(*(column == bindparam(bind.key) for column, bind in key.items()))
+            .where(*(column == bindparam(f"k{at}") for at, column in enumerate(key)))
             .with_for_update(key_share=True)
         )
-        # SQLite has no row locks, and its driver begins a transaction only for a write.
         lock = columns[0].table.delete().where(text("0"))
-        needs_lock = sql.dialect_name == "sqlite"
 
-        def read(rows: list[Row], context: Any) -> None:
-            options, connection = inherited_options(context), context.root_connection
-            if needs_lock:
-                connection.execute(lock, execution_options=options)
+        def read(rows: list[Row], execution: Execution) -> None:
+            # SQLite has no row locks, and its driver begins a transaction only for a write.
+            if execution.connected().dialect.name == "sqlite":
+                execution.execute(lock, {})
             for row in rows:
-                values = operand.values("", row)
-                by_name = {bind.key: v for bind, v in zip(key.values(), values, strict=True)}
-                found = connection.execute(query, by_name, execution_options=options).first()
+                by_name = {f"k{at}": value for at, value in enumerate(values.values("", row))}
+                found = execution.execute(query, by_name).first()
                 # A row that is gone is for the UPDATE to report.
                 for name, column, cell in zip_longest(names, columns, found or ()):
                     row[name] = column.type.searchable.field.decrypt(cell)
 
-        self.plan.searches.append(read)
+        self.plan.lookups.append(read)
         return names
 
 
-def _values(index: Terms, cells: list[str | None], rows: list[Row]) -> list[Any]:
-    if isinstance(index, CompoundTerms):
-        return [tuple(cell and row[cell] for cell in cells) for row in rows]
-    (cell,) = cells
-    assert cell is not None
-    return [row[cell] for row in rows]
+def _values(index: Terms, cells: list[str | None], rows: list[Row]) -> Sequence[Any]:
+    return index.values_of([[cell and row[cell] for row in rows] for cell in cells])
 
 
 def _store(rows: list[Row], names: list[str], results: list[Any]) -> None:

@@ -8,25 +8,34 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqla_searchcrypt.sql import upserts
-from sqla_searchcrypt.sql.compat.hooks.state import Hooks
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.hooks.base_hooks import Hooks
+from sqla_searchcrypt.sql.compiling.rule import Upsert
 
 
-class _OnConflict(Hooks):
+class _Upserting(Hooks):
+    def _with_siblings(self, clause: Any, attribute: str) -> Any:
+        changes = Upsert(dict(getattr(clause, attribute)), getattr(clause, "inserted_alias", None))
+        found = self._sql.first("upsert", self._sql, self.stack[-1]["selectable"], changes)
+        return clause if found is None else private.edited(clause, **{attribute: found})
+
+
+class _OnConflict(_Upserting):
     def visit_on_conflict_do_update(self, clause: Any, **kw: Any) -> Any:
-        insert = self.stack[-1]["selectable"]
-        clause = upserts.rewritten(self._sql, insert, clause, "update_values_to_set")
+        clause = self._with_siblings(clause, "update_values_to_set")
         return super().visit_on_conflict_do_update(clause, **kw)
 
     def _on_conflict_target(self, clause: Any, **kw: Any) -> Any:
-        table = self.stack[-1]["selectable"].table
-        return super()._on_conflict_target(upserts.retargeted(table, clause), **kw)
+        if (keys := clause.inferred_target_elements) is not None:
+            table = self.stack[-1]["selectable"].table
+            keys = self._sql.first("conflict_target", self._sql, table, list(keys))
+            clause = private.edited(clause, inferred_target_elements=keys)
+        return super()._on_conflict_target(clause, **kw)
 
 
-class _OnDuplicateKey(Hooks):
+class _OnDuplicateKey(_Upserting):
     def visit_on_duplicate_key_update(self, clause: Any, **kw: Any) -> Any:
-        clause = upserts.rewritten(self._sql, self.stack[-1]["selectable"], clause, "update")
-        return super().visit_on_duplicate_key_update(clause, **kw)
+        return super().visit_on_duplicate_key_update(self._with_siblings(clause, "update"), **kw)
 
 
 class _DistinctOn(Hooks):

@@ -5,51 +5,104 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import ColumnClause, Label, _truncated_label
+from sqlalchemy.sql.elements import (
+    ColumnClause,
+    Label,
+    _truncated_label,
+)
 
-from sqla_searchcrypt.sql import ids, selects
+from sqla_searchcrypt.sql.building.refusals import Naming
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compat.hooks.state import Hooks
-from sqla_searchcrypt.sql.compiling.carriers import output_carrier, without_distinct
-from sqla_searchcrypt.sql.compiling.compilation import Scope
-from sqla_searchcrypt.sql.refusals import Naming
+from sqla_searchcrypt.sql.compat.hooks.filter_hooks import FilterHooks
+from sqla_searchcrypt.sql.compiling import (
+    doubts,
+    filters,
+    ids,
+    keys,
+    outputs,
+    paging,
+    unions,
+)
+from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
+from sqla_searchcrypt.sql.compiling.shapes import (
+    directed,
+    flattened,
+    unwrapped,
+    without_distinct,
+)
 
 
-class SelectHooks(Hooks):
+class SelectHooks(FilterHooks):
     def _scope_for(self, select: Any, kw: dict[str, Any]) -> Scope:
-        scope = Scope(select, kw.pop("searchcrypt_wanted", None))
+        scope, outer = Scope(select, kw.pop("searchcrypt_wanted", None)), self._sql.scope
         if kw.get("compound_index") is not None:
-            self._sql.scope.branches.append(scope)
-            scope.wanted = self._sql.scope.wanted
+            outer.branches.append(scope)
+            scope.wanted, scope.peers = outer.wanted, outer.peers
         elif scope.wanted is None and not self.stack:
             # DDL compiles with no statement. A view or a copied table would get keys of its own.
-            scope.wanted = None if getattr(self, "statement", None) is None else "result"
+            scope.wanted = None if getattr(self, "statement", None) is None else Wanted.RESULT
         elif scope.wanted is None and kw.get("asfrom"):
-            scope.wanted = "subquery"
+            scope.wanted = Wanted.SUBQUERY
+        if outer.correlates:
+            scope.core.parent = outer.core
         return scope
 
     def visit_select(self, select: Any, **kw: Any) -> Any:
-        with self._sql.inside(self._scope_for(select, kw)):
-            return super().visit_select(select, **kw)
+        with self._inside(self._scope_for(select, kw)):
+            return self._finished(super().visit_select(select, **kw))
 
     def visit_compound_select(self, compound: Any, **kw: Any) -> Any:
-        with self._sql.inside(self._scope_for(compound, kw)):
+        scope = self._scope_for(compound, kw)
+        scope.peers = scope.peers or unions.peers_in(compound)
+        scope.admits_monotone = not compound.keyword.value.startswith("EXCEPT")
+        scope.correlates = True
+        if private.has_row_limit(compound):
+            self._sql.doubt()
+        with self._inside(scope):
             return super().visit_compound_select(compound, **kw)
 
+    def _finished(self, text: str) -> str:
+        sql = self._sql
+        is_statement = sql.scope.depth == 1 and sql.gathers
+        return sql.flavour.lifts_gather_limit + text if is_statement else text
+
     def visit_textual_select(self, textual: Any, **kw: Any) -> Any:
+        self._sql.doubt()
         self._scope_for(textual, kw).outputs = list(textual.selected_columns)
         return super().visit_textual_select(textual, **kw)
 
     def _setup_select_stack(self, select: Any, compile_state: Any, *args: Any) -> Any:
         """The first call with the SELECT that the ORM has made."""
         froms = super()._setup_select_stack(select, compile_state, *args)
-        scope = self._sql.scope
+        sql, scope = self._sql, self._sql.scope
         scope.statement = select
         scope.outputs = [entry[3] for entry in compile_state.columns_plus_names]
-        if scope.wanted is None and all(outer.branches for outer in self._sql.scopes[:-1]):
+        scope.group_by = flattened(select._group_by_clauses)
+        scope.order_by = flattened(select._order_by_clauses)
+        if scope.wanted is None and all(
+            s.branches for s in scope.outwards() if s.parent and s is not scope
+        ):
             ids.refuse_any(scope.outputs, "a view or a copy of the table")
-        selects.arrange(self._sql, scope, self._resolve)
+        if sql.records:
+            self._note_sources(froms)
+            self._note_doubts(scope)
+        sql.first("select", sql, scope)
         return froms
+
+    def _note_doubts(self, scope: Scope) -> None:
+        select, sql = scope.statement, self._sql
+        having = list(select._having_criteria)
+        parts = [*scope.outputs, *(keys.named(sql, directed(k)[0]) for k in scope.order_by)]
+        is_odd = private.has_extensions(select) or bool(select._distinct_on)
+        scope.correlates = not scope.group_by
+        scope.summarises |= bool(is_odd or scope.group_by or having or private.is_distinct(select))
+        scope.summarises |= any(map(doubts.may_summarise, parts))
+        lock = private.row_lock(select)
+        # Only PostgreSQL refuses the columns that differ within a group.
+        has_bare_columns = bool(scope.group_by) and sql.flavour.name != "postgresql"
+        picks_rows = private.has_row_limit(select) or lock is not None or has_bare_columns
+        if is_odd or picks_rows or any(map(doubts.is_doubtful, (*parts, *scope.group_by, *having))):
+            sql.doubt()
 
     def get_select_precolumns(self, select: Any, **kw: Any) -> Any:
         if self._sql.scope.regrouped:
@@ -59,28 +112,31 @@ class SelectHooks(Hooks):
     def _distinct_on_terms(self, element: Any) -> Any:
         if not element._distinct_on:
             return element
-        keys = selects.identity_keys(self._sql, element._distinct_on, self._resolve, "DISTINCT ON")
-        return private.edited(element, _distinct_on=tuple(keys))
+        sql, given = self._sql, element._distinct_on
+        found = tuple(keys.rewritten(sql, key, keys.identity_of, "DISTINCT ON") for key in given)
+        return private.edited(element, _distinct_on=found)
 
     def _label_select_column(
         self, select: Any, column: Any, populate: bool, asfrom: bool, args: Any, **kw: Any
     ) -> Any:
         """Renders each output of a SELECT or RETURNING."""
-        carrier = output_carrier(column)
-        if carrier is None:
+        sql, scope = self._sql, self._sql.scope
+        sql.literal_binds = bool(args.get("literal_binds"))
+        if populate and doubts.may_be_several(unwrapped(column)):
+            self._selects_text = True
+        output = outputs.output_of(sql, column)
+        if output is None:
             return super()._label_select_column(select, column, populate, asfrom, args, **kw)
 
-        self._protected = True
-        scope = self._sql.scope
-        value = selects.output(self._sql, scope, column, carrier)
+        sql.is_protected, value = True, output.selected
         if without_distinct(column) is not column and not scope.regrouped:
             value = operators.distinct_op(value)
         name = _output_name(column, asfrom, kw)
-        rendered = self._rendered_name(name)
-        if scope.wanted == "subquery":
-            scope.exports.append((name, carrier))
+        rendered = self.rendered_name(name)
+        if scope.wanted is Wanted.SUBQUERY and output.carrier:
+            scope.exports[name] = output.carrier
         if populate:
-            self._add_to_result_map(rendered, name, _targets(column, rendered, kw), carrier.type)
+            self._add_to_result_map(rendered, name, _targets(column, rendered, kw), output.type)
 
         inner = {**args, "add_to_result_map": None, "within_columns_clause": False}
         text = self.process(value, **{**inner, "include_table": kw.get("include_table", True)})
@@ -91,32 +147,49 @@ class SelectHooks(Hooks):
     def _compose_select_body(
         self, text: str, select: Any, compile_state: Any, columns: list[str], *args: Any
     ) -> Any:
-        scope, kw = self._sql.scope, args[-1]
-        exports = [
-            f"{self.process(term, **kw)} AS {self.preparer.quote(name)}"
-            for name, term in selects.exports(self._sql, scope)
+        sql, scope, kw = self._sql, self._sql.scope, args[-1]
+        columns = columns + [
+            f"{self.process(term, **kw)} AS {self.preparer.quote(exported)}"
+            for name, carrier in scope.exports.items()
+            for exported, term in outputs.exports(sql, name, carrier)
         ]
-        select = select if scope.rewritten is None else scope.rewritten
-        return super()._compose_select_body(text, select, compile_state, columns + exports, *args)
+        if scope.is_rearranged:
+            select = private.with_keys(select, group_by=scope.group_by, order_by=scope.order_by)
+        if sql.records:
+            scope.where = (*select._where_criteria, None)
+            select = private.edited(select, _where_criteria=scope.where)
+        scope.sees_groups = False
+        text = super()._compose_select_body(text, select, compile_state, columns, *args)
+        if not sql.records:
+            return text
+        if private.has_row_limit(select) and not scope.summarises:
+            paging.record_order(sql)
+        return filters.with_guards(sql, text, kw)
 
     def group_by_clause(self, select: Any, **kw: Any) -> Any:
         # For a set operation this is always called, once its branches are known.
         if self._sql.scope.branches:
-            selects.check_set_operation(self._sql.scope, self._resolve)
+            self._sql.first("set_operation", self._sql, self._sql.scope)
         with Naming("GROUP BY"):
-            return super().group_by_clause(select, **kw)
+            text = super().group_by_clause(select, **kw)
+        self._sql.scope.sees_groups = True
+        return text
 
     def order_by_clause(self, select: Any, **kw: Any) -> Any:
         with Naming("ORDER BY"):
             return super().order_by_clause(select, **kw)
 
     def visit_cte(self, cte: Any, **kw: Any) -> Any:
-        known = self.ctes is not None and cte in self.ctes
+        sql, known = self._sql, self.ctes is not None and cte in self.ctes
         text = super().visit_cte(cte, **kw)
         # A recursive CTE lists its columns by name, so the terms that it passes on join the list.
         if not known and cte in self.ctes and cte.recursive:
-            names = selects.export_names(self._sql, cte)
-            listed = "".join(f", {self.preparer.quote(name)}" for name in names)
+            listed = "".join(
+                f", {self.preparer.quote(sql.export_name(column.name, position))}"
+                for column in cte.c
+                if (carrier := sql.carrier(column))
+                for position in range(len(carrier.exported))
+            )
             self.ctes[cte] = self.ctes[cte].replace(") AS ", f"{listed}) AS ", 1)
         return text
 

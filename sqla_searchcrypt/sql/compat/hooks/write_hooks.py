@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sqla_searchcrypt.sql import refusals, writes
+from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compat.hooks.state import Hooks
-from sqla_searchcrypt.sql.compiling.compilation import Scope
+from sqla_searchcrypt.sql.compat.hooks.base_hooks import Hooks
+from sqla_searchcrypt.sql.compiling import writes
+from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
 
 
 class WriteHooks(Hooks):
@@ -18,15 +19,15 @@ class WriteHooks(Hooks):
     _expected_cells: frozenset[str] = frozenset()
 
     def visit_bindparam(self, bind: Any, **kw: Any) -> Any:
-        if isinstance(bind.type, writes.CellType):
+        if isinstance(bind.type, writes.PlaintextType):
             bind = self._as_cell(bind, bind.type.name, kw)
         elif isinstance(bind.type, CiphertextType) and not self._is_bare_expression:
             # Right only if SQLAlchemy made it, for a column that the plan encrypts.
             if not (bind._is_crud and bind.key in self._expected_cells):
-                raise refusals.Stray(bind.type.searchable.field.label)
+                raise refusals.Unclaimed(bind.type.searchable.field.label)
             bind = self._as_cell(bind, bind.key, kw)
         elif isinstance(bind.type, IdType):
-            self._protected = True
+            self._sql.is_protected = True
         return super().visit_bindparam(bind, **kw)
 
     def _as_cell(self, bind: Any, name: str, kw: dict[str, Any]) -> Any:
@@ -49,9 +50,12 @@ class WriteHooks(Hooks):
         return self._visit(super().visit_delete, delete, None, kw)
 
     def _visit(self, render: Callable[..., str], write: Any, default: str | None, kw: Any) -> Any:
-        with self._sql.inside(Scope(write, "returned" if self.stack else "result")):
-            if default is not None and writes.concerns(write):
-                self._protected = True
+        sql, scope = self._sql, Scope(write, Wanted.CIPHERTEXT if self.stack else Wanted.RESULT)
+        sql.has_writes, scope.admits_monotone = True, write.is_insert
+        sql.doubt()
+        with self._inside(scope):
+            if default is not None and writes.concerns(sql, write):
+                sql.is_protected, sql.literal_binds = True, bool(kw.get("literal_binds"))
                 state = write._compile_state_factory(write, self, **kw)
                 self._rewrite_assignments(state, default)
                 write = private.edited(write, _compile_state_factory=lambda *_, **__: state)
@@ -59,7 +63,8 @@ class WriteHooks(Hooks):
 
     def _rewrite_assignments(self, state: Any, default: str) -> None:
         if private.from_select_names(state.statement):
-            writes.check_insert_from_select(state.statement)
+            copying = self._sql.first("insert_from_select", self._sql, state.statement)
+            state.statement = state.statement if copying is None else copying
             return
         if self.column_keys is None:
             # Compiled for show, as by str(): with no values, SQLAlchemy lists every column.
@@ -75,6 +80,7 @@ class WriteHooks(Hooks):
             own_names=in_cte,
         )
         rows = write.rewritten(state._multi_parameters or [state._dict_parameters or {}])
+        self._sql.scope.assigned = frozenset(c.name for c in write.table.c if write.assigns(c))
         if multi_values:
             # By name, as context-sensitive defaults need them.
             rows = [{getattr(key, "key", key): v for key, v in row.items()} for row in rows]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +13,14 @@ from sqlalchemy.sql.elements import ColumnElement, _truncated_label
 from sqlalchemy.types import NULLTYPE
 
 from sqla_searchcrypt.errors import UnsupportedQuery
-from sqla_searchcrypt.sql import refusals
+from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compat.hooks import execution
-from sqla_searchcrypt.sql.compiling.compilation import Rewriting
-from sqla_searchcrypt.sql.runtime.plan import Plan
+from sqla_searchcrypt.sql.compat.hooks import execution_hooks
+from sqla_searchcrypt.sql.compiling import flavours, narrowing, outputs
+from sqla_searchcrypt.sql.compiling.compilation import Compilation, NeedsLookup
+from sqla_searchcrypt.sql.compiling.scopes import Scope
+from sqla_searchcrypt.sql.rules import RULES
+from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
 if TYPE_CHECKING:
     _Compiler = Any
@@ -26,37 +32,72 @@ class Hooks(_Compiler):  # type: ignore[misc]
     searchcrypt_plan: Plan | None = None
     """None for a statement with no protected column, which then runs as if this were not here."""
 
-    _protected = False
+    _records = False
+    _selects_text = False
 
     def __init__(self, *args: Any, **kw: Any) -> None:
+        before = dict(vars(self))
+        with suppress(NeedsLookup):
+            return self._compile(*args, **kw)
+        self.__dict__.clear()
+        self.__dict__.update(before, _records=True)
+        self._compile(*args, **kw)
+
+    def _compile(self, *args: Any, **kw: Any) -> None:
         super().__init__(*args, **kw)
-        if self._protected:
-            if self._render_postcompile and (self._sql.plan.inputs or self._sql.plan.cells):
+        sql = vars(self).get("_sql")
+        if sql and sql.is_protected:
+            if self._render_postcompile and (sql.plan.inputs or sql.plan.cells):
                 raise UnsupportedQuery(
                     "render_postcompile fixes the parameters before they can be encrypted;"
                     " use construct_expanded_state(), or execute the statement"
                 )
-            self._register_inputs(self._sql.plan)
+            if not flavours.is_tested(self.dialect):
+                warnings.warn(flavours.TESTED.format(self.dialect.name), stacklevel=1)
+            self._register_inputs(sql.plan)
+            self._read_in_batches(sql.plan)
             self.construct_params = self._protected_params
-            self.searchcrypt_plan = self._sql.plan
-            execution.install(self.dialect)
+            self.searchcrypt_plan = sql.plan
+            execution_hooks.install(self.dialect)
         self.__dict__.pop("_sql", None)  # it refers back to the compiler
 
     @cached_property
-    def _sql(self) -> Rewriting:
-        return Rewriting(self.dialect, self.for_executemany, self._rendered_name)
+    def _sql(self) -> Compilation:
+        return Compilation(self, RULES, self._records)
+
+    @contextmanager
+    def _inside(self, scope: Scope) -> Iterator[None]:
+        sql, outer = self._sql, self._sql.scope
+        scope.is_monotone = outer.admits_monotone
+        for piece in sql.open_pieces:
+            piece.subqueries.append(scope)
+        with sql.inside(scope):
+            yield
+        if outer.parent is None and sql.asks:
+            narrowing.plan_lookups(sql)
+
+    def _read_in_batches(self, plan: Plan) -> None:
+        """Hands the protected columns of a SELECT's result from their types to the plan."""
+        by_position = self._ordered_columns and not (
+            self._textual_ordered_columns or self._loose_column_name_matching or self._selects_text
+        )
+        if not by_position or self.isinsert or self.isupdate or self.isdelete:
+            return
+        for position, entry in enumerate(self._result_columns):
+            if reader := outputs.reader_of(entry.type, self.dialect):
+                plan.readers[position] = reader
+                self._result_columns[position] = entry._replace(type=NULLTYPE)
 
     @property
     def _is_bare_expression(self) -> bool:
         """As in `str(column)`, which must not fail and cannot be executed."""
         return not self.stack and isinstance(getattr(self, "statement", None), ColumnElement)
 
-    def _rendered_name(self, name: str) -> Any:
+    def rendered_name(self, name: str) -> Any:
         anonymous = isinstance(name, _truncated_label)
         return self._truncated_identifier("colident", name) if anonymous else name
 
-    def _resolve(self, name: str, in_columns: bool = False) -> Any:
-        """What a name or a position in ORDER BY or GROUP BY refers to, or None."""
+    def output_named(self, name: str, in_columns: bool = False) -> Any:
         state = self.stack[-1].get("compile_state") if self.stack else None
         if state is None:
             return None
@@ -75,14 +116,14 @@ class Hooks(_Compiler):  # type: ignore[misc]
     ) -> Any:
         """Whoever takes the parameters without running the plan must not get plaintext."""
         construct = super().construct_params
-        if type(extracted_parameters) is execution.BeforePlan:
+        if type(extracted_parameters) is execution_hooks.BeforePlan:
             return construct(params, extracted_parameters, escape_names, **kw)
         plan = self.searchcrypt_plan
         assert plan is not None
         if plan.cells and (self.insert_prefetch or self.update_prefetch):
             raise refusals.needs_execution()
         row = construct(params, extracted_parameters, False, **kw)
-        plan.run([row], None)
+        plan.run([row], Execution())
         escaped = self.escaped_bind_names if escape_names else {}
         return {escaped.get(name, name): value for name, value in row.items()}
 

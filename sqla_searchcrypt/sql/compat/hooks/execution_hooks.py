@@ -6,24 +6,29 @@ tax every statement in the process, and comes before column defaults are known.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import deque
 from functools import cache, partial, wraps
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Connection, CursorResult
+from sqlalchemy import Connection
 from sqlalchemy.engine.interfaces import CacheStats
 from sqlalchemy.exc import StatementError
 
-from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
+from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
+from sqla_searchcrypt.sql.runtime.plan import Execution
 
 if TYPE_CHECKING:
     _Context = Any
 else:
     _Context = object
+
+
+_ATTEMPT = "searchcrypt_attempt"
 
 
 class BeforePlan(list[Any]):
@@ -38,37 +43,6 @@ class _Failed:
 
     def pre_exec(self) -> None:
         raise self.error
-
-
-class _TenantBoundResult(CursorResult[Any]):
-    """Rows are decrypted as they are fetched, which must not happen under other keys."""
-
-    __slots__ = ()
-
-    def _check_tenant(self) -> None:
-        now, then = current_tenant(), self.context.searchcrypt_tenant  # type: ignore[attr-defined]
-        if now is not then and now != then:
-            raise KeyUnavailable(
-                "these rows were queried under another tenant, or in a tenant() block that has"
-                " ended: fetch them inside the block, for instance with .all()"
-            )
-
-    def _fetchiter_impl(self) -> Iterator[Any]:
-        for row in super()._fetchiter_impl():
-            self._check_tenant()
-            yield row
-
-    def _fetchone_impl(self, hard_close: bool = False) -> Any:
-        self._check_tenant()
-        return super()._fetchone_impl(hard_close)
-
-    def _fetchmany_impl(self, size: int | None = None) -> Any:
-        self._check_tenant()
-        return super()._fetchmany_impl(size)
-
-    def _fetchall_impl(self) -> Any:
-        self._check_tenant()
-        return super()._fetchall_impl()
 
 
 class PlannedContext(_Context):  # type: ignore[misc]
@@ -90,6 +64,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
                 connection._handle_dbapi_exception(error, str(compiled), None, None, None)
         except Exception as error:
             return _Failed(error)
+        context._arguments = rest, kw
         # The driver's parameters are built by now, and the ORM reads defaults back from these.
         for name, values in context._plaintext:
             for row, value in zip(context.compiled_parameters, values, strict=True):
@@ -112,7 +87,10 @@ class PlannedContext(_Context):  # type: ignore[misc]
         self._plaintext = plan.cells and [
             (name, [row[name] for row in rows]) for name in plan.cells
         ]
-        plan.run(rows, self)
+        options = self.execution_options
+        self._execution = Execution(self.root_connection, options, options.get(_ATTEMPT, 0))
+        self.searchcrypt_parameters = plan.readers and dict(rows[0])
+        plan.run(rows, self._execution)
 
     def _setup_result_proxy(self) -> Any:
         # With echo="debug", a result logs each row after decryption.
@@ -122,8 +100,20 @@ class PlannedContext(_Context):  # type: ignore[misc]
             result = super()._setup_result_proxy()
         finally:
             connection._echo = echo
-        result.__class__ = _TenantBoundResult
-        return result
+        result.__class__ = ProtectedResult
+        self.searchcrypt_unread: deque[Any] = deque()
+        execution = self._execution
+        if execution.page_size is None and not execution.confirmations:
+            return result
+        is_full = result.read_ahead() >= (execution.page_size or 0)
+        if is_full and all(confirm() for confirm in execution.confirmations):
+            return result
+        result.close()
+        rest, kw = self._arguments
+        options = self.execution_options.union({_ATTEMPT: execution.attempt + 1})
+        return connection._execute_context(
+            self.dialect, type(self).build, self.compiled, rest[1], options, *rest, **kw
+        )
 
 
 class _Choosing:

@@ -1,0 +1,239 @@
+"""How a rule leaves a decision to the look-up: the database narrows, and Python decides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import Boolean, and_, not_, or_
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.elements import Grouping
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.indexes.terms import Narrowing
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
+from sqla_searchcrypt.sql.compiling.compilation import Compilation, NeedsLookup
+from sqla_searchcrypt.sql.compiling.flavours.portable import Handled, Lock, Placeholder
+from sqla_searchcrypt.sql.compiling.formulas import Formula
+from sqla_searchcrypt.sql.compiling.scopes import Scope, Source
+from sqla_searchcrypt.sql.runtime.operands import Operand, Row
+from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, Question
+
+if TYPE_CHECKING:
+    from sqla_searchcrypt.sql.compiling.carriers import Carrier
+
+Narrow = Callable[[Sequence["Carrier"]], Narrowing]
+"""What the indexes say, given the formula's columns in the statement or in the look-up."""
+Test = Callable[[Row], Callable[[Iterable[Any]], Sequence[Any]]]
+"""Given the parameters, makes the function from the formula's values to their verdicts."""
+
+
+@dataclass(eq=False)
+class Ask:
+    """A question, and where in the statement it is asked."""
+
+    question: Question
+    carriers: Sequence[Carrier]
+    narrow: Narrow | None
+    scope: Scope
+    source: Source | None
+    lock: Lock
+    is_unsettled: bool
+    """Whether the statement may change rows before it gets here."""
+    in_outer_join: bool
+    is_rank: bool = False
+    placeholders: list[Expression] = field(default_factory=list)
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether a row that fails it can do nothing but drop out of the statement's result."""
+        inner = [scope for scope in self.scope.outwards() if scope.depth > 1]
+        return not self.in_outer_join and all(s.is_monotone and not s.summarises for s in inner)
+
+    def filler(self, sql: Compilation) -> Placeholder:
+        """Each use of the question gets the same placeholders."""
+        earlier = iter(list(self.placeholders))
+
+        def new(
+            compute: Callable[[Answer], Any], type_: TypeEngine[Any], expanding: bool = False
+        ) -> Expression:
+            if (found := next(earlier, None)) is None:
+                self.placeholders.append(found := sql.plan.placeholder(type_, expanding=expanding))
+                self.question.outputs[found.key] = compute
+            return found
+
+        return new
+
+
+class Decided(Fragment):
+    """SQL that depends on the answer to `ask`."""
+
+    inherit_cache = True
+
+    def __init__(self, ask: Ask, whole: Expression, bound: Expression | None = None) -> None:
+        super().__init__("({})", whole, type_=whole.type)
+        self.ask, self.sql = ask, ask.carriers[0].sql
+        self.bound = bound
+        """For a filter: holds wherever it does, and needs no look-up."""
+        self.only_named = False
+        """Whether the filter holds for no row but those that the look-up names."""
+
+
+@compiles(Decided)
+def _render(decided: Decided, compiler: Any, **kw: Any) -> str:
+    for piece in decided.sql.open_pieces:
+        piece.asks = True
+    kw.pop("add_to_result_map", None)
+    return f"({compiler.process(decided.parts[0], **kw)})"
+
+
+def decide(
+    sql: Compilation,
+    comparison: Comparison,
+    formula: Formula,
+    operand: Operand,
+    test: Test,
+    *,
+    way_out: str,
+    narrow: Narrow | None = None,
+    scans: bool = False,
+) -> Expression:
+    """The comparison, with `test` as the judge of the rows that `narrow` leaves unsure.
+
+    With no `narrow`, or one that `scans` for some parameters, the columns need `Scan()`.
+    """
+    narrowing = narrow(formula.carriers) if narrow else None
+    if narrowing and narrowing.unsure is None:
+        return comparison.signed(narrowing.bound)
+    max_rows = formula.scanning(comparison.op).max_rows if scans or not narrow else None
+    filtering = comparison.filtering
+    inverts = filtering and comparison.negated
+
+    def judge(row: Row) -> Callable[[Columns], Sequence[Any]]:
+        verdicts = test(row)
+        if inverts:
+            return lambda columns: [v is False for v in verdicts(formula.compute(row, columns))]
+        return lambda columns: verdicts(formula.compute(row, columns))
+
+    key = (comparison.op, comparison.through, *comparison.modifiers.items(), operand.key, inverts)
+    fields = [carrier.field for carrier in formula.carriers]
+    question = Question(formula.label, fields, judge, filtering, way_out, max_rows=max_rows)
+    ask = _ask(sql, (key, filtering), formula, question, narrow)
+    sql.plan.use_operand(operand)
+    new, many = ask.filler(sql), sql.compiler.for_executemany
+    handle = sql.flavour.handle(_cells(formula))
+    if filtering:
+        verdict = _by_key(sql, ask, new, sql.flavour.among(handle, new, [True], many))
+    else:
+        verdict = sql.flavour.verdict(handle, new, many)
+
+    bound, unsure = narrowing or (None, None)
+    if bound is None or unsure is None:
+        whole = verdict
+    elif inverts:
+        whole = or_(not_(Grouping(bound)), and_(unsure, verdict))
+    else:
+        whole = and_(bound, verdict if unsure is bound else or_(not_(Grouping(unsure)), verdict))
+    if not filtering:
+        return Decided(ask, Fragment("{}", comparison.signed(whole), type_=Boolean()))
+    decided = Decided(ask, whole, None if inverts else bound)
+    decided.only_named = bound is None or (unsure is bound and not inverts)
+    return decided
+
+
+def rank(sql: Compilation, formula: Formula, what: str = "sorting") -> Decided:
+    """Bytes that sort and group as the formula's values do. Rows with none are left out."""
+    scan = formula.scanning(what)
+    key = formula.sort_key(what, enums_as_declared=sql.flavour.name != "sqlite")
+
+    def judge(row: Row) -> Callable[[Columns], Sequence[Any]]:
+        if key is None:
+            return lambda columns: list(formula.compute(row, columns))
+        return lambda columns: [v if v is None else key(v) for v in formula.compute(row, columns)]
+
+    fields = [carrier.field for carrier in formula.carriers]
+    way_out = "raise Scan(max_rows=…)"
+    if formula.codec and formula.codec.range_bits:
+        way_out = f"add a RangeIndex() to {formula.label}"
+    question = Question(formula.label, fields, judge, False, way_out, max_rows=scan.max_rows)
+    ask = _ask(sql, "rank", formula, question, None)
+    if not ask.is_rank:
+        ask.is_rank, source = True, ask.source
+        if source is None or getattr(source.scope.statement, "is_dml", False):
+            raise refusals.operation(formula.label, f"{what} by Scan() here", "use a subquery")
+        homes = [Handled(c.home.column, c.field.backend.handle, c.is_text) for c in ask.carriers]  # type: ignore[union-attr]
+        is_left_joined = source.region.parent and source.region is not source.scope.core
+        region = source.region if is_left_joined else source.scope.core
+        region.guarded[ask] = Decided(ask, sql.flavour.rank(homes, ask.filler(sql))[1])
+    return Decided(ask, sql.flavour.rank(_cells(formula), ask.filler(sql))[0])
+
+
+def _cells(formula: Formula) -> list[Handled]:
+    return [Handled(c.ciphertext(), c.field.backend.handle, c.is_text) for c in formula.carriers]
+
+
+def _by_key(sql: Compilation, ask: Ask, new: Placeholder, named: Expression) -> Expression:
+    """Saves the database a second scan, where a scan has found few rows."""
+    first = ask.carriers[0]
+    if ask.question.max_rows is None or sql.compiler.for_executemany or first.home is not first:
+        return named
+    key = ask.source.integer_key if ask.source else None
+    return named if key is None else and_(sql.flavour.by_key(key, new), named)
+
+
+def _ask(
+    sql: Compilation, key: Hashable, formula: Formula, question: Question, narrow: Narrow | None
+) -> Ask:
+    if sql.literal_binds or sql.scope.parent is None:
+        way_out = "execute the statement"
+        raise refusals.operation(formula.label, "an exact match with literal_binds", way_out)
+    if not sql.records:
+        raise NeedsLookup
+    source = _source_of(sql, formula)
+    statements = [scope.statement for scope in sql.scope.outwards()]
+    writes = [statement for statement in statements if getattr(statement, "is_dml", False)]
+    table = formula.carriers[0].source.table
+    lock = Lock(
+        any(not write.is_insert and write.table.is_derived_from(table) for write in writes),
+        bool(writes),
+        next((lock for lock in map(private.row_lock, statements) if lock is not None), None),
+    )
+    # SQLite runs a write's subqueries between the changes to its rows.
+    in_write = bool(writes) and sql.scope.statement is not writes[0]
+    unsettled = sql.compiler.for_executemany or (in_write and sql.flavour.name == "sqlite")
+
+    def new() -> Ask:
+        sql.plan.use(formula.inputs)
+        scope = sql.scope
+        ask = Ask(
+            question, formula.carriers, narrow, scope, source, lock, unsettled, scope.in_outer_join
+        )
+        sql.asks.append(ask)
+        return ask
+
+    return sql.plan.once((key, formula.key, source, sql.scope, sql.scope.in_outer_join), new)
+
+
+def _source_of(sql: Compilation, formula: Formula) -> Source | None:
+    """The look-up runs first, so it cannot judge a value that the statement itself brings."""
+    carriers = formula.carriers
+    tables = [carrier.home.table if carrier.home else None for carrier in carriers]
+    sources = {None if table is None else sql.scope.source_of(table) for table in tables}
+    proposed = any(getattr(t, "name", None) in ("excluded", "inserted") for t in tables) and any(
+        getattr(scope.statement, "is_insert", False) for scope in sql.scope.outwards()
+    )
+    if proposed or (sql.sees_own_writes and any(c.field in sql.written for c in carriers)):
+        raise refusals.operation(
+            formula.label,
+            "matching a value that the same statement writes",
+            "run separate statements, or make the index full width with bits=256",
+        )
+    if len(carriers) > 1 and (len(sources) > 1 or any(c.home is not c for c in carriers)):
+        raise refusals.operation(formula.label, "one expression over several rows")
+    for carrier in carriers:
+        carrier.check_repeatable()
+    return sources.pop()

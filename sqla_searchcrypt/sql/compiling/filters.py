@@ -1,0 +1,151 @@
+"""WHERE and ON, in a statement that needs a look-up: a tree of AND and OR, with NOT pushed down.
+
+In such a tree a comparison only selects rows. So any part of it can be replaced by something that
+holds more often, and the result still holds for every row that matters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlalchemy import (
+    ClauseElement,
+    and_,
+)
+from sqlalchemy.sql import operators
+from sqlalchemy.sql.elements import (
+    BooleanClauseList,
+    UnaryExpression,
+)
+
+from sqla_searchcrypt.sql.compiling import asking, doubts
+from sqla_searchcrypt.sql.compiling.comparisons import (
+    Comparison,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.scopes import Piece, Region
+from sqla_searchcrypt.sql.compiling.shapes import (
+    unwrapped,
+)
+
+EVERY_ROW = "1 = 1"
+
+
+@dataclass(eq=False)
+class Filter:
+    piece: Piece
+    joiner: str = ""
+    parts: Sequence[Filter] = ()
+    ask: asking.Ask | None = None
+    bound: Piece | None = None
+    only_named: bool = False
+    """These three are for a part that is `Decided`."""
+
+    def leaves(self) -> list[Filter]:
+        return [leaf for part in self.parts for leaf in part.leaves()] or [self]
+
+    def conjuncts(self) -> list[Filter]:
+        if self.joiner != " AND ":
+            return [self]
+        return [conjunct for part in self.parts for conjunct in part.conjuncts()]
+
+    def relaxed(self, usable: Callable[[Piece], bool]) -> Piece | None:
+        """A condition of usable pieces that holds wherever this does. None is always true."""
+        if not self.parts:
+            piece = self.bound if self.ask else self.piece
+            return piece if piece and not (piece.doubtful or piece.asks) and usable(piece) else None
+        parts = [part.relaxed(usable) for part in self.parts]
+        if not any(parts) or (self.joiner == " OR " and not all(parts)):
+            return None
+        return Piece.of("({})", list(filter(None, parts)), self.joiner)
+
+
+def render(
+    sql: Compilation, clauses: Sequence[ClauseElement], region: Region, kw: dict[str, Any]
+) -> str:
+    """The clauses joined by AND, or "" for none. They become conditions of `region`."""
+    renderer = _Renderer(sql, region, kw)
+    if any(map(_spills, clauses)):
+        sql.doubt()
+        sql.scope.summarises = True
+        return f"({sql.compiler.process(and_(*clauses), **kw)})"  # type: ignore[arg-type]
+    whole = renderer.joined(clauses, " AND ", negated=False, doubtful=False)
+    region.conditions += whole.conjuncts() if whole else []
+    return whole.piece.sql if whole else ""
+
+
+def _spills(clause: ClauseElement) -> bool:
+    inner = unwrapped(clause)
+    return doubts.may_spill(inner) or (
+        isinstance(inner, BooleanClauseList) and any(map(_spills, inner.clauses))
+    )
+
+
+@dataclass
+class _Renderer:
+    sql: Compilation
+    region: Region
+    kw: dict[str, Any]
+
+    def joined(
+        self, clauses: Sequence[ClauseElement], joiner: str, negated: bool, doubtful: bool
+    ) -> Filter | None:
+        parts = list(filter(None, (self.any(clause, negated, doubtful) for clause in clauses)))
+        if len(parts) < 2:
+            return next(iter(parts), None)
+        return Filter(Piece.of("({})", [part.piece for part in parts], joiner), joiner, parts)
+
+    def any(self, clause: ClauseElement, negated: bool, doubtful: bool) -> Filter | None:
+        sql, inner = self.sql, unwrapped(clause)
+        if isinstance(inner, BooleanClauseList):
+            joiner = " AND " if (inner.operator is operators.and_) != negated else " OR "
+            return self.joined(inner.clauses, joiner, negated, doubtful)
+        inverts = (operators.inv, operators.is_false)
+        is_truth = isinstance(inner, UnaryExpression) and inner.operator in (
+            *inverts,
+            operators.is_true,
+        )
+        if is_truth and sql.is_concerned(inner.element) and not _spills(inner.element):
+            return self.any(inner.element, negated != (inner.operator in inverts), doubtful)
+        doubtful = doubtful or doubts.is_doubtful(inner)
+        test = Comparison.of(sql, inner) if sql.is_concerned(inner) else None
+        if test is not None:
+            found = sql.condition(replace(test, negated=test.negated != negated, filtering=True))
+            if isinstance(found, asking.Decided):
+                bound = None if found.bound is None else self.piece(found.bound, False, doubtful)
+                whole = self.piece(found, False, doubtful)
+                return Filter(whole, ask=found.ask, bound=bound, only_named=found.only_named)
+            if found is not None:
+                return self.any(found, False, doubtful)
+        scope = sql.scope
+        scope.admits_monotone = self.region is scope.core and not negated and _is_semijoin(inner)
+        piece = self.piece(inner, negated, doubtful)
+        scope.admits_monotone = False
+        return Filter(piece)
+
+    def piece(self, element: ClauseElement, negated: bool, doubtful: bool) -> Piece:
+        with self.sql.recording() as piece:
+            rendered = self.sql.compiler.process(element.self_group(operators.and_), **self.kw)
+            if doubtful:
+                self.sql.doubt()
+        piece.sql = f"(NOT ({rendered}))" if negated else f"({rendered})"
+        return piece
+
+
+def _is_semijoin(condition: ClauseElement) -> bool:
+    return getattr(condition, "operator", None) in (operators.exists, operators.in_op)
+
+
+def with_guards(sql: Compilation, rendered: str, kw: dict[str, Any]) -> str:
+    """Fills the markers of the scope at hand, which is a SELECT."""
+    scope = sql.scope
+    for region in dict.fromkeys([scope.core, *scope.joins.values()]):
+        guards = "".join(
+            f" AND {sql.compiler.process(guard, **kw)}" for guard in region.guarded.values()
+        )
+        if not guards:
+            rendered = rendered.replace(f" \nWHERE {EVERY_ROW}{region.marker}", "")
+        rendered = rendered.replace(region.marker, guards)
+    return rendered

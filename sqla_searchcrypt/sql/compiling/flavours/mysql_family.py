@@ -1,0 +1,73 @@
+"""The SQL of MariaDB and MySQL."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+
+from sqlalchemy import (
+    Integer,
+    func,
+)
+
+from sqla_searchcrypt.sql.building.storage import TEXT
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.compiling.flavours.portable import (
+    Flavour,
+    Lock,
+    Placeholder,
+    handles,
+)
+
+
+class MariaDB(Flavour):
+    name = "mysql"
+    knows_only_ascii = False
+    reorders_exists = True
+    share_lock = " LOCK IN SHARE MODE"
+    lifts_gather_limit = "SET STATEMENT group_concat_max_len = 1073741824 FOR "
+
+    def concat(self, *parts: Expression) -> Expression:
+        return func.concat(*parts)
+
+    def padded(self, digits: Expression, width: int) -> Expression:
+        return Fragment(f"lpad({{}}, {width}, '0')", digits)
+
+    def any_of_group(self, ciphertext: Expression, is_text: bool) -> Expression:
+        return func.min(ciphertext)
+
+    def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
+        return super().ciphertext_of(sortable, term_size, is_text=False)
+
+    def among(
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+    ) -> Expression:
+        if not many:
+            listed = new(lambda answer: handles(answer, wanted), TEXT, expanding=True)
+            return Fragment("({})", handle.in_(listed))
+        listed = new(lambda answer: json.dumps(handles(answer, wanted)), TEXT)
+        table = "JSON_TABLE({}, '$[*]' COLUMNS (handle VARBINARY(512) PATH '$')) AS handles"
+        return Fragment(f"(CAST({{}} AS BINARY) IN (SELECT handle FROM {table}))", handle, listed)
+
+    def _bytes(self, value: Expression) -> Expression:
+        return value
+
+    def _byte(self, raw: Expression, position: int) -> Expression:
+        return Fragment(f"ascii(substr({{}}, {position}, 1))", raw, type_=Integer())
+
+    def lock(self, lock: Lock) -> str:
+        # InnoDB's writes and locking reads see the latest rows, and a plain read only a snapshot.
+        if (given := lock.for_update) is not None:
+            waiting = " NOWAIT" if given.nowait else " SKIP LOCKED" if given.skip_locked else ""
+            return (self.share_lock if given.read else " FOR UPDATE") + waiting
+        return " FOR UPDATE" if lock.writes_table else self.share_lock if lock.writes else ""
+
+
+class MySQL(MariaDB):
+    sorts_distinct_by_anything = False
+    share_lock = " FOR SHARE"
+    lifts_gather_limit = ""
+
+    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
+        # GROUP_CONCAT stops at 1,024 bytes.
+        return func.json_arrayagg(self._item(func.hex(ciphertext)))

@@ -1,0 +1,111 @@
+"""The keys of ORDER BY, GROUP BY and their kin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from sqlalchemy import (
+    ClauseElement,
+)
+from sqlalchemy.sql.elements import (
+    ColumnClause,
+)
+
+from sqla_searchcrypt.indexes.scanning import Scanning
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling import asking, searching
+from sqla_searchcrypt.sql.compiling.carriers import (
+    Carrier,
+    ColumnCarrier,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.formulas import Formula
+from sqla_searchcrypt.sql.compiling.shapes import (
+    directed,
+    redirected,
+    unwrapped,
+    without_distinct,
+)
+
+
+def named(sql: Compilation, key: ClauseElement, in_columns: bool = False) -> Any:
+    """The expression that a key stands for, where it is a name or a position."""
+    inner = unwrapped(key)
+    found = None
+    if isinstance(inner, private.NameReference):
+        found = sql.compiler.output_named(inner.element, in_columns)
+    elif isinstance(inner, ColumnClause) and inner.table is None and not sql.carrier(inner):
+        found = sql.compiler.output_named(inner.name, in_columns)
+    return without_distinct(key if found is None else found)
+
+
+def formula_of(sql: Compilation, key: ClauseElement, what: str) -> Formula | None:
+    """For a key that is no carrier: its formula, if it has encrypted columns in it."""
+    formula = searching.subject(sql, key)
+    if formula is None and (reading := sql.reading(key)) is not None:
+        raise refusals.operation(reading.label, f"{what} on a value that is computed on fetch")
+    return formula
+
+
+def order_of(carrier: Carrier, what: object) -> Terms | Scanning:
+    """The index whose terms sort as the values do."""
+    searchable = carrier.searchable
+    if (found := searchable.order or searchable.scan) is None:
+        raise refusals.needs_order(searchable, what)
+    return found
+
+
+def identity_of(carrier: Carrier, what: str) -> Terms | Scanning:
+    """The index whose terms are equal just where the values are."""
+    searchable = carrier.searchable
+    if (found := searchable.grouping or searchable.scan) is None:
+        raise refusals.needs_equality(searchable, what, refusals.exact_index(searchable))
+    return found
+
+
+def rewritten(
+    sql: Compilation,
+    key: ClauseElement,
+    index_of: Callable[[Carrier, str], Terms | Scanning],
+    what: str,
+    in_columns: bool = False,
+) -> ClauseElement:
+    """The key with a term or a rank in the place of its value, or else the key itself."""
+    bare, modifiers = directed(key)
+    value = named(sql, bare, in_columns)
+    if not sql.is_concerned(value):
+        return key
+    if carrier := sql.carrier(value):
+        return redirected(carrier.term(index_of(carrier, what)), modifiers)
+    formula = formula_of(sql, value, what)
+    return redirected(asking.rank(sql, formula, what), modifiers) if formula else key
+
+
+def for_grouping(
+    sql: Compilation, value: ClauseElement, among: Sequence[ClauseElement], what: str
+) -> list[Expression]:
+    """What to group by in the place of `value`, which is one of the keys `among`; [] if itself."""
+    if not sql.is_concerned(value):
+        return []
+    carrier, grouped = sql.carrier(value), sql.scope.grouped
+    with sql.before_grouping():
+        if carrier and carrier.key_positions(among) is not None:
+            return [carrier.ciphertext(), *map(carrier.term, carrier.exported)]
+        if isinstance(carrier, ColumnCarrier):
+            # All terms are equal within a group. Naming them lets the rest of the SELECT use any.
+            indexes = dict.fromkeys([identity_of(carrier, what), *carrier.searchable.readable])
+            grouped[carrier.identity] = True
+            return list(map(carrier.term, indexes))
+        formula = formula_of(sql, value, what)
+        if formula is None:
+            return []
+        column, *others = formula.carriers
+        if others or not isinstance(column, ColumnCarrier):
+            way_out = "compute it in a subquery first"
+            raise refusals.operation(formula.label, f"{what} on a computed value", way_out)
+        grouped.setdefault(column.identity, False)
+        return [asking.rank(sql, formula, what)]

@@ -1,0 +1,145 @@
+"""Writes each look-up: the cheapest SELECT that is sure to include every row that matters.
+
+It repeats those of the statement's conditions that a row must meet anyway. When in doubt, it reads
+more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from math import inf
+
+from sqlalchemy import (
+    FromClause,
+    Subquery,
+)
+
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compat.elements import Prepared
+from sqla_searchcrypt.sql.compiling import asking, doubts, paging
+from sqla_searchcrypt.sql.compiling.carriers import (
+    ColumnCarrier,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.scopes import Piece, Region, Source, name_of
+from sqla_searchcrypt.sql.compiling.targets import Target, select_of
+from sqla_searchcrypt.sql.runtime.lookup import Lookup
+
+
+def plan_lookups(sql: Compilation) -> None:
+    """Runs once the whole statement has been rendered."""
+    targets: dict[Hashable, Target] = {}
+    for ask in sql.asks:
+        source, columns = _located(sql, ask)
+        table = columns[0].table
+        assert table is not None
+        targets.setdefault(source or table, Target(source, table)).asks[ask] = columns
+        ask.question.lenient = ask.question.only_true and ask.is_monotone
+    # A look-up on a subquery needs the answers of those inside it.
+    for target in sorted(
+        targets.values(), key=lambda t: -t.source.scope.depth if t.source else -inf
+    ):
+        lookup = _lookup(sql, target)
+        sql.plan.lookups.append((paging.paged(sql, target, lookup) or lookup).run)
+
+
+def _located(sql: Compilation, ask: asking.Ask) -> tuple[Source | None, list[ColumnCarrier]]:
+    """Where to read the cells: in the statement's own source, inside that, or in their table."""
+    source, carriers = ask.source, list(ask.carriers)
+    while source:
+        columns = [carrier.home for carrier in carriers if carrier.home]
+        piece = source.scope.rendered.get(id(source.element))
+        if doubts.is_table(source.element) or (
+            piece and not (piece.doubtful or piece.sources or ask.lock.is_taken or ask.is_unsettled)
+        ):
+            return source, columns
+        inside = piece and isinstance(source.element, Subquery) and piece.subqueries
+        if not inside or inside[0].branches:
+            break
+        carriers = [inside[0].exports.get(column.name, column) for column in columns]
+        found = {
+            c.home and c.home.table is not None and inside[0].source_of(c.home.table)
+            for c in carriers
+        }
+        inner = found.pop()
+        if found or not inner or inner.scope is not inside[0]:
+            break
+        source = inner
+    if not all(carrier.is_stored for carrier in ask.carriers):
+        what = "a search or sort of a value that its table does not hold"
+        raise refusals.operation(ask.question.label, what, "search the table itself")
+    return None, [ColumnCarrier(sql, c.type, c.source.table, c.source.name) for c in ask.carriers]
+
+
+def _lookup(sql: Compilation, target: Target) -> Lookup:
+    source, lock = target.source, sql.flavour.lock(target.lock)
+    conditions = _conditions(sql, target, source, lock) if source else []
+    own = [piece for piece in conditions if piece.sources <= {source}]
+    if all(ask.narrow for ask in target.asks):
+        narrowings = (ask.narrow(columns) for ask, columns in target.asks.items() if ask.narrow)
+        unsure = [sql.record(n.unsure) for n in narrowings if n.unsure is not None]
+        known = {piece.sql for piece in own}
+        if not any(f"({piece.sql})" in known for piece in unsure):
+            own.append(Piece.of("(({}))", unsure, ") OR ("))
+
+    selected, table = target.selected(sql), _from(sql, source, target.table)
+    joining = [piece for piece in conditions if not piece.sources <= {source}]
+    others = dict.fromkeys(s for piece in joining for s in piece.sources if s is not source)
+    froms = [_from(sql, other, other.element) for other in sorted(others, key=_position)]
+    if not froms:
+        query = select_of(selected, [table], own)
+    elif sql.flavour.reorders_exists:
+        inner = select_of([Piece(0, "1")], froms, joining)
+        # MySQL locks only what the clause's own SELECT reads.
+        shared = sql.flavour.lock(target.lock._replace(writes_table=False))
+        closing = shared if lock and sql.flavour.name == "mysql" else ""
+        query = select_of(selected, [table], [*own, Piece.of(f"EXISTS ({{}}{closing})", [inner])])
+    else:
+        query = select_of(selected, [table, *froms], own + joining, distinct=True)
+    return Lookup(
+        Prepared(query.sql, f" LIMIT {{rows}}{lock}", query.binds, len(selected)),
+        Prepared(query.sql, " LIMIT 1 OFFSET {rows}", query.binds, len(selected)),
+        [column.field for column in target.columns.values()],
+        {ask.question: target.places_of(ask) for ask in target.asks},
+    )
+
+
+def _position(source: Source) -> tuple[int, int]:
+    return source.scope.depth, list(source.scope.sources.values()).index(source)
+
+
+def _from(sql: Compilation, source: Source | None, table: FromClause) -> Piece:
+    if source and not doubts.is_table(table):
+        return source.scope.rendered[id(source.element)]
+    return sql.record(table, asfrom=True)
+
+
+def _conditions(sql: Compilation, target: Target, source: Source, lock: str) -> list[Piece]:
+    """Those that bear on `source`, directly or through the sources that they join it to."""
+    is_unsettled = any(ask.is_unsettled for ask in target.asks)
+    # In MySQL a locking read sees the latest rows, but its subqueries only the snapshot.
+    is_flat = bool(lock) and sql.flavour.name == "mysql"
+    names = {name_of(source.element): source}
+
+    def can_read(other: Source) -> bool:
+        piece = other.scope.rendered.get(id(other.element))
+        repeatable = doubts.is_table(other.element) or (
+            piece and not (piece.doubtful or piece.asks or piece.sources or is_flat or is_unsettled)
+        )
+        is_unique = names.setdefault(name_of(other.element), other) is other
+        return other is source or bool(repeatable and is_unique)
+
+    found: list[Piece] = []
+    for region in source.region.outwards():
+        around = set(region.outwards())
+
+        def usable(piece: Piece, around: set[Region] = around) -> bool:
+            if (is_unsettled and not piece.only_steady) or (is_flat and piece.subqueries):
+                return False
+            return all(other.region in around and can_read(other) for other in piece.sources)
+
+        found += filter(None, (condition.relaxed(usable) for condition in region.conditions))
+    linked = {source}
+    while more := {s for piece in found if piece.sources & linked for s in piece.sources} - linked:
+        linked |= more
+    return [piece for piece in found if piece.sources <= linked]

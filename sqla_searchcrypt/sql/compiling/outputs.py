@@ -1,0 +1,127 @@
+"""What a SELECT or RETURNING selects in the place of each protected output."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from sqlalchemy import (
+    Dialect,
+    TypeDecorator,
+)
+from sqlalchemy.sql import operators
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.indexes.scanning import Scanning
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType, ProtectedType
+from sqla_searchcrypt.sql.building.id_pairs import PairType
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling import ids, unions
+from sqla_searchcrypt.sql.compiling.carriers import (
+    Carrier,
+    Nothing,
+    may_carry,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.rule import Reading
+from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
+from sqla_searchcrypt.sql.compiling.shapes import (
+    unwrapped,
+    without_distinct,
+)
+from sqla_searchcrypt.sql.runtime import readers
+from sqla_searchcrypt.sql.runtime.plan import Reader
+
+
+class Output(NamedTuple):
+    selected: Expression
+    type: TypeEngine[Any]
+    """Reads it in the result."""
+    carrier: Carrier | None = None
+
+
+class ReadType(TypeEngine[Any]):
+    def __init__(self, label: str, reader: Reader) -> None:
+        self.label, self.reader = label, reader
+
+    def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any]:
+        """Only for results that cannot be read in batches, where no parameters are at hand."""
+
+        def read(cell: Any) -> Any:
+            with suppress(KeyError):
+                return self.reader.read([cell], {})[0]
+            what = "computing with a parameter in RETURNING or beside text"
+            raise refusals.operation(self.label, what)
+
+        return read
+
+
+def output_of(sql: Compilation, element: Expression) -> Output | None:
+    """None where SQLAlchemy can render and read it as it is."""
+    scope = sql.scope
+    position, scope.outputs_rendered = scope.outputs_rendered, scope.outputs_rendered + 1
+    peers = scope.peers[position] if len(scope.peers) == len(scope.outputs) > position else ()
+    if not sql.is_concerned(element) and not any(map(sql.is_concerned, peers)):
+        return None
+    if carrier := unions.output_carrier(sql, element, peers):
+        return Output(_selected(scope, element, carrier), _type_of(sql, carrier), carrier)
+    value = without_distinct(element)
+    is_fetched = scope.wanted in (Wanted.RESULT, Wanted.READING) and not peers
+    if is_fetched and (reading := sql.reading(value)):
+        return Output(reading.selected, ReadType(reading.label, _typed(sql, element, reading)))
+    found = next(filter(None, map(ids.type_of, (element, *peers))), None)
+    if found and scope.wanted is Wanted.RESULT and not isinstance(element.type, IdType):
+        return Output(unwrapped(value).self_group(operators.as_), found)
+    return None
+
+
+def _selected(scope: Scope, element: Expression, carrier: Carrier) -> Expression:
+    if not may_carry(element):
+        raise refusals.operation(carrier.label, "a label with another type", "drop its type_=")
+    if scope.wanted is None:
+        way_out = "load the values, and pass them from Python"
+        raise refusals.operation(carrier.label, "passing it from a SELECT to other SQL", way_out)
+    if isinstance(scope.wanted, (Terms, Scanning)):
+        return carrier.term(scope.wanted)
+    return carrier.ciphertext()
+
+
+def _type_of(sql: Compilation, carrier: Carrier) -> TypeEngine[Any]:
+    if not isinstance(carrier.field, unions.TaggedField):
+        return carrier.type
+    return ReadType(carrier.label, readers.decrypting(carrier.field, sql.dialect))
+
+
+def _typed(sql: Compilation, element: Expression, reading: Reading) -> Reader:
+    """Adds what the application's own type does to a result."""
+    type_ = element.type
+    if not isinstance(type_, TypeDecorator) or isinstance(type_, ProtectedType):
+        return reading.reader
+    if not private.overrides(type_, "process_result_value", TypeDecorator):
+        return reading.reader
+    read, dialect = reading.reader.read, sql.dialect
+    return Reader(lambda *batch: [type_.process_result_value(v, dialect) for v in read(*batch)])
+
+
+def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
+    """What reads a whole column of results at once."""
+    if isinstance(type_, ReadType):
+        return type_.reader
+    if isinstance(type_, CiphertextType):
+        return readers.decrypting(type_.searchable.field, dialect)
+    if isinstance(type_, IdType) and not (isinstance(type_, PairType) or type_.ids.stores_uuid):
+        return readers.externalising(type_.ids)
+    return None
+
+
+def exports(sql: Compilation, name: str, carrier: Carrier) -> Iterator[tuple[str, Expression]]:
+    """The terms that a subquery passes on, so that the outer query can search and sort."""
+    nothing = Nothing(sql, carrier.type, carrier.searchable)
+    for position, index in enumerate(carrier.exported):
+        # The outer query is refused the terms that are left out here.
+        is_usable = carrier.is_repeatable and (carrier.is_stored or not index.is_compound)
+        yield sql.export_name(name, position), (carrier if is_usable else nothing).term(index)

@@ -1,0 +1,169 @@
+"""Finds the look-ups that may stop early: those of a SELECT with LIMIT, and of EXISTS.
+
+Such a look-up repeats the SELECT itself, so every part of that has to be free of doubt.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from sqlalchemy import (
+    Select,
+)
+from sqlalchemy.sql import operators
+
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Prepared
+from sqla_searchcrypt.sql.compiling import asking, doubts, keys
+from sqla_searchcrypt.sql.compiling.comparisons import (
+    value_of,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.filters import Filter
+from sqla_searchcrypt.sql.compiling.scopes import Piece, Scope, Source, Wanted
+from sqla_searchcrypt.sql.compiling.shapes import (
+    directed,
+    redirected,
+)
+from sqla_searchcrypt.sql.compiling.targets import Target, select_of
+from sqla_searchcrypt.sql.runtime.lookup import Lookup
+from sqla_searchcrypt.sql.runtime.operands import Operand
+from sqla_searchcrypt.sql.runtime.pages import PagedLookup, Ranking
+from sqla_searchcrypt.sql.runtime.questions import Columns
+
+_MARKER = re.compile("\0\\d+\0")
+
+
+def record_order(sql: Compilation) -> None:
+    """Keeps the ORDER BY of the scope at hand, while its subqueries can still be correlated."""
+    scope = sql.scope
+    for key in scope.order_by:
+        bare, modifiers = directed(key)
+        if isinstance(bare, asking.Decided) and bare.ask.is_rank:
+            descending = operators.desc_op in modifiers
+            nulls_first = sql.flavour.nulls_sort_first != descending
+            if operators.nulls_first_op in modifiers or operators.nulls_last_op in modifiers:
+                nulls_first = operators.nulls_first_op in modifiers
+            scope.sort_keys.append((bare.ask, descending, nulls_first))
+            return
+        value = keys.named(sql, bare)
+        piece = sql.record(redirected(value.self_group(operators.desc_op), modifiers))
+        # A constant would be taken for a position.
+        piece.doubtful |= doubts.is_doubtful(value) or not piece.sources
+        scope.sort_keys.append(piece)
+
+
+def paged(sql: Compilation, target: Target, whole: Lookup) -> PagedLookup | None:
+    source = target.source
+    if source is None or not _has_page(sql, target, source):
+        return None
+    scope, asks, lock = source.scope, list(target.asks), sql.flavour.lock(target.lock)
+    conditions = scope.core.conditions
+    asking_conditions = [c for c in conditions if any(leaf.ask for leaf in c.leaves())]
+    leaves = [leaf for condition in conditions for leaf in condition.leaves()]
+    plain = [leaf.piece for leaf in leaves if not leaf.ask]
+    order = [key for key in scope.sort_keys if isinstance(key, Piece)]
+    froms = [scope.rendered.get(id(element)) for element in scope.froms]
+    if not all(_is_repeatable(piece, scope) for piece in (*plain, *order, *froms)):
+        return None
+    if not _answers_all(scope, target, leaves):
+        return None
+    if lock and (len(scope.sources) > 1 or any(piece.subqueries for piece in plain)):
+        return None
+
+    columns = target.selected(sql)
+    tests = [_test(condition, asks, columns) for condition in asking_conditions]
+    ranking = None
+    if scope.sort_keys and not isinstance(last := scope.sort_keys[-1], Piece):
+        if last[0] not in asks or (order and lock):
+            return None
+        ranking = Ranking(asks.index(last[0]), last[1], last[2], bool(order))
+        columns += [Piece.of("dense_rank() OVER (ORDER BY {})", order, ", ")] if order else []
+    bounds = [condition.relaxed(lambda piece: True) for condition in conditions]
+    rows = select_of(columns, list(filter(None, froms)), list(filter(None, bounds)))
+    query = Piece.of("{}", [rows, Piece.of(" ORDER BY {}" if order else "", order, ", ")])
+    sizes = private.page_of(scope.statement)
+    values = [value_of(sql, size) for size in sizes or ()]
+    if not all(values):
+        return None
+    return PagedLookup(
+        whole.query,
+        whole.probe,
+        whole.fields,
+        whole.questions,
+        page=Prepared(
+            _MARKER.sub("", query.sql), f" LIMIT {{rows}}{lock}", query.binds, len(columns)
+        ),
+        sizes=sql.plan.use_operand(Operand(list(filter(None, values)), "list")) if sizes else None,
+        matches=partial(_combined, all, tests),
+        ranking=ranking,
+        is_result=scope.depth == 1,
+        only_named=any(ask.is_rank for ask in asks) or any(c.only_named for c in conditions),
+        locks=bool(lock),
+        writes=target.lock.writes,
+    )
+
+
+def _has_page(sql: Compilation, target: Target, source: Source) -> bool:
+    scope, lock = source.scope, target.lock
+    if (
+        not isinstance(scope.statement, Select)
+        or scope.summarises
+        or source.region is not scope.core
+    ):
+        return False
+    is_limited = private.has_row_limit(scope.statement)
+    if private.page_of(scope.statement) is None and (
+        is_limited or scope.wanted is not Wanted.EXISTENCE
+    ):
+        return False
+    # A page that turns out short has the statement run again, unless locks prevent that.
+    can_repeat = not sql.has_writes or (lock.writes and bool(sql.flavour.lock(lock)))
+    skips = lock.for_update is not None and lock.for_update.skip_locked
+    return can_repeat and not skips and not any(ask.is_unsettled for ask in target.asks)
+
+
+def _is_repeatable(piece: Piece | None, scope: Scope) -> bool:
+    if piece is None or piece.doubtful or piece.asks:
+        return False
+    return all(source.scope is scope for source in piece.sources)
+
+
+def _answers_all(scope: Scope, target: Target, leaves: Sequence[Filter]) -> bool:
+    """Whether this look-up knows which rows pass, and no other row can need one of its verdicts."""
+    deciding = {leaf.ask for leaf in leaves if leaf.ask}
+    guarded = {ask for r in (scope.core, *scope.joins.values()) for ask in r.guarded}
+    bounds = (leaf.bound for leaf in leaves if leaf.bound)
+    if not deciding | guarded <= set(target.asks) or not all(
+        _is_repeatable(b, scope) for b in bounds
+    ):
+        return False
+    ranked = [target.places_of(ask) for ask in guarded]
+    return all(ask in deciding or target.places_of(ask) in ranked for ask in target.asks)
+
+
+Test = Callable[[Columns, Columns], Iterable[Any]]
+
+
+def _test(condition: Filter, asks: list[asking.Ask], columns: list[Piece]) -> Test:
+    """Evaluates `condition` for a batch. Its plain parts join `columns`, for the database to do."""
+    if condition.parts:
+        parts = [_test(part, asks, columns) for part in condition.parts]
+        return partial(_combined, all if condition.joiner == " AND " else any, parts)
+    if condition.ask:
+        place = asks.index(condition.ask)
+        return lambda cells, verdicts: verdicts[place]
+    columns.append(Piece.of("CASE WHEN {} THEN 1 ELSE 0 END", [condition.piece]))
+    column = len(columns) - 1
+    return lambda cells, verdicts: cells[column]
+
+
+def _combined(
+    combine: Callable[[Any], bool], tests: Sequence[Test], cells: Columns, verdicts: Columns
+) -> Sequence[Any]:
+    if not tests:
+        return [True] * len(cells[0])
+    return list(map(combine, zip(*(test(cells, verdicts) for test in tests), strict=True)))

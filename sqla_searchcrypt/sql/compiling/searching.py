@@ -1,0 +1,81 @@
+"""What the rules for `==`, `<` and LIKE share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from sqlalchemy import (
+    ClauseElement,
+)
+from sqlalchemy.sql import operators
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.searched import Searched
+from sqla_searchcrypt.indexes.terms import Parameter, Terms
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.building.storage import wire_type
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling import asking
+from sqla_searchcrypt.sql.compiling.comparisons import (
+    Comparison,
+    Operator,
+    operand_of,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.formulas import Formula
+from sqla_searchcrypt.sql.runtime.operands import Operand
+
+
+def subject(sql: Compilation, element: ClauseElement) -> Formula | None:
+    """The formula in `element`, if an encrypted column is part of it."""
+    formula = sql.formula(element)
+    return formula if formula and formula.carriers else None
+
+
+def searched(sql: Compilation, test: Comparison, formula: Formula) -> Operand | None:
+    """The Python values that `formula` is compared with, as its column would hold them."""
+    operand = operand_of(sql, test.right, is_list=test.op is operators.in_op)
+    if operand is None or formula.codec is None:
+        return operand
+    binds = (source.bind for part in operand.parts for source in part.inputs)
+    typed = any(isinstance(bind.type, CiphertextType) for bind in binds)
+    fields = (formula.carriers[0].field,)
+    return replace(operand, convert=Searched(fields, sql.dialect, test.op, typed))
+
+
+def parameter(sql: Compilation, operand: Operand, index: Terms) -> Parameter:
+    def new(
+        convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
+    ) -> Expression:
+        type_ = wire_type(index.is_text) if type_ is None else type_
+        return sql.plan.converted(operand, convert, type_, index.label, literal=sql.literal_binds)
+
+    return new
+
+
+def through(sql: Compilation, index: Terms, op: Operator, operand: Operand) -> asking.Narrow:
+    """Has `index` say what it can about `column <op> operand`."""
+    new = parameter(sql, operand, index)
+    return lambda carriers: index.narrow(op, carriers[0].term(index), new)
+
+
+def way_out(formula: Formula, index: Terms | None, helps: str) -> str:
+    """What else would do, where there are too many candidates."""
+    if index is None:
+        more = "raise Scan(max_rows=…)"
+        return f"add {helps} to {formula.label}; or {more}" if helps and formula.column else more
+    if index.sorts:
+        return f"give {index.label} a narrower bucket"
+    return (
+        f"make the index on {index.label} exact with bits=256, which shows which rows are equal"
+        " (a few more bits do not help with a common value)"
+    )
+
+
+def as_text(value: object) -> str:
+    if not isinstance(value, str):
+        raise InvalidValue(f"expected str, not {type(value).__name__}")
+    return value

@@ -1,0 +1,85 @@
+"""`lower(column) == value`, through an index whose transform ignores case.
+
+    func.lower(email) == func.lower(value)      email_bidx IN (:terms) AND <the look-up found it>
+
+The transform is coarser than `lower`, so the index only narrows, however wide it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from sqlalchemy import (
+    Integer,
+)
+from sqlalchemy.sql import operators
+
+from sqla_searchcrypt.indexes.terms import Narrowing
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.building.storage import wire_type
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.compiling import asking, searching
+from sqla_searchcrypt.sql.compiling.carriers import (
+    Carrier,
+)
+from sqla_searchcrypt.sql.compiling.comparisons import (
+    Comparison,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.rule import Rule
+from sqla_searchcrypt.sql.rules.equality import equals
+from sqla_searchcrypt.sql.runtime import text
+
+
+class Caseless(Rule):
+    def condition(self, sql: Compilation, test: Comparison) -> Expression | None:
+        is_match = test.op in (operators.eq, operators.in_op)
+        formula = searching.subject(sql, test.left) if is_match else None
+        if formula is None or formula.call is None or formula.call[0] not in ("lower", "upper"):
+            return None
+        name, argument = formula.call
+        column, operand = argument.column, searching.searched(sql, test, formula)
+        if column is None or operand is None:
+            return None
+        index: Any = next(iter(column.searchable.caseless), None)
+        scans = column.searchable.scan is not None
+        if index is None and not scans:
+            spelled = 'BlindIndex("folded", transform=transforms.casefold)'
+            raise refusals.needs_equality(column.searchable, f"{name}()", spelled)
+        if index is None or sql.compiler.for_executemany:
+            return None
+        change, label = text.case(name, sql.flavour.knows_only_ascii), column.label
+
+        def spellings(values: list[Any]) -> list[Any] | None:
+            texts = [searching.as_text(value) for value in values if value is not None]
+            found = text.spellings(texts, change, index.message)
+            if found is None and not scans:
+                raise refusals.needs_scan(label, f"{name}() with a value of so many spellings")
+            return found and found + [None] * (len(texts) < len(values))
+
+        def terms(values: list[Any]) -> list[Any]:
+            return index.for_search(spellings(values) or [None] * bool(values))  # type: ignore[no-any-return]
+
+        def is_open(values: list[Any]) -> list[int]:
+            return [int(spellings(values) is None)]
+
+        def narrow(carriers: Sequence[Carrier]) -> Narrowing:
+            new = partial(sql.plan.converted, operand, label=label)
+            bound: Expression = (
+                carriers[0].term(index).in_(new(terms, wire_type(index.is_text), is_list=True))
+            )
+            if scans:
+                bound = Fragment("({} = 1 OR {})", new(is_open, Integer(), is_list=False), bound)
+            return Narrowing(bound, bound)
+
+        return asking.decide(
+            sql,
+            test,
+            formula,
+            operand,
+            equals(formula, operand, test.op, None),
+            narrow=narrow,
+            way_out=searching.way_out(formula, index, ""),
+        )

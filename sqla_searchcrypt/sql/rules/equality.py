@@ -1,0 +1,100 @@
+"""`==`, `in_` and IS NOT DISTINCT FROM, with Python values.
+
+email == "a@b.c"      email_bidx = :term                                 -- an exact index
+                      email_bidx = :term AND <the look-up found it>      -- a truncated one
+                      <the look-up found it>                             -- Scan()
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from sqlalchemy.sql import operators
+
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling import asking, searching
+from sqla_searchcrypt.sql.compiling.carriers import (
+    Carrier,
+    ColumnCarrier,
+)
+from sqla_searchcrypt.sql.compiling.comparisons import (
+    SAME,
+    Comparison,
+    Operator,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.formulas import Formula
+from sqla_searchcrypt.sql.compiling.rule import Rule
+from sqla_searchcrypt.sql.runtime.operands import Operand, Row
+
+EQUALITIES = (operators.eq, operators.in_op, SAME)
+
+
+class Equality(Rule):
+    def condition(self, sql: Compilation, test: Comparison) -> Expression | None:
+        formula = searching.subject(sql, test.left) if test.op in EQUALITIES else None
+        operand = searching.searched(sql, test, formula) if formula else None
+        if formula is None or operand is None:
+            return None
+        carrier = sql.carrier(test.left)
+        index = _index_for(sql, test, carrier) if carrier else None
+        if carrier and index and index.exact:
+            narrowing = searching.through(sql, index, test.op, operand)([carrier])
+            return test.signed(narrowing.bound)
+        narrow = None
+        if index and formula.column:
+            narrow = searching.through(sql, index, test.op, operand)
+        return asking.decide(
+            sql,
+            test,
+            formula,
+            operand,
+            equals(formula, operand, test.op, index),
+            narrow=narrow,
+            way_out=searching.way_out(formula, index if narrow else None, "a BlindIndex()"),
+        )
+
+
+def _index_for(sql: Compilation, test: Comparison, carrier: Carrier) -> Terms | None:
+    searchable = carrier.searchable
+    if test.through:
+        if test.through not in searchable.indexes:
+            raise refusals.operation(carrier.label, "one column's index", "search each SELECT")
+        return test.through
+    if searchable.equality is None and searchable.scan is None:
+        raise refusals.needs_equality(searchable, test.op, "BlindIndex()")
+    if sql.is_evaluated and searchable.equality and searchable.equality.member_transforms:
+        # Only `column == value` tells the session to transform the objects that it holds.
+        way_out = "write it as `column == value`"
+        raise refusals.operation(carrier.label, "this form of comparison", way_out)
+    # After grouping there is no single row to narrow the look-up to.
+    per_row = isinstance(carrier, ColumnCarrier) and carrier.group is None
+    return searchable.equality if per_row else searchable.exact_equality or searchable.equality
+
+
+def equals(formula: Formula, operand: Operand, op: Operator, index: Terms | None) -> asking.Test:
+    codec = formula.codec
+    if codec and not codec.indexable and index is None:
+        raise refusals.operation(formula.label, op)
+    of_stored: Callable[[Any], Any] | None = None
+    of_searched: Callable[[Any], Any] = codec.comparable if codec else searching.as_text
+    if index and not index.sorts:
+        of_stored = of_searched = index.message  # type: ignore[attr-defined]
+    elif codec and not codec.compares_as_is:
+        of_stored = codec.comparable
+
+    def test(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
+        values = operand.values(formula.label, row)
+        wanted = {of_searched(value) for value in values if value is not None} - {None}
+        has_null = any(value is None for value in values)
+        otherwise = None if has_null and op is not SAME else False
+        for_null = has_null if op is SAME else None if values else False
+        return lambda found: [
+            for_null if v is None else (of_stored(v) if of_stored else v) in wanted or otherwise
+            for v in found
+        ]
+
+    return test

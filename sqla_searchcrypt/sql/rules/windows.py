@@ -1,0 +1,84 @@
+"""Window functions: their keys, and those that return another row's value.
+
+func.lag(pay).over(partition_by=name, order_by=pay)
+lag(pay) OVER (PARTITION BY name_bidx ORDER BY pay_ope)
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import (
+    ClauseElement,
+    func,
+)
+from sqlalchemy.sql.elements import (
+    ClauseList,
+    Over,
+)
+
+from sqla_searchcrypt.indexes.scanning import Scanning
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling import keys, searching
+from sqla_searchcrypt.sql.compiling.carriers import (
+    Carrier,
+    Derived,
+    may_carry,
+)
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.rule import Rule
+from sqla_searchcrypt.sql.compiling.shapes import (
+    NAVIGATION,
+    call_in,
+    directed,
+    flattened,
+    with_function,
+)
+
+
+class Windows(Rule):
+    def carrier(self, sql: Compilation, element: ClauseElement) -> Carrier | None:
+        name, arguments = call_in(element)
+        # A third argument is a default, which would have to be encrypted.
+        if name not in NAVIGATION or not isinstance(element, Over) or len(arguments) not in (1, 2):
+            return None
+        inner = sql.carrier(arguments[0]) if may_carry(element) else None
+        return inner and _Navigation(element, inner)
+
+    def expression(self, sql: Compilation, element: ClauseElement) -> ClauseElement | None:
+        if not isinstance(element, Over):
+            return None
+        changes = {}
+        for clause, index_of in (("order_by", keys.order_of), ("partition_by", keys.identity_of)):
+            given = flattened(getattr(element, clause))
+            what = clause.replace("_", " ").upper()
+            found: list[Any] = [
+                keys.rewritten(sql, key, index_of, what, in_columns=True) for key in given
+            ]
+            changed = [old for new, old in zip(found, given, strict=True) if new is not old]
+            if changed and clause == "order_by" and private.has_range_offset(element):
+                formula = searching.subject(sql, keys.named(sql, directed(changed[0])[0], True))
+                assert formula
+                raise refusals.operation(formula.label, "a RANGE frame with an offset", "use rows=")
+            if changed:
+                changes[clause] = ClauseList(*found)
+        return private.edited(element, **changes) if changes else None
+
+
+class _Navigation(Derived):
+    def __init__(self, whole: ClauseElement, inner: Carrier) -> None:
+        super().__init__(inner)
+        self.whole = whole
+
+    def _of(self, argument: Expression) -> Expression:
+        name, (_, *offset) = call_in(self.whole)
+        return with_function(self.whole, getattr(func, name)(argument, *offset))
+
+    def ciphertext(self) -> Expression:
+        return self._of(self.inner.ciphertext())
+
+    def term(self, index: Terms | Scanning) -> Expression:
+        return self._of(self.inner.term(index))

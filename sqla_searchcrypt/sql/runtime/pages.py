@@ -1,0 +1,141 @@
+"""A look-up for a SELECT with LIMIT: it names only the rows that the page can hold.
+
+Another transaction may remove those before the statement runs, which would leave the page short
+although more rows match. That is noticed afterwards, and the statement is run again.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Prepared
+from sqla_searchcrypt.sql.runtime.lookup import BATCH_SIZE, Batch, Lookup
+from sqla_searchcrypt.sql.runtime.operands import Operand, Row
+from sqla_searchcrypt.sql.runtime.plan import Execution
+from sqla_searchcrypt.sql.runtime.questions import Answer, Columns
+
+_GROWTH = 8
+_ATTEMPTS = 3
+
+Match = tuple[Any, Sequence[Any], Sequence[Any]]
+"""A row's place in the order, its columns and its verdicts."""
+
+
+class Ranking(NamedTuple):
+    """The first key of ORDER BY that only the look-up can sort by."""
+
+    question: int
+    descending: bool
+    nulls_first: bool
+    after_other_keys: bool
+    """If so, the last column of each row is its rank by those."""
+
+
+@dataclass
+class PagedLookup(Lookup):
+    page: Prepared
+    """The SELECT's own rows, in its own order, before any verdict."""
+    sizes: Operand | None
+    """LIMIT and OFFSET. EXISTS has none, and needs one row."""
+    matches: Callable[[Columns, Columns], Sequence[Any]]
+    """Which rows pass the whole WHERE, given their columns and verdicts."""
+    ranking: Ranking | None
+    is_result: bool
+    """Whether the page is what the user gets, so that its rows can be counted."""
+    only_named: bool
+    """Whether the statement can select no row but those that are named."""
+    locks: bool
+    writes: bool
+
+    def answer(self, answers: list[Answer], row: Row, execution: Execution) -> None:
+        sizes = self.sizes.values("", row) if self.sizes else [1]
+        # A write cannot be run again, so it relies on its locks.
+        unprotected = self.writes and private.is_autocommit(execution.connected())
+        is_limited = all(type(size) is int and size >= 0 for size in sizes) and sizes[0] > 0
+        if unprotected or not is_limited or execution.attempt >= _ATTEMPTS:
+            return super().answer(answers, row, execution)
+
+        needed = sum(sizes)
+        kept, read, is_partial = self._first(
+            needed * _GROWTH**execution.attempt, answers, row, execution
+        )
+        if kept:
+            _, rows, verdicts = zip(*kept, strict=True)
+            self.record(answers, list(zip(*rows, strict=True)), list(zip(*verdicts, strict=True)))
+        if is_partial and self.is_result:
+            execution.page_size = sizes[0]
+        if is_partial and not self.locks and not (self.is_result and self.only_named):
+            width, parameters = len(self.fields) + 1, dict(row)
+            named = {_identity(columns[:width]) for _, columns, _ in kept}
+
+            def still_there() -> bool:
+                batches = self._read(read and 2 * read, parameters, execution)
+                found = sum(_identity(r[:width]) in named for batch in batches for r in batch)
+                return found >= needed
+
+            execution.confirmations.append(still_there)
+
+    def _first(
+        self, needed: int, answers: list[Answer], row: Row, execution: Execution
+    ) -> tuple[list[Match], int | None, bool]:
+        """The first matches, the size of the read that found them, and whether more may follow."""
+        limit, ranking = self.limit(execution), self.ranking
+        # Spare rows save a second read, but must not be locked.
+        size: int | None = needed if self.locks else needed + needed // 2 + 8
+        while True:
+            if size is not None and (size > limit or (ranking and not ranking.after_other_keys)):
+                size = None
+            kept: list[Match] = []
+            count, total, last = 0, 0, None
+            for batch in self._read(size, row, execution):
+                found = self._matches(batch, answers)
+                count, total, last = count + len(batch), total + len(found), batch[-1]
+                kept = self._trimmed(kept + found, needed)
+            if size is None or count < size:
+                return kept, size, len(kept) < total
+            # With a ranking, the rows that tie on the other keys must all have been read.
+            if len(kept) >= needed and not (ranking and any(m[1][-1] == last[-1] for m in kept)):  # type: ignore[index]
+                return kept, size, True
+            size = None if size == limit else min(size * _GROWTH, limit)
+
+    def _read(self, size: int | None, row: Row, execution: Execution) -> Iterator[Batch]:
+        if size is None:
+            return self.batches(self.page, row, execution)
+        if size > BATCH_SIZE:
+            return self.stream(self.page, row, execution, size)
+        return filter(None, [self.read(self.page, row, execution, size)])
+
+    def _matches(self, batch: Batch, answers: list[Answer]) -> list[Match]:
+        columns = list(zip(*batch, strict=True))
+        verdicts = self.judge(answers, columns)
+        places: Sequence[Any] = [None] * len(batch)
+        if ranking := self.ranking:
+            sign = -1 if ranking.descending else 1
+            null = -sign if ranking.nulls_first else sign
+            earlier = columns[-1] if ranking.after_other_keys else [0] * len(batch)
+            places = [
+                (sign * rank, null) if key is None else (sign * rank, 0, key)
+                for rank, key in zip(earlier, verdicts[ranking.question], strict=True)
+            ]
+        rows = zip(places, batch, zip(*verdicts, strict=True), strict=True)
+        return list(compress(rows, self.matches(columns, verdicts)))
+
+    def _trimmed(self, found: list[Match], needed: int) -> list[Match]:
+        """Ties stay, for the database to break by the keys that follow."""
+        if self.ranking is None or len(found) <= needed:
+            return found
+        if self.ranking.descending:
+            last = heapq.nlargest(needed, map(itemgetter(0), found))[-1]
+            return [match for match in found if match[0] >= last]
+        last = heapq.nsmallest(needed, map(itemgetter(0), found))[-1]
+        return [match for match in found if match[0] <= last]
+
+
+def _identity(columns: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(bytes(c) if isinstance(c, (memoryview, bytearray)) else c for c in columns)
