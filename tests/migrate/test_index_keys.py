@@ -4,7 +4,7 @@ import pytest
 from alembic import command
 from sqlalchemy.exc import IntegrityError
 
-from sqla_searchcrypt import Keyring, check_database, configure
+from sqla_searchcrypt import Keyring, check_database, configure, tenant
 from tests.support.projects import table
 from tests.support.rings import KEY_1, KEY_2, KEY_3
 
@@ -100,3 +100,43 @@ def test_a_new_database_is_built_without_the_retired_key(sqlite_project):
     sqlite_project.upgrade()
     sqlite_project.insert(ROWS)
     assert_works(sqlite_project)
+
+
+def test_a_table_that_no_revision_made_moves(sqlite_project):
+    sqlite_project.declare(model("1")).metadata.create_all(sqlite_project.engine)
+    sqlite_project.insert(ROWS)
+    for stage in ["1, moving_to=2", "2, moving_from=1", "2"]:
+        migrate(sqlite_project, model(stage))
+        assert_works(sqlite_project)
+    assert "email_bidx" not in sqlite_project.columns()
+
+
+def test_tenants_move_and_give_up_their_old_keys_one_by_one(sqlite_project):
+    project = sqlite_project
+    keys = {org: {1: bytes([org, 1] * 16), 2: bytes([org, 2] * 16)} for org in (1, 2)}
+
+    def declared(stage):
+        email = "Column('email', EncryptedString(), BlindIndex(unique=True))"
+        return f"set_index_key(metadata, {stage})\n" + table("Column('org', Integer)", email)
+
+    migrate(project, declared("1"))
+    for org in keys:
+        with tenant(Keyring(keys[org])):
+            project.insert({"id": org, "org": org, "email": "a"})
+    migrate(project, declared("1, moving_to=2"))
+    project.declare(declared("2, moving_from=1"))
+    project.autogenerate()
+    project.edit_script("import sqlalchemy", "from sqla_searchcrypt import *\nimport sqlalchemy")
+    each = f"for org, keys in {keys}.items():\n      with tenant(Keyring(keys)): "
+    project.edit_script("searchcrypt.fill_index(", f"{each}searchcrypt.fill_index(")
+    project.edit_script("on={", "where=sa.column('org') == org, on={")
+    project.upgrade()
+    project.assert_settled()
+
+    del keys[2][1]
+    patient = project.models.patient
+    for org in keys:
+        with tenant(Keyring(keys[org])):
+            project.insert({"id": 10 + org, "org": org, "email": "b"})
+            assert project.ids(patient.c.email.in_(["a", "b"])) == [org, 10 + org]
+            check_database(project.engine, patient, where=patient.c.org == org)
