@@ -17,6 +17,9 @@ from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
 
+ADOPTED = "searchcrypt_server_default"
+"""The key in `Column.info` of the value, which a migration gives to existing rows."""
+
 # A backslash means one thing to MySQL and another to the rest.
 _CONSTANT = re.compile(
     r"\(?(?:'(?P<text>(?:[^'\\]|'')*)'|(?P<word>[+-]?\d+(?:\.\d+)?|true|false|null))\)?"
@@ -45,10 +48,11 @@ def adopt_server_default(column: Column[Any], field: Field) -> None:
     constant = _constant(given.arg) if isinstance(given, DefaultClause) else _COMPUTED
     if constant is _COMPUTED:
         return
-    if constant is not None and column.default is None:
-        value = _as_assigned(field, constant)
-        default = Copies(value) if isinstance(value, dict | list) else value
-        private.attach(ColumnDefault(default), column)
+    if constant is not None:
+        value = column.info[ADOPTED] = _as_assigned(field, constant)
+        if column.default is None:
+            default = Copies(value) if isinstance(value, dict | list) else value
+            private.attach(ColumnDefault(default), column)
     column.server_default = None
 
 

@@ -1,6 +1,7 @@
 """The application's own TypeDecorators inside Encrypted, each beside a plain column."""
 
 from decimal import Decimal as D
+from uuid import UUID
 
 import pytest
 import sqlalchemy as sa
@@ -39,6 +40,22 @@ class Marked(sa.TypeDecorator):
 
     def process_bind_param(self, value, dialect):
         return f"#{value}"
+
+
+class Guid(sa.TypeDecorator):
+    """Holds another type, and other text, on PostgreSQL."""
+
+    impl = sa.CHAR
+    cache_ok = True
+
+    def load_dialect_impl(self, dialect):
+        return dialect.type_descriptor(sa.UUID() if dialect.name == "postgresql" else sa.CHAR(32))
+
+    def process_bind_param(self, value, dialect):
+        return value and (value if dialect.name == "postgresql" else value.hex)
+
+    def process_result_value(self, value, dialect):
+        return value and UUID(str(value))
 
 
 def test_an_email_is_lowered_in_writes_and_searches(engine):

@@ -4,7 +4,9 @@ import random
 from itertools import product
 
 from sqlalchemy import Column, LargeBinary, MetaData, Table, create_engine, insert
+from sqlalchemy.dialects import mysql
 
+from sqla_searchcrypt import Encrypted, RangeIndex
 from sqla_searchcrypt.crypto.range_terms import reference_term
 from sqla_searchcrypt.maintenance.audit.carries import Side, shown_below_fork, shows_sign
 from sqla_searchcrypt.maintenance.audit.exposure import audit_range
@@ -72,3 +74,15 @@ def test_how_often_a_pair_shows_the_next_bit_and_a_term_its_sign():
     assert 0.34 < unequal_carries / trials < 0.41
     assert 0.59 < next_bits / trials < 0.66
     assert 0.46 < signs / trials < 0.54
+
+
+def test_the_upper_half_of_an_unsigned_type_is_one_more_branch():
+    column = Column("x", Encrypted(mysql.SMALLINT(unsigned=True)), RangeIndex())
+    table = Table("t", MetaData(), column)
+    (index,) = column.type.searchable.indexes
+    terms = Table("t", MetaData(), Column("x_ope", LargeBinary)).c.x_ope
+    with create_engine("sqlite://").connect() as connection:
+        table.create(connection)
+        connection.execute(insert(table), [{"x": x} for x in (0, 1, 2**15, 2**15 + 1)])
+        audit = audit_range(connection, Target(terms, (), "range", 16, False, index=index), None)
+    assert (audit.verdict, audit.varying_bits) == ("dense", 2)

@@ -3,6 +3,7 @@
 import datetime as dt
 from decimal import Decimal as D
 from ipaddress import ip_address, ip_interface
+from uuid import UUID
 
 import pytest
 from alembic.util import CommandError
@@ -13,9 +14,10 @@ from tests.support.projects import table
 IMPORTS = (
     "from sqlalchemy.dialects import mysql, postgresql\n"
     "from sqlalchemy_utils import EmailType, PhoneNumberType\n"
-    "from tests.columns.test_decorators import Cents, Marked\n"
+    "from tests.columns.test_decorators import Cents, Guid, Marked\n"
 )
-BLIND, RANGE = "BlindIndex(bits=1)", "RangeIndex()"
+BLIND, RANGE = "BlindIndex(bits=1, transform=transforms.exact)", "RangeIndex()"
+TOKENS = [UUID(f"3f2b8c1e-9d47-4a60-b5e3-7c0a1d94f62{n}") for n in range(2)]
 # By column: the type, the type under its decorator, an index, and two values.
 EVERYWHERE = {
     "alarm": ("Time()", None, RANGE, [dt.time(6, 30), dt.time()]),
@@ -23,6 +25,7 @@ EVERYWHERE = {
     "email": ("EmailType()", "Unicode(255)", BLIND, ["Ada@Example.org", "bob@example.org"]),
     "phone": ("PhoneNumberType('FI')", "Unicode(20)", BLIND, ["040 1234567", "+12025550123"]),
     "price": ("Cents()", "Integer()", RANGE, [D("19.99"), D("0.5")]),
+    "token": ("Guid()", "CHAR(32).with_variant(UUID(), 'postgresql')", BLIND, TOKENS),
     "code": ("Marked()", "String(20)", BLIND, ["a", "#a"]),
 }
 ON_POSTGRESQL = {
@@ -79,6 +82,9 @@ def test_autogenerate_names_coerce_and_keeps_it(sqlite_project):
     assert "# patient.price" not in script
     assert project.ids(project.models.patient.c.price == D("21.49")) == [1]
 
+    project.declare(strict.replace("2)))", "2)), RangeIndex())"))
+    project.assert_settled()
+
 
 @pytest.mark.parametrize(
     ("existing", "new", "held", "read"),
@@ -124,3 +130,20 @@ def test_a_server_default_leaves_the_database_with_the_plaintext(project):
     stored = project.engine.dialect.get_columns
     with project.engine.connect() as connection:
         assert [c["default"] for c in stored(connection, "patient") if c["name"] != "id"] == [None]
+
+
+def test_a_new_column_is_filled_with_its_converted_default(project):
+    project.migrate_to(table())
+    project.insert([{"id": 1}])
+    added = table(
+        "Column('plan', EncryptedString(), server_default='free')",
+        "Column('notes', Encrypted(JSON()), server_default='[]', nullable=False)",
+        f"Column('price', Encrypted(Cents()), {RANGE}, server_default='250')",
+        "Column('code', Encrypted(Marked()), default='a', nullable=False)",
+        "Column('host', Encrypted(postgresql.INET()), default='::1', nullable=False)",
+    )
+    project.migrate_to(IMPORTS + added)
+    project.insert([{"id": 2}])
+    row = {"plan": "free", "notes": [], "price": D("2.5"), "code": "#a", "host": ip_address("::1")}
+    assert project.rows() == [row | {"id": n} for n in (1, 2)]
+    assert project.ids(project.models.patient.c.price > 2) == [1, 2]

@@ -68,7 +68,11 @@ def audit_range(connection: Connection, target: Target, where: Any) -> RangeAudi
     branches: list[_Branch] = []
     forks: Counter[int] = Counter()
     previous, distinct, one_key = None, 0, True
+    carry = 1 << 8 * target.bits
+    unsigned = target.index is not None and target.index.fields[0].codec.unsigned
     for term, rows in target.counted_terms(connection, where):
+        if unsigned and term >= 2 * carry:
+            term -= carry  # which leaves the upper half one fork above the lower
         fork = target.bits
         if previous is not None:
             fork = (abs(term - previous).bit_length() - 1) // 8
