@@ -55,8 +55,21 @@ class Instance(Application):
                 for old in (0, self.random.randrange(n + 1)):
                     by_id = select(card.c.number).where(card.c.id == self.published[old])
                     assert connection.scalar(by_id) == f"n{old}"
-                    found = mine.where(card.c.number.by("short") == f"n{old}", card.c.limit <= old)
-                    assert connection.scalars(found).all() == [self.published[old]]
+            self.find_the_newest_of(self.peer, models)
+
+    def find_the_newest_of(self, peer, models):
+        """It may have been written by the release before this one, or the one after."""
+        card, n = models.card, len(peer.published) - 1
+        theirs = select(card.c.id).where(card.c.owner == peer.owner)
+        searches = [
+            card.c.number == f"n{n}",
+            card.c.number.by("short") == f"n{n}",
+            card.c.limit.between(n, n),
+            models.both == (f"n{n}", n),
+        ]
+        with self.engine.connect() as connection:
+            for search in searches if n >= 0 else ():
+                assert connection.scalars(theirs.where(search)).all() == [peer.published[n]]
 
 
 def test_from_key_1_to_a_ring_without_it(run, url, tmp_path, monkeypatch, capsys):
@@ -78,7 +91,8 @@ def test_from_key_1_to_a_ring_without_it(run, url, tmp_path, monkeypatch, capsys
         check_database(engine, project.models.metadata)
         for instance in instances:
             instance.release = project.models, ring
-            let_work(instances)
+            let_work([instance])
+            let_work([instance.peer])
 
     def retire():
         return searchcrypt("retire", 1, "--output", tmp_path / "keys")
@@ -91,6 +105,7 @@ def test_from_key_1_to_a_ring_without_it(run, url, tmp_path, monkeypatch, capsys
         prepare("", RING)
         migrate()
         instances = [Instance(engine, owner, project.models) for owner in range(2)]
+        instances[0].peer, instances[1].peer = instances[::-1]
         try:
             for instance in instances:
                 instance.start()
