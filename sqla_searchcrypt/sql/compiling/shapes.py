@@ -53,7 +53,8 @@ def operands(element: ClauseElement) -> Iterable[Any]:
         return private.selected_as(element) if private.has_no_type(element) else ()
     if isinstance(element, ScalarSelect):
         return private.outputs_of(element.element)
-    return () if isinstance(element, SelectBase) else element.get_children()
+    is_leaf = isinstance(element, SelectBase) or not isinstance(element, ClauseElement)
+    return () if is_leaf else element.get_children()
 
 
 def innermost(selectable: ClauseElement | None) -> Any:
