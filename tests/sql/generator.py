@@ -312,7 +312,8 @@ class Statements:
             case((test := self.comparison(rows), 1), (not_(test.self_group()), 0)),
             self.text_of(rows),
             rows.c.name.concat(" ").concat(rows.c.tag),
-            func.coalesce(rows.c[name], self.value(name)),
+            func.coalesce(rows.c.size, self.value("size")),
+            func.coalesce(rows.c.name, rows.c.tag),
             func.lag(rows.c.id).over(order_by=self.order(rows)),
             func.lead(rows.c.name).over(partition_by=rows.c[name], order_by=self.order(rows)),
             func.dense_rank().over(order_by=rows.c[name]),
@@ -333,10 +334,10 @@ class Statements:
         owner = self.twin.owner.alias()
         parts = [
             select(a.c.n, a.c.name.label("word"), a.c.owner_id.label("who")).where(
-                self.comparison(a)
+                a.c.name != self.value("name")
             ),
             select(owner.c.n, owner.c.code.label("word"), owner.c.id.label("who")).where(
-                self.comparison(owner)
+                owner.c.pay > 0
             ),
             select(b.c.n, null().label("word"), null().label("who")).where(b.c.n < 3),
         ]

@@ -25,7 +25,7 @@ from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.sql.building import refusals
-from sqla_searchcrypt.sql.building.bound_types import ProtectedType
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType, ProtectedType
 from sqla_searchcrypt.sql.building.comparators import MEMBERSHIP, PORTABLE, Redefined
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
@@ -96,8 +96,10 @@ class Comparison:
             negated = element.operator in (operators.inv, operators.is_false)
             if negated or element.operator is operators.is_true:
                 element = element.element
-        carrier = sql.carrier(element)
-        if carrier is None or carrier.field.codec.python_type is not bool:
+        carrier, type_ = sql.carrier(element), getattr(element, "type", None)
+        is_value = isinstance(type_, CiphertextType) and as_bind(element) is not None
+        searchable = carrier.searchable if carrier else type_.searchable if is_value else None  # type: ignore[union-attr]
+        if searchable is None or searchable.field.codec.python_type is not bool:
             return None
         return cls(cast(Expression, element), operators.eq, true(), negated)
 

@@ -8,13 +8,7 @@ from typing import Any
 
 from sqlalchemy import Alias, ClauseElement, FromClause, Select, SelectBase, Subquery, Table
 from sqlalchemy.sql import operators, visitors
-from sqlalchemy.sql.elements import (
-    BindParameter,
-    ColumnClause,
-    Over,
-    TextClause,
-    WithinGroup,
-)
+from sqlalchemy.sql.elements import BindParameter, ColumnClause, Over, TextClause, WithinGroup
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.sql.selectable import ScalarSelect, TableSample
 

@@ -10,25 +10,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    and_,
-)
+from sqlalchemy import ClauseElement, and_
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import (
-    BooleanClauseList,
-    UnaryExpression,
-)
+from sqlalchemy.sql.elements import BooleanClauseList, UnaryExpression
 
 from sqla_searchcrypt.sql.compiling import asking, doubts
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.scopes import Piece, Region
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 
 EVERY_ROW = "1 = 1"
 

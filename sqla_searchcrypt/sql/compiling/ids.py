@@ -5,14 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sqlalchemy import (
-    ARRAY,
-    ClauseElement,
-)
-from sqlalchemy.sql.elements import (
-    ColumnClause,
-    Null,
-)
+from sqlalchemy import ARRAY, ClauseElement
+from sqlalchemy.sql.elements import ColumnClause, Null
 from sqlalchemy.sql.selectable import ScalarSelect
 from sqlalchemy.types import TupleType
 
@@ -22,17 +16,9 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import IdType
 from sqla_searchcrypt.sql.building.comparators import ORDERING
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Operator,
-    as_bind,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Operator, as_bind
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
-from sqla_searchcrypt.sql.compiling.shapes import (
-    NAVIGATION,
-    call_in,
-    operands,
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import NAVIGATION, call_in, operands, unwrapped
 
 PASS_THROUGH = ("min", "max", "coalesce", "nullif", "array_agg", "any_value", *NAVIGATION)
 """These return one of their arguments, or all of them, so the result is an id again."""

@@ -5,12 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-)
-from sqlalchemy.sql.elements import (
-    ColumnClause,
-)
+from sqlalchemy import ClauseElement
+from sqlalchemy.sql.elements import ColumnClause
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
@@ -18,18 +14,10 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking, searching
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    ColumnCarrier,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
-from sqla_searchcrypt.sql.compiling.shapes import (
-    directed,
-    redirected,
-    unwrapped,
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import directed, redirected, unwrapped, without_distinct
 
 
 def named(sql: Compilation, key: ClauseElement, in_columns: bool = False) -> Any:

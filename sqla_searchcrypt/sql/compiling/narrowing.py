@@ -9,17 +9,12 @@ from __future__ import annotations
 from collections.abc import Hashable
 from math import inf
 
-from sqlalchemy import (
-    FromClause,
-    Subquery,
-)
+from sqlalchemy import FromClause, Subquery
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.compiling import asking, doubts, paging
-from sqla_searchcrypt.sql.compiling.carriers import (
-    ColumnCarrier,
-)
+from sqla_searchcrypt.sql.compiling.carriers import ColumnCarrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.scopes import Piece, Region, Source, name_of
 from sqla_searchcrypt.sql.compiling.targets import Target, select_of
@@ -66,8 +61,8 @@ def _located(sql: Compilation, ask: asking.Ask) -> tuple[Source | None, list[Col
             break
         source = inner
     if not all(carrier.is_stored for carrier in ask.carriers):
-        what = "a search or sort of a value that its table does not hold"
-        raise refusals.operation(ask.question.label, what, "search the table itself")
+        what = "a search or sort through a subquery that cannot be repeated"
+        raise refusals.operation(ask.question.label, what, "do it inside the subquery")
     return None, [ColumnCarrier(sql, c.type, c.source.table, c.source.name) for c in ask.carriers]
 
 

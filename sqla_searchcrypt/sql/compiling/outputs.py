@@ -6,10 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from sqlalchemy import (
-    Dialect,
-    TypeDecorator,
-)
+from sqlalchemy import Dialect, TypeDecorator
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
@@ -21,18 +18,11 @@ from sqla_searchcrypt.sql.building.id_pairs import PairType
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import ids, unions
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    Nothing,
-    may_carry,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, Nothing, may_carry
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Reading
 from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped, without_distinct
 from sqla_searchcrypt.sql.runtime import readers
 from sqla_searchcrypt.sql.runtime.plan import Reader
 

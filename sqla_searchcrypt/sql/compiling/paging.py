@@ -10,24 +10,17 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import (
-    Select,
-)
+from sqlalchemy import Select
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.compiling import asking, doubts, keys
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    value_of,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import value_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.filters import Filter
 from sqla_searchcrypt.sql.compiling.scopes import Piece, Scope, Source, Wanted
-from sqla_searchcrypt.sql.compiling.shapes import (
-    directed,
-    redirected,
-)
+from sqla_searchcrypt.sql.compiling.shapes import directed, redirected
 from sqla_searchcrypt.sql.compiling.targets import Target, select_of
 from sqla_searchcrypt.sql.runtime.lookup import Lookup
 from sqla_searchcrypt.sql.runtime.operands import Operand

@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-)
+from sqlalchemy import ClauseElement
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
@@ -19,11 +17,7 @@ from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-    Operator,
-    operand_of,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison, Operator, operand_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.runtime.operands import Operand

@@ -5,14 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from sqlalchemy import (
-    FromClause,
-)
+from sqlalchemy import FromClause
 
 from sqla_searchcrypt.sql.compiling import asking
-from sqla_searchcrypt.sql.compiling.carriers import (
-    ColumnCarrier,
-)
+from sqla_searchcrypt.sql.compiling.carriers import ColumnCarrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.flavours.portable import Lock
 from sqla_searchcrypt.sql.compiling.scopes import Piece, Source

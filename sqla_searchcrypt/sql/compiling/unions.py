@@ -8,15 +8,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    CompoundSelect,
-)
-from sqlalchemy.sql.elements import (
-    Cast,
-    Null,
-    TypeCoerce,
-)
+from sqlalchemy import ClauseElement, CompoundSelect
+from sqlalchemy.sql.elements import Cast, Null, TypeCoerce
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.scanning import Scanning
@@ -25,15 +18,9 @@ from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    Nothing,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, Nothing
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
-from sqla_searchcrypt.sql.compiling.shapes import (
-    innermost,
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import innermost, unwrapped
 
 _TAG_SIZE = 2
 

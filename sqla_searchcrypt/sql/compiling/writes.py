@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    Join,
-)
+from sqlalchemy import ClauseElement, Join
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.building import refusals

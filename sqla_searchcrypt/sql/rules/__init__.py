@@ -19,6 +19,7 @@ from sqla_searchcrypt.sql.rules.like import Like
 from sqla_searchcrypt.sql.rules.mirroring import Mirroring
 from sqla_searchcrypt.sql.rules.nulls import Nulls
 from sqla_searchcrypt.sql.rules.ordering import Ordering
+from sqla_searchcrypt.sql.rules.parameters import Parameters
 from sqla_searchcrypt.sql.rules.ranges import Ranges
 from sqla_searchcrypt.sql.rules.set_operations import SetOperations
 from sqla_searchcrypt.sql.rules.subqueries import Subqueries
@@ -48,6 +49,7 @@ RULES = (
     Ranges(),
     Like(),
     Joins(),
+    Parameters(),
     IdComparisons(),
     IdUses(),
     # SELECT

@@ -8,32 +8,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    null,
-)
+from sqlalchemy import null
 from sqlalchemy.sql import visitors
-from sqlalchemy.sql.elements import (
-    ColumnClause,
-    Null,
-)
+from sqlalchemy.sql.elements import ColumnClause, Null
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.storage import MYSQL, wire_type
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    share_a_row,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    as_bind,
-    conversion,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, share_a_row
+from sqla_searchcrypt.sql.compiling.comparisons import as_bind, conversion
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 from sqla_searchcrypt.sql.compiling.writes import Assignments, PlaintextType, Write
 from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Value
 

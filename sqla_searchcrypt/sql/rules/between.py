@@ -5,18 +5,11 @@ pay.between(1, 5)      pay >= 1 AND pay <= 5
 
 from __future__ import annotations
 
-from sqlalchemy import (
-    and_,
-    or_,
-)
+from sqlalchemy import and_, or_
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.compiling import ids, searching
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-    compared,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison, compared
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 
@@ -26,9 +19,7 @@ class Between(Rule):
         if test.op is not operators.between_op:
             return None
         low, high = test.right.clauses
-        if not any(
-            searching.subject(sql, e) or ids.are_computed(e) for e in (test.left, low, high)
-        ):
+        if not any(sql.is_concerned(part) for part in (test.left, low, high)):
             return None
 
         def inside(low: Expression, high: Expression) -> Expression:

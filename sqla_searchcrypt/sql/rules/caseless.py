@@ -11,9 +11,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import (
-    Integer,
-)
+from sqlalchemy import Integer
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.indexes.terms import Narrowing
@@ -21,12 +19,8 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling import asking, searching
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.rules.equality import equals
@@ -79,7 +73,7 @@ class Caseless(Rule):
             test,
             formula,
             operand,
-            equals(formula, operand, test.op, None),
+            equals(label, None, operand, test.op, None),
             narrow=narrow,
             way_out=searching.way_out(formula, index, ""),
         )

@@ -12,9 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-)
+from sqlalchemy import ClauseElement
 from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.indexes.scanning import Scanning
@@ -23,19 +21,12 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    may_carry,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    operand_of,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, may_carry
+from sqla_searchcrypt.sql.compiling.comparisons import operand_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Reading, Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    call_in,
-)
+from sqla_searchcrypt.sql.compiling.shapes import call_in
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 from sqla_searchcrypt.sql.runtime.plan import Reader
 

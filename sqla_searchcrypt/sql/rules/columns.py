@@ -7,29 +7,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    func,
-    literal_column,
-)
-from sqlalchemy.sql.elements import (
-    Cast,
-    ColumnClause,
-    TypeCoerce,
-)
+from sqlalchemy import ClauseElement, func, literal_column
+from sqlalchemy.sql.elements import Cast, ColumnClause, TypeCoerce
 
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling import searching, unions
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    ColumnCarrier,
-    Nothing,
-    may_carry,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    value_of,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier, Nothing, may_carry
+from sqla_searchcrypt.sql.compiling.comparisons import value_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Reading, Rule

@@ -10,14 +10,9 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-from sqlalchemy import (
-    or_,
-)
+from sqlalchemy import or_
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import (
-    Grouping,
-    Tuple,
-)
+from sqlalchemy.sql.elements import Grouping, Tuple
 
 from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.composite import CompoundTerms
@@ -26,16 +21,11 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking, searching
 from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier, share_a_row
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-    operand_of,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison, operand_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 
 

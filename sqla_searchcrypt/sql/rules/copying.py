@@ -8,10 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    select,
-    true,
-)
+from sqlalchemy import select, true
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.field import Field
@@ -20,10 +17,7 @@ from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import ids
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    share_a_row,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, share_a_row
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 

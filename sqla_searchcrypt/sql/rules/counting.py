@@ -8,19 +8,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-)
+from sqlalchemy import ClauseElement
 from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.sql.compiling import ids, keys
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    call_in,
-    unwrapped,
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import call_in, unwrapped, without_distinct
 
 
 class Counting(Rule):

@@ -5,15 +5,9 @@ select(name, level).distinct()      SELECT min(name), level … GROUP BY name_bi
 
 from __future__ import annotations
 
-from sqlalchemy import (
-    ClauseElement,
-    literal_column,
-)
+from sqlalchemy import ClauseElement, literal_column
 from sqlalchemy.sql import visitors
-from sqlalchemy.sql.elements import (
-    Over,
-    TextClause,
-)
+from sqlalchemy.sql.elements import Over, TextClause
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
@@ -21,11 +15,7 @@ from sqla_searchcrypt.sql.compiling import keys, searching
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.scopes import Scope
-from sqla_searchcrypt.sql.compiling.shapes import (
-    directed,
-    unwrapped,
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import directed, unwrapped, without_distinct
 
 
 class Distinct(Rule):

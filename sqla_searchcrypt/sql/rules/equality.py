@@ -12,21 +12,14 @@ from typing import Any
 
 from sqlalchemy.sql import operators
 
+from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking, searching
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    ColumnCarrier,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    SAME,
-    Comparison,
-    Operator,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier
+from sqla_searchcrypt.sql.compiling.comparisons import SAME, Comparison, Operator
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
-from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 
@@ -52,7 +45,7 @@ class Equality(Rule):
             test,
             formula,
             operand,
-            equals(formula, operand, test.op, index),
+            equals(formula.label, formula.codec, operand, test.op, index),
             narrow=narrow,
             way_out=searching.way_out(formula, index if narrow else None, "a BlindIndex()"),
         )
@@ -75,10 +68,11 @@ def _index_for(sql: Compilation, test: Comparison, carrier: Carrier) -> Terms | 
     return searchable.equality if per_row else searchable.exact_equality or searchable.equality
 
 
-def equals(formula: Formula, operand: Operand, op: Operator, index: Terms | None) -> asking.Test:
-    codec = formula.codec
+def equals(
+    label: str, codec: Codec | None, operand: Operand, op: Operator, index: Terms | None
+) -> asking.Test:
     if codec and not codec.indexable and index is None:
-        raise refusals.operation(formula.label, op)
+        raise refusals.operation(label, op)
     of_stored: Callable[[Any], Any] | None = None
     of_searched: Callable[[Any], Any] = codec.comparable if codec else searching.as_text
     if index and not index.sorts:
@@ -87,7 +81,7 @@ def equals(formula: Formula, operand: Operand, op: Operator, index: Terms | None
         of_stored = codec.comparable
 
     def test(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
-        values = operand.values(formula.label, row)
+        values = operand.values(label, row)
         wanted = {of_searched(value) for value in values if value is not None} - {None}
         has_null = any(value is None for value in values)
         otherwise = None if has_null and op is not SAME else False

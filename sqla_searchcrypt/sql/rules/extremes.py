@@ -8,29 +8,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from sqlalchemy import (
-    ClauseElement,
-)
-from sqlalchemy.sql.elements import (
-    Over,
-)
+from sqlalchemy import ClauseElement
+from sqlalchemy.sql.elements import Over
 from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import keys
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    Derived,
-    may_carry,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, Derived, may_carry
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    call_in,
-    with_function,
-)
+from sqla_searchcrypt.sql.compiling.shapes import call_in, with_function
 
 
 class Extremes(Rule):

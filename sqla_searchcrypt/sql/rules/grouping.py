@@ -8,18 +8,14 @@ from __future__ import annotations
 
 import operator
 
-from sqlalchemy import (
-    ClauseElement,
-)
+from sqlalchemy import ClauseElement
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling import keys
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.scopes import Scope
-from sqla_searchcrypt.sql.compiling.shapes import (
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import without_distinct
 
 
 class Grouping(Rule):

@@ -9,19 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import (
-    BigInteger,
-    ClauseElement,
-    and_,
-)
+from sqlalchemy import BigInteger, ClauseElement, and_
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import (
-    ClauseList,
-    CollectionAggregate,
-    Grouping,
-    Null,
-    Tuple,
-)
+from sqlalchemy.sql.elements import ClauseList, CollectionAggregate, Grouping, Null, Tuple
 from sqlalchemy.sql.selectable import ScalarSelect
 from sqlalchemy.types import TypeEngine
 
@@ -40,9 +30,7 @@ from sqla_searchcrypt.sql.compiling.comparisons import (
 )
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 
 
 class IdComparisons(Rule):

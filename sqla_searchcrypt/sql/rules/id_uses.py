@@ -8,12 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    String,
-    cast,
-    literal_column,
-)
+from sqlalchemy import ClauseElement, String, cast, literal_column
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     BinaryExpression,
@@ -31,10 +26,7 @@ from sqla_searchcrypt.sql.building.id_pairs import IdPair
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling import ids, unions
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-    as_bind,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison, as_bind
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.writes import Assignments, Write

@@ -14,19 +14,11 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.comparators import ORDERING
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import searching
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    MIRRORED,
-    Comparison,
-    operand_of,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier
+from sqla_searchcrypt.sql.compiling.comparisons import MIRRORED, Comparison, operand_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 
 
 class Joins(Rule):

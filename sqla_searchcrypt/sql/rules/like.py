@@ -10,9 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import (
-    Integer,
-)
+from sqlalchemy import Integer
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.indexes.terms import Narrowing, Terms
@@ -20,19 +18,15 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling import asking, searching
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.runtime import text
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 
 # For each operator: what goes before the pattern and after it, and whether case is ignored.
-_FORMS = {
+FORMS = {
     getattr(operators, f"{prefix}{name}_op"): (before, after, prefix == "i")
     for name, before, after in (
         ("like", "", ""),
@@ -46,7 +40,7 @@ _FORMS = {
 
 class Like(Rule):
     def condition(self, sql: Compilation, test: Comparison) -> Expression | None:
-        formula = searching.subject(sql, test.left) if test.op in _FORMS else None
+        formula = searching.subject(sql, test.left) if test.op in FORMS else None
         if formula is None:
             return None
         if not formula.is_text:
@@ -54,18 +48,7 @@ class Like(Rule):
         operand = searching.searched(sql, test, formula)
         if operand is None:
             return None
-        before, after, ignores_case = _FORMS[test.op]
-        only_ascii = sql.flavour.knows_only_ascii
-        lower = text.case("lower", only_ascii)
-        fold = lower if ignores_case or only_ascii else None
-        escape = test.modifiers.get("escape")
-        if escape is None and not only_ascii:
-            escape = "\\"
-
-        def parsed(given: Any) -> text.Pattern | None:
-            if given is None:
-                return None
-            return text.Pattern(before + searching.as_text(given) + after, escape, fold)
+        parsed, lower = parser(sql, test), text.case("lower", sql.flavour.knows_only_ascii)
 
         def judge(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
             pattern = parsed(*operand.values(formula.label, row))
@@ -86,6 +69,22 @@ class Like(Rule):
             scans=bool(column and column.searchable.scan),
             way_out=searching.way_out(formula, None, "a TextIndex()"),
         )
+
+
+def parser(sql: Compilation, test: Comparison) -> Callable[[Any], text.Pattern | None]:
+    before, after, ignores_case = FORMS[test.op]
+    only_ascii = sql.flavour.knows_only_ascii
+    fold = text.case("lower", only_ascii) if ignores_case or only_ascii else None
+    escape = test.modifiers.get("escape")
+    if escape is None and not only_ascii:
+        escape = "\\"
+
+    def parsed(given: Any) -> text.Pattern | None:
+        if given is None:
+            return None
+        return text.Pattern(before + searching.as_text(given) + after, escape, fold)
+
+    return parsed
 
 
 def _without_wildcards(

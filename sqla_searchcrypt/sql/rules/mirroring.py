@@ -7,10 +7,7 @@ from __future__ import annotations
 
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import searching
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    MIRRORED,
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import MIRRORED, Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 

@@ -5,20 +5,13 @@ name.is_(None)      name IS NULL
 
 from __future__ import annotations
 
-from sqlalchemy.sql.elements import (
-    Null,
-)
+from sqlalchemy.sql.elements import Null
 
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    MIRRORED,
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import MIRRORED, Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 
 
 class Nulls(Rule):

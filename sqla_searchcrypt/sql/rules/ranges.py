@@ -14,9 +14,7 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.comparators import ORDERING
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking, keys, searching
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.runtime.operands import Row

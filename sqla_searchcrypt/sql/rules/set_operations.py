@@ -11,15 +11,11 @@ from collections.abc import Sequence
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling import ids, keys, unions
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.scopes import Scope
-from sqla_searchcrypt.sql.compiling.shapes import (
-    directed,
-)
+from sqla_searchcrypt.sql.compiling.shapes import directed
 
 
 class SetOperations(Rule):

@@ -11,10 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    Select,
-)
+from sqlalchemy import ClauseElement, Select
 from sqlalchemy.sql.selectable import ScalarSelect
 
 from sqla_searchcrypt.fields.field import refill
@@ -23,12 +20,7 @@ from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Selecting
 from sqla_searchcrypt.sql.compiling import doubts
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    ColumnCarrier,
-    Derived,
-    may_carry,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier, Derived, may_carry
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Reading, Rule
 from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted

@@ -7,27 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sqlalchemy import (
-    ClauseElement,
-    String,
-    cast,
-    func,
-    literal_column,
-)
-from sqlalchemy.sql.elements import (
-    Over,
-)
+from sqlalchemy import ClauseElement, String, cast, func, literal_column
+from sqlalchemy.sql.elements import Over
 from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Reading, Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    call_in,
-    with_function,
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import call_in, with_function, without_distinct
 from sqla_searchcrypt.sql.runtime import readers, totals
 from sqla_searchcrypt.sql.runtime.plan import Reader
 

@@ -13,11 +13,7 @@ from dataclasses import replace
 from datetime import date
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    Enum,
-    String,
-)
+from sqlalchemy import ClauseElement, Enum, String
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     BinaryExpression,
@@ -31,15 +27,11 @@ from sqlalchemy.sql.functions import Function
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.sql.building.bound_types import ProtectedType
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Operator,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Operator
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    call_in,
-)
+from sqla_searchcrypt.sql.compiling.shapes import call_in
 from sqla_searchcrypt.sql.runtime import text
 from sqla_searchcrypt.sql.runtime.operands import Value
 

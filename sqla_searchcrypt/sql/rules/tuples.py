@@ -10,18 +10,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    and_,
-    or_,
-    tuple_,
-)
+from sqlalchemy import ClauseElement, and_, or_, tuple_
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import (
-    BindParameter,
-    ClauseList,
-    Tuple,
-)
+from sqlalchemy.sql.elements import BindParameter, ClauseList, Tuple
 from sqlalchemy.types import TupleType, TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue
@@ -40,9 +31,7 @@ from sqla_searchcrypt.sql.compiling.comparisons import (
 )
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import (
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 
 _LOOSE = {operators.lt: operators.le, operators.gt: operators.ge}
 _STRICT = {loose: strict for strict, loose in _LOOSE.items()}

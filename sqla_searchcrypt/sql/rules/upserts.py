@@ -8,29 +8,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    ColumnElement,
-    FromClause,
-    Insert,
-    Table,
-)
+from sqlalchemy import ColumnElement, FromClause, Insert, Table
 from sqlalchemy.sql import visitors
-from sqlalchemy.sql.elements import (
-    ColumnClause,
-    Tuple,
-)
+from sqlalchemy.sql.elements import ColumnClause, Tuple
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.comparators import CompoundOperators
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    ColumnCarrier,
-)
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule, Upsert
 from sqla_searchcrypt.sql.compiling.writes import Write, concerns

@@ -8,14 +8,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import (
-    ClauseElement,
-    func,
-)
-from sqlalchemy.sql.elements import (
-    ClauseList,
-    Over,
-)
+from sqlalchemy import ClauseElement, func
+from sqlalchemy.sql.elements import ClauseList, Over
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
@@ -23,11 +17,7 @@ from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import keys, searching
-from sqla_searchcrypt.sql.compiling.carriers import (
-    Carrier,
-    Derived,
-    may_carry,
-)
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, Derived, may_carry
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.shapes import (

@@ -91,7 +91,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
     @property
     def _is_bare_expression(self) -> bool:
         """As in `str(column)`, which must not fail and cannot be executed."""
-        return not self.stack and isinstance(getattr(self, "statement", None), ColumnElement)
+        return not self.stack and issubclass(type(vars(self).get("statement")), ColumnElement)
 
     def rendered_name(self, name: str) -> Any:
         anonymous = isinstance(name, _truncated_label)

@@ -6,9 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import (
-    BinaryExpression,
-)
+from sqlalchemy.sql.elements import BinaryExpression
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
@@ -18,9 +16,7 @@ from sqla_searchcrypt.sql.building.refusals import Naming, Unclaimed
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compat.hooks.base_hooks import Hooks
 from sqla_searchcrypt.sql.compiling import doubts, ids, unions
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    Comparison,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.scopes import Wanted
 
 

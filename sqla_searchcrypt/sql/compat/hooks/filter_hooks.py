@@ -6,9 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import (
-    Join,
-)
+from sqlalchemy import Join
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Deferred

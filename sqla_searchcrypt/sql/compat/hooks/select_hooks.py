@@ -5,31 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import (
-    ColumnClause,
-    Label,
-    _truncated_label,
-)
+from sqlalchemy.sql.elements import ColumnClause, Label, _truncated_label
 
 from sqla_searchcrypt.sql.building.refusals import Naming
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.filter_hooks import FilterHooks
-from sqla_searchcrypt.sql.compiling import (
-    doubts,
-    filters,
-    ids,
-    keys,
-    outputs,
-    paging,
-    unions,
-)
+from sqla_searchcrypt.sql.compiling import doubts, filters, ids, keys, outputs, paging, unions
 from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
-from sqla_searchcrypt.sql.compiling.shapes import (
-    directed,
-    flattened,
-    unwrapped,
-    without_distinct,
-)
+from sqla_searchcrypt.sql.compiling.shapes import directed, flattened, unwrapped, without_distinct
 
 
 class SelectHooks(FilterHooks):

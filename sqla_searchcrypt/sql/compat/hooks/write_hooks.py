@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from sqlalchemy import null
+
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.base_hooks import Hooks
 from sqla_searchcrypt.sql.compiling import writes
+from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
 
 
@@ -24,6 +27,8 @@ class WriteHooks(Hooks):
         elif isinstance(bind.type, CiphertextType) and not self._is_bare_expression:
             # Right only if SQLAlchemy made it, for a column that the plan encrypts.
             if not (bind._is_crud and bind.key in self._expected_cells):
+                if (test := Comparison.of(self._sql, bind)) is not None:
+                    return self.process(self._sql.condition(test), **kw)
                 raise refusals.Unclaimed(bind.type.searchable.field.label)
             bind = self._as_cell(bind, bind.key, kw)
         elif isinstance(bind.type, IdType):
@@ -64,7 +69,9 @@ class WriteHooks(Hooks):
     def _rewrite_assignments(self, state: Any, default: str) -> None:
         if private.from_select_names(state.statement):
             copying = self._sql.first("insert_from_select", self._sql, state.statement)
-            state.statement = state.statement if copying is None else copying
+            if copying is not None:
+                state.statement = copying
+                state._dict_parameters = dict.fromkeys(private.from_select_names(copying), null())
             return
         if self.column_keys is None:
             # Compiled for show, as by str(): with no values, SQLAlchemy lists every column.

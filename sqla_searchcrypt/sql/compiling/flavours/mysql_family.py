@@ -5,19 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 
-from sqlalchemy import (
-    Integer,
-    func,
-)
+from sqlalchemy import Integer, func
 
 from sqla_searchcrypt.sql.building.storage import TEXT
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
-from sqla_searchcrypt.sql.compiling.flavours.portable import (
-    Flavour,
-    Lock,
-    Placeholder,
-    handles,
-)
+from sqla_searchcrypt.sql.compiling.flavours.portable import Flavour, Lock, Placeholder, handles
 
 
 class MariaDB(Flavour):
@@ -50,7 +42,8 @@ class MariaDB(Flavour):
         return Fragment(f"(CAST({{}} AS BINARY) IN (SELECT handle FROM {table}))", handle, listed)
 
     def _bytes(self, value: Expression) -> Expression:
-        return value
+        # Beside a text column, bytes from a parameter would take that column's collation.
+        return Fragment("CAST({} AS BINARY)", value)
 
     def _byte(self, raw: Expression, position: int) -> Expression:
         return Fragment(f"ascii(substr({{}}, {position}, 1))", raw, type_=Integer())

@@ -101,7 +101,7 @@ class Flavour:
 
     def sortable(self, term: Expression, ciphertext: Expression, is_text: bool) -> Expression:
         """One value that sorts as `term` does and ends with `ciphertext`, for MIN and MAX."""
-        return self._bytes(self.concat(term, ciphertext))
+        return self._bytes(self.concat(term, self._bytes(ciphertext)))
 
     def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
         rest = func.substr(sortable, number(term_size + 1))
@@ -156,7 +156,9 @@ class Flavour:
 
         slots, slot_size = (part_of_table(name, Integer()) for name in ("slots", "slot_size"))
         keys, ranks = (part_of_table(name, BYTES) for name in ("keys", "ranks"))
-        parts = [Fragment("coalesce({}, X'')", _slice(c.ciphertext, c.part)) for c in cells]
+        parts = [
+            Fragment("coalesce({}, X'')", self._bytes(_slice(c.ciphertext, c.part))) for c in cells
+        ]
         raw = self._bytes(self.concat(*parts, Fragment(f"X'{'00' * size}'")))
         slot = (self._byte(raw, 1) * number(256) + self._byte(raw, 2)) % slots
         start = Fragment("({}) * {}", slot, slot_size)

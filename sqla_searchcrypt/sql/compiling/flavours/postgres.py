@@ -5,11 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 
-from sqlalchemy import (
-    Boolean,
-    func,
-    literal_column,
-)
+from sqlalchemy import Boolean, func, literal_column
 from sqlalchemy.types import NULLTYPE
 
 from sqla_searchcrypt.sql.building.storage import TEXT
