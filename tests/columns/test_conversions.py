@@ -37,9 +37,10 @@ LOSSLESS = [
 ]
 
 
-def test_what_converts_with_no_loss_is_stored_and_found_as_the_value_itself(engine):
+@pytest.mark.parametrize("scanned", [False, True])
+def test_what_converts_with_no_loss_is_stored_and_found_as_the_value_itself(engine, scanned):
     for type_, value, forms in LOSSLESS:
-        pair = Pair(engine, type_)
+        pair = Pair(engine, type_, scanned=scanned)
         pair.write(*[value] * len(forms), tables=[pair.plain])
         pair.write(*forms, tables=[pair.encrypted])
         everyone = list(range(1, len(forms) + 1))
@@ -48,10 +49,11 @@ def test_what_converts_with_no_loss_is_stored_and_found_as_the_value_itself(engi
             assert pair.own_ids(lambda x, form=form: x == form) == everyone
 
 
-def test_dates_and_datetimes_are_each_others_bounds(engine):
-    days = Pair(engine, sa.Date(), ranged=True)
+@pytest.mark.parametrize("scanned", [False, True])
+def test_dates_and_datetimes_are_each_others_bounds(engine, scanned):
+    days = Pair(engine, sa.Date(), ranged=True, scanned=scanned)
     days.write(DAY - timedelta(days=1), DAY, DAY + timedelta(days=1))
-    moments = Pair(engine, sa.DateTime(), ranged=True)
+    moments = Pair(engine, sa.DateTime(), ranged=True, scanned=scanned)
     moments.write(MIDNIGHT - timedelta(seconds=1), MIDNIGHT, NOON)
     for pair, bound, expected in [
         (days, NOON, [[1, 2], [1, 2], [], [3], [3]]),

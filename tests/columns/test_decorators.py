@@ -91,6 +91,23 @@ def test_ranges_sorting_and_extremes_convert_once(engine):
     assert pair.agreed(lambda t: select(func.max(t.c.x))) == [D("19.99")]
 
 
+def test_a_scan_and_aggregates_convert_once(engine):
+    prices = Pair(engine, Cents(), scanned=True)
+    prices.write(D("19.99"), D("0.50"), D("5"), None)
+    assert prices.ids(lambda x: x > 1) == [1, 3]
+    assert prices.ids(lambda x: x.in_([5, 500])) == [3]
+    assert prices.agreed(lambda t: select(func.min(t.c.x))) == [D("0.5")]
+    assert prices.agreed(lambda t: select(func.sum(t.c.x))) == [D("25.49")]
+    emails = Pair(engine, EmailType(), scanned=True)
+    emails.write("Ada@Example.org", "bob@example.org")
+    assert emails.ids(lambda x: x.like("ADA@%")) == [1]
+    assert emails.ids(lambda x: x.startswith("BOB")) == [2]
+    assert emails.ids(lambda x: func.lower(x) == "ada@example.org") == [1]
+    marked = Pair(engine, Marked(), scanned=True)
+    marked.write("a", "#a")
+    assert marked.ids(lambda x: x.like("a%")) == [1]
+
+
 def test_a_conversion_that_cannot_be_repeated_runs_once_and_sees_none(engine):
     pair = Pair(engine, Marked())
     pair.write("a", "#a", None)

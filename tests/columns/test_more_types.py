@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy import func, select
 from sqlalchemy.dialects import mysql, postgresql
 
-from sqla_searchcrypt import BlindIndex, Encrypted, InvalidValue, RangeIndex, term
+from sqla_searchcrypt import BlindIndex, Encrypted, InvalidValue, RangeIndex, UnsupportedQuery, term
 from tests.support import databases
 from tests.support.pairs import Pair
 
@@ -40,12 +40,15 @@ def test_times_and_intervals(engine):
     assert_ordered_alike(Pair(engine, sa.Interval(), ranged=True), spans, [timedelta(hours=1)])
 
 
-def test_times_with_a_zone_compare_as_on_postgresql(postgres_url):
+@pytest.mark.parametrize("scanned", [False, True])
+def test_times_with_a_zone_compare_as_on_postgresql(postgres_url, scanned):
     east, west = timezone(timedelta(hours=2)), timezone(timedelta(hours=-5))
     times = [time(12, tzinfo=UTC), time(14, tzinfo=east), time(1, tzinfo=east)]
     times += [time(23, 0, 0, 1, west), time(7, tzinfo=west)]
     with databases.connected(postgres_url) as engine:
-        assert_ordered_alike(Pair(engine, sa.Time(timezone=True), ranged=True), times)
+        assert_ordered_alike(
+            Pair(engine, sa.Time(timezone=True), ranged=True, scanned=scanned), times
+        )
 
 
 @pytest.mark.parametrize(("type_", "bits"), [(mysql.SMALLINT, 16), (mysql.BIGINT, 64)])
@@ -128,3 +131,15 @@ def test_arrays_and_addresses_work_where_the_plain_types_do_not(engine):
         for bad in [{"tags": "abc"}, {"tags": ["four"]}, {"tags": endless}, {"host": "1.2.3"}]:
             with pytest.raises(InvalidValue, match=r"^visit\."):
                 connection.execute(table.insert(), bad)
+
+
+def test_a_scan_orders_addresses_and_arrays_as_postgresql_does(postgres_url):
+    hosts = [ip_interface("10.0.0.9/8"), ip_address("10.0.0.1"), ip_address("::1")]
+    hosts += [ip_address("9.0.0.1"), ip_interface("10.0.0.0/24")]
+    with databases.connected(postgres_url) as engine:
+        pair = Pair(engine, postgresql.INET(), scanned=True)
+        assert_ordered_alike(pair, hosts)
+        pair = Pair(engine, postgresql.ARRAY(sa.Integer), scanned=True)
+        assert_ordered_alike(pair, [[2], [1, None], [], [1, 5], [1]])
+        with pytest.raises(UnsupportedQuery):
+            pair.own_ids(lambda x: x.contains([1]))

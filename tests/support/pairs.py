@@ -4,15 +4,16 @@ from itertools import count
 
 from sqlalchemy import Column, Integer, MetaData, Table, insert, select
 
-from sqla_searchcrypt import BlindIndex, Encrypted, RangeIndex
+from sqla_searchcrypt import BlindIndex, Encrypted, RangeIndex, Scan
 
 _numbers = count()
 
 
 class Pair:
-    def __init__(self, engine, type_, *, ranged=False, indexed=True, **options):
+    def __init__(self, engine, type_, *, ranged=False, indexed=True, scanned=False, **options):
         self.engine = engine
         indexes = [BlindIndex(bits=1)] * indexed + [RangeIndex()] * ranged
+        indexes = [Scan()] if scanned else indexes
         columns = Column("x", type_), Column("x", Encrypted(type_, **options), *indexes)
         self.plain, self.encrypted = self.tables = [
             Table(f"t{next(_numbers)}", MetaData(), Column("id", Integer, primary_key=True), column)

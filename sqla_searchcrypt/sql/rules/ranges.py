@@ -37,6 +37,8 @@ class Ranges(Rule):
             raise refusals.operation(formula.label, "this form of comparison", way_out)
         key = formula.sort_key(test.op, enums_as_declared=sql.flavour.name == "postgresql")
         comparable = formula.codec.comparable if formula.codec else searching.as_text
+        if formula.codec and not formula.codec.compares_as_is:
+            comparable = formula.codec.native  # since `key` makes it comparable
         op = test.op
 
         def judge(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
