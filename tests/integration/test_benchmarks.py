@@ -62,6 +62,7 @@ JOBS = {
     "rows": "Load 1,000 ORM rows",
     "truncated": "Look up on a truncated index",
     "keyed_rows": "Load 1,000 ORM rows with an",
+    "scan": "The first 20 rows sorted by text",
     "narrowing": "A common value and the key, 30,000 rows",
     "growth": "At 10,000 rows: backfill",
     "terms": "A range term in a batch",
