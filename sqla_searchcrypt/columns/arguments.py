@@ -49,3 +49,14 @@ def checked_slow(slow: bool | Slow) -> Slow | None:
     if not isinstance(slow, (bool, Slow)):
         raise SchemaError("slow takes True, False, or higher costs as Slow(...)")
     return slow if isinstance(slow, Slow) else Slow() if slow else None
+
+
+def checked_bind_to(bind_to: Any, backend: str) -> tuple[str, ...]:
+    if bind_to is None:
+        return ()
+    names = bind_to if isinstance(bind_to, (tuple, list)) else [bind_to]
+    if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
+        raise SchemaError('bind_to takes the name of a column, such as "id", or a tuple of names')
+    if backend != "gcm" and len(names) > 1:
+        raise SchemaError("CipherSweet's backends bind to one column; name one, or use 'gcm'")
+    return tuple(map(str, names))

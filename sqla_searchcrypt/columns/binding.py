@@ -83,7 +83,9 @@ def _own_copy(column: Column[Any], table: Table) -> Any:
 
 
 def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None:
-    field = Field(table.name, column.name, type_.make_codec(), type_.backend, type_.key_name)
+    field = Field(
+        table.name, column.name, type_.make_codec(), type_.backend, type_.key_name, type_.bind_to
+    )
     field.conversion = AsPlain(field, type_.plain_type, type_.coerce)
     field = as_copied(field, type_, table)
     drop_uniqueness(column)

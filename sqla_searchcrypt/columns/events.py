@@ -26,6 +26,7 @@ from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_r
 from sqla_searchcrypt.columns.unique_keys import hide_unique_keys, show_unique_keys
 from sqla_searchcrypt.columns.unmapped import stand_in_for_siblings
 from sqla_searchcrypt.fields.id_field import as_uuid
+from sqla_searchcrypt.sql.building.bound_columns import bound_fields, columns_of
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.compat import hooks
 
@@ -48,6 +49,8 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
     _unfinished[table] = []
     try:
         hide_unique_keys(table)
+        for field in bound_fields(table).values():
+            columns_of(field, table)
         for column in protected:
             default_to_new_ids(column)
         unbound = {c.key for c in protected if getattr(c.type, "bound", True) is None}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +11,7 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.sql.type_api import to_instance
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
+from sqla_searchcrypt.columns.arguments import checked_bind_to, checked_key_id, checked_key_name
 from sqla_searchcrypt.columns.indexes import RangeIndex
 from sqla_searchcrypt.crypto.backends import BACKENDS
 from sqla_searchcrypt.crypto.id_codec import SCHEMES
@@ -39,6 +40,11 @@ class Encrypted(_Unpickled, CiphertextType):
     `backend` is "gcm", or CipherSweet's "boring", "fips" or "modern". The keys follow from the
     table's and the column's names; `key_name=(table, column)` keeps them across a rename.
 
+    `bind_to` names plain columns of the same row. The value then decrypts only beside their
+    values, so that it cannot be moved to another row::
+
+        ssn = mapped_column(Encrypted(String(), bind_to="id"))
+
     A value that the column cannot hold exactly is refused. With `coerce=True` it is converted as
     the plain column would convert it::
 
@@ -54,6 +60,7 @@ class Encrypted(_Unpickled, CiphertextType):
         backend: str = "gcm",
         key_name: KeyName | None = None,
         coerce: bool = False,
+        bind_to: str | Sequence[str] | None = None,
     ) -> None:
         if not isinstance(coerce, bool):
             raise SchemaError("coerce takes True or False")
@@ -64,6 +71,7 @@ class Encrypted(_Unpickled, CiphertextType):
             raise SchemaError("Encrypted takes a SQLAlchemy type, as in Encrypted(String())")
         self.backend = backend
         self.key_name = checked_key_name(key_name)
+        self.bind_to = checked_bind_to(bind_to, backend)
         self.is_text = BACKENDS[backend].is_text
         self.impl = self.plain_type
         self.impl_instance = Text() if self.is_text else LargeBinary()
@@ -94,6 +102,7 @@ class Encrypted(_Unpickled, CiphertextType):
             backend=(self.backend, "gcm"),
             key_name=(self.key_name, None),
             coerce=(self.coerce, False),
+            bind_to=(self.bind_to[0] if len(self.bind_to) == 1 else self.bind_to, ()),
         )
 
     def __repr__(self) -> str:
@@ -114,8 +123,11 @@ class EncryptedString(Encrypted):
         backend: str = "gcm",
         key_name: KeyName | None = None,
         coerce: bool = False,
+        bind_to: str | Sequence[str] | None = None,
     ) -> None:
-        super().__init__(String(length), backend=backend, key_name=key_name, coerce=coerce)
+        super().__init__(
+            String(length), backend=backend, key_name=key_name, coerce=coerce, bind_to=bind_to
+        )
         self.max_length = length
 
     def arguments(self) -> dict[str, Any]:
@@ -139,11 +151,14 @@ class OPEInteger(Encrypted):
         key_id: int = 1,
         column: str | None = None,
         coerce: bool = False,
+        bind_to: str | Sequence[str] | None = None,
         bucket: int | None = None,
     ) -> None:
         if type(bits) is not int or bits not in (8, 16, 32, 64):
             raise SchemaError("OPEInteger takes bits=8, 16, 32 or 64")
-        super().__init__(BigInteger(), backend=backend, key_name=key_name, coerce=coerce)
+        super().__init__(
+            BigInteger(), backend=backend, key_name=key_name, coerce=coerce, bind_to=bind_to
+        )
         self.bits = bits
         self.range_index = RangeIndex(bucket=bucket, key_id=key_id, column=column)
 

@@ -12,6 +12,7 @@ from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailabl
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.conversion import Conversion
 from sqla_searchcrypt.fields.decoding import decode_many
+from sqla_searchcrypt.fields.row_binding import RowBinding
 from sqla_searchcrypt.keys import Keyring, current_tenant, derived
 
 Stored = bytes | str
@@ -41,6 +42,7 @@ class Field:
         codec: Codec,
         backend: str,
         key_name: tuple[str, str] | None = None,
+        bind_to: tuple[str, ...] = (),
     ) -> None:
         self.table = table
         self.column = column
@@ -49,6 +51,15 @@ class Field:
         self.conversion = Conversion()
         self.backend: type[Cipher] = BACKENDS[backend]
         self.key_name = key_name or (table, column)
+        self.bind_to = bind_to
+        self.binding = RowBinding(bind_to, self.backend.is_text) if bind_to else None
+
+    def aads(self, rows: Sequence[Sequence[Any]], names: Sequence[object]) -> list[bytes]:
+        """Each row's associated data. The rows hold the stored values of the columns `names`."""
+        if self.binding is None:
+            return [b""] * len(rows)
+        places = list(map(names.index, self.bind_to))
+        return [self.binding.aad([row[place] for place in places]) for row in rows]
 
     def cipher(self) -> Cipher:
         if not self.backend.commits and current_tenant() is not None:
@@ -62,24 +73,44 @@ class Field:
         keys = {key_id: field_key(ring.master(key_id), *self.key_name) for key_id in ring.ids}
         return self.backend(keys, ring.primary)
 
-    def encrypt_many(self, values: Iterable[Any]) -> list[Stored | None]:
+    def encrypt_many(
+        self, values: Iterable[Any], aads: Sequence[bytes] | None = None
+    ) -> list[Stored | None]:
+        if self.binding and (aads is None or not all(aads)):
+            raise ValueError(f"{self.label} is bound to its row, and needs associated data")
         encode = self.codec.encode
         try:
             encoded = [None if value is None else encode(value) for value in values]
             present = [plaintext for plaintext in encoded if plaintext is not None]
-            return refill(encoded, self.cipher().encrypt_many(present) if present else [])
+            return refill(
+                encoded,
+                self.cipher().encrypt_many(present, _beside(encoded, aads)) if present else [],
+            )
         except (InvalidValue, KeyUnavailable) as error:
             raise located(error, self.label) from None
 
+    def encrypt_constants(self, values: Sequence[Any]) -> list[Stored | None]:
+        """Values that a statement selects in the place of cells, and that no row stores."""
+        if self.binding is None:
+            return self.encrypt_many(values)
+        ending, aad = self.binding.of_no_row()
+        return [
+            cell and (cell + ending if isinstance(cell, str) else cell + ending.encode())
+            for cell in self.encrypt_many(values, [aad] * len(values))
+        ]
+
     def decrypt(self, stored: Any, aad: bytes = b"") -> Any:
+        """Without `aad`, a bound cell comes joined with its values: see `RowBinding.split`."""
         if stored is None:
             return None
         try:
+            if self.binding and not aad:
+                stored, aad = self.binding.split(stored)
             # This runs for every cell, so it skips `cipher()` where that has nothing to check.
             cipher = derived(self, self._derive_cipher) if self.backend.commits else self.cipher()
             return self.codec.decode(cipher.decrypt(stored, aad))
         except SearchCryptError as error:
-            raise located(error, self.label) from None
+            raise self._located(error) from None
 
     def decrypt_many(self, cells: Sequence[Any], aads: Sequence[bytes] | None = None) -> list[Any]:
         """`decrypt` of each cell, with its associated data if there are any."""
@@ -93,15 +124,33 @@ class Field:
                 slab = slice(start, start + _SLAB_SIZE)
                 values += self._decrypt_slab(cells[slab], aads and aads[slab])
         except SearchCryptError as error:
-            raise located(error, self.label) from None
+            raise self._located(error) from None
         return values
+
+    def rebound(self, stored: Any, old_aad: bytes, new_aad: bytes) -> Stored | None:
+        """The same value, for a row whose bound values change. It keeps its handle."""
+        if stored is None:
+            return None
+        try:
+            cipher = self.cipher()
+            return cipher.reseal(stored, cipher.decrypt(stored, old_aad), new_aad)
+        except SearchCryptError as error:
+            raise self._located(error) from None
+
+    def _located(self, error: SearchCryptError) -> SearchCryptError:
+        if self.binding and isinstance(error, DecryptionError):
+            bound = " and ".join(self.bind_to)
+            error = type(error)(f"{error}; or it was not written for this row's {bound}")
+        return located(error, self.label)
 
     def _decrypt_slab(self, cells: Sequence[Any], aads: Sequence[bytes] | None) -> list[Any]:
         present = [cell for cell in cells if cell is not None]
         if not present:
             return list(cells)
-        if aads and len(present) < len(cells):
-            aads = [aad for cell, aad in zip(cells, aads, strict=True) if cell is not None]
+        aads = _beside(cells, aads)
+        if self.binding and not (aads and all(aads)):
+            pairs = list(map(self.binding.split, present))
+            present, aads = [cell for cell, _ in pairs], [aad for _, aad in pairs]
         cipher = self.cipher()
         plaintexts = cipher.open_batch(present, aads)
         if plaintexts is not None:
@@ -113,6 +162,16 @@ class Field:
         """Names a ciphertext by the start of its nonce, which outlasts a change of key."""
         part = stored[self.backend.handle]
         return (part.encode() if isinstance(part, str) else bytes(part)).hex()
+
+
+def _beside(gappy: Sequence[Any], aads: Sequence[bytes] | None) -> Sequence[bytes] | None:
+    """Those of `aads` whose place in `gappy` is not None."""
+    return aads and [aad for item, aad in zip(gappy, aads, strict=True) if item is not None]
+
+
+def bound_columns(fields: Iterable[Field]) -> list[str]:
+    """The plain columns that must be read with these, to decrypt them."""
+    return list(dict.fromkeys(name for field in fields for name in field.bind_to))
 
 
 def refill(gappy: Sequence[Any], results: list[Any]) -> list[Any]:

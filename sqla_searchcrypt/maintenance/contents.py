@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sqla_searchcrypt.errors import DecryptionError, SearchCryptError, WrongKey
-from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.field import Field, bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.maintenance.decrypting import Failures, decrypt_readable
 from sqla_searchcrypt.maintenance.inventory import Protected
@@ -35,14 +35,20 @@ class Examiner:
         self._fields = fields
         self._indexes = indexes
         self._terms = BatchTerms(indexes)
-        self.reads = [*(field.column for field in fields), *(index.column for index in indexes)]
+        self._width = len(fields) + len(bound := bound_columns(fields))
+        self.reads = [
+            *(field.column for field in fields),
+            *bound,
+            *(index.column for index in indexes),
+        ]
 
     def examine(self, rows: list[Values]) -> Examined:
         values: dict[Field, list[Any]] = {}
         failures: dict[Field, Failures] = {}
         for n, field in enumerate(self._fields):
-            values[field], failures[field] = decrypt_readable(field, [row[n] for row in rows])
-        stored = [row[len(self._fields) :] for row in rows]
+            cells, aads = [row[n] for row in rows], field.aads(rows, self.reads)
+            values[field], failures[field] = decrypt_readable(field, cells, aads)
+        stored = [row[self._width :] for row in rows]
         terms = self._terms(values)
         for n, index in enumerate(self._indexes):
             for position in (position for field in index.fields for position in failures[field]):
@@ -72,9 +78,10 @@ class Contents:
             for position, error in failures.items():
                 tallies = self._foreign if error is WrongKey else self._damaged
                 tallies[field].add(batch.keys[position])
-            readable = (row[n] for at, row in enumerate(batch.rows) if at not in failures)
-            if cell := next(filter(None, readable), None):
-                self._keys_that_decrypt.add(field.cipher().key_id(cell))
+            readable = (row for at, row in enumerate(batch.rows) if row[n] and at not in failures)
+            if row := next(readable, None):
+                (aad,) = field.aads([row], self.reads)
+                self._keys_that_decrypt.add(field.cipher().key_id(row[n], aad))
         for n, index in enumerate(self._model.indexes):
             unread = {position for field in index.fields for position in examined.failures[field]}
             present = (at for at, terms in enumerate(examined.stored) if terms[n] is not None)
@@ -105,7 +112,10 @@ class Contents:
             advice = (
                 "restore those values from a backup, or finish the migration that encrypts them"
             )
-            yield self._problem(field, tally, f"damaged or unencrypted data in {{}}; {advice}")
+            moved = "moved, " if field.binding else ""
+            yield self._problem(
+                field, tally, f"{moved}damaged or unencrypted data in {{}}; {advice}"
+            )
         for what, tallies in (("no term", self._missing), ("a stale term", self._stale)):
             for index, tally in tallies.items():
                 advice = "run `searchcrypt check --repair`"

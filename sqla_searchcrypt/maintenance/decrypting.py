@@ -13,17 +13,19 @@ Failures = dict[int, type[DecryptionError]]
 """The position of each cell that cannot be read, and why not."""
 
 
-def decrypt_readable(field: Field, cells: Sequence[Any]) -> tuple[list[Any], Failures]:
+def decrypt_readable(
+    field: Field, cells: Sequence[Any], aads: Sequence[bytes]
+) -> tuple[list[Any], Failures]:
     """The values, with None for each failure."""
     try:
-        return field.decrypt_many(cells), {}
+        return field.decrypt_many(cells, aads), {}
     except DecryptionError:
         pass  # The error does not say which cells are at fault.
     values: list[Any] = []
     failures: Failures = {}
     for position, cell in enumerate(cells):
         try:
-            values.append(field.decrypt(cell))
+            values.append(field.decrypt(cell, aads[position]))
         except DecryptionError as error:
             failures[position] = type(error)
             values.append(None)
@@ -32,4 +34,6 @@ def decrypt_readable(field: Field, cells: Sequence[Any]) -> tuple[list[Any], Fai
 
 def undecoded(field: Field) -> Field:
     """The same column read as bytes, for work that must not depend on its declared type."""
-    return Field(field.table, field.column, BytesCodec(), field.backend.name, field.key_name)
+    return Field(
+        field.table, field.column, BytesCodec(), field.backend.name, field.key_name, field.bind_to
+    )

@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import Connection, inspect
 
+from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.drift import find_drift
@@ -74,7 +75,7 @@ def find_key_usage(
 def _count_values(
     connection: Connection, model: Protected, where: Any, with_history: bool
 ) -> Counter[tuple[str, int | None]]:
-    columns = [field.column for field in model.fields]
+    columns = [field.column for field in model.fields] + bound_columns(model.fields)
     if not columns:
         return Counter()
     ciphers = {undecoded(field): field.cipher() for field in model.fields}
@@ -83,11 +84,14 @@ def _count_values(
         counts: Counter[tuple[str, int | None]] = Counter()
         remaining = iter(rows)
         while batch := list(islice(remaining, _ROWS_AT_ONCE)):
-            for (raw, cipher), cells in zip(ciphers.items(), zip(*batch, strict=True), strict=True):
-                _, failures = decrypt_readable(raw, cells)
+            for (raw, cipher), cells in zip(
+                ciphers.items(), zip(*batch, strict=True), strict=False
+            ):
+                aads = raw.aads(batch, columns)
+                _, failures = decrypt_readable(raw, cells, aads)
                 counts.update(
-                    (raw.column, None if position in failures else cipher.key_id_of_sound(cell))
-                    for position, cell in enumerate(cells)
+                    (raw.column, None if n in failures else cipher.key_id_of_sound(cell, aads[n]))
+                    for n, cell in enumerate(cells)
                     if cell is not None
                 )
         return counts

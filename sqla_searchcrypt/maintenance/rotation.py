@@ -10,7 +10,7 @@ from sqlalchemy import Connection, func
 
 from sqla_searchcrypt.crypto.backends.gcm import header_of
 from sqla_searchcrypt.errors import KeyUnavailable
-from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.field import Field, bound_columns
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.inventory import Protected
@@ -39,10 +39,11 @@ def verify_primary_key(connection: Connection, model: Protected, where: Any = No
     primary = active_keyring().primary
     header = header_of(primary)
     for field in (field for field in model.fields if field.backend.name == "gcm"):
-        stored = StoredTable(connection, model.table, [field.column], where)
+        reads = [field.column, *field.bind_to]
+        stored = StoredTable(connection, model.table, reads, where)
         claims = func.substr(stored.table.c[field.column], 1, len(header)) == header
-        found = stored.fetch(stored.select([field.column]).where(claims).limit(_CELLS_TO_TRY))
-        if found and all(keys_fit(field, cell) is False for _, (cell,) in found):
+        found = stored.fetch(stored.select(reads).where(claims).limit(_CELLS_TO_TRY))
+        if found and all(keys_fit(field, *row) is False for _, row in found):
             raise KeyUnavailable(
                 f"{model.label(field.column)}: its values under key {primary} do not decrypt with"
                 f" this key {primary}, so nothing was rotated; use the application's keys, and"
@@ -56,29 +57,33 @@ def rotate_table(
     """Commits each batch. Terms and ids stay as they are, on the keys that their models name."""
     primary = active_keyring().primary
     columns = [field.column for field in model.fields]
+    reads = [*columns, *bound_columns(model.fields)]
     ciphers = {undecoded(field): field.cipher() for field in model.fields}
     unreadable: Counter[str] = Counter()
 
-    def renewed(field: Field, cells: Values) -> list[Any]:
+    def renewed(field: Field, cells: Values, aads: list[bytes]) -> list[Any]:
         cipher = ciphers[field]
-        plaintexts, failures = decrypt_readable(field, cells)
+        plaintexts, failures = decrypt_readable(field, cells, aads)
         unreadable.update(field.column for _ in failures)
         # `reseal` keeps the handle by which a running query names the row.
         return [
             cell
-            if plaintext is None or cipher.key_id_of_sound(cell) == primary
-            else cipher.reseal(cell, plaintext)
-            for cell, plaintext in zip(cells, plaintexts, strict=True)
+            if plaintext is None or cipher.key_id_of_sound(cell, aad) == primary
+            else cipher.reseal(cell, plaintext, aad)
+            for cell, plaintext, aad in zip(cells, plaintexts, aads, strict=True)
         ]
 
     def compute(rows: list[Values]) -> list[Values | None]:
-        new_rows = zip(*map(renewed, ciphers, zip(*rows, strict=True)), strict=True)
-        return [None if new == row else new for row, new in zip(rows, new_rows, strict=True)]
+        aads = [field.aads(rows, reads) for field in ciphers]
+        new_rows = zip(*map(renewed, ciphers, zip(*rows, strict=True), aads), strict=True)
+        return [
+            None if new == row[: len(new)] else new for row, new in zip(rows, new_rows, strict=True)
+        ]
 
     done = rewrite_rows(
         connection,
         model.table,
-        reads=columns,
+        reads=reads,
         writes=columns,
         compute=compute,
         where=where,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from sqla_searchcrypt.migrate.bindings import unreliable_bound_columns
 from sqla_searchcrypt.migrate.collations import ignored_differences
 from sqla_searchcrypt.migrate.dependents import dependent_obstacles, rewriting_obstacles
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
@@ -11,6 +12,7 @@ from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (
     dependent_obstacles,
     rewriting_obstacles,
+    unreliable_bound_columns,
     ignored_differences,
 )
 

@@ -26,7 +26,8 @@ Members = Mapping[str, TypeEngine[Any]]
 def attached(table: str, column: Column[Any]) -> Column[Any]:
     """A copy of a script's column in a table of its own, which gives it its keys and indexes."""
     own = alembic_internals.unattached(column)
-    Table(table, MetaData(), own)
+    bind_to = own.type.bind_to if isinstance(own.type, Encrypted) else ()
+    Table(table, MetaData(), own, *(Column(name) for name in bind_to if name != own.name))
     return own
 
 
@@ -39,7 +40,7 @@ def encrypted_type(column: Column[Any]) -> Encrypted:
 def format_of(type_: Encrypted) -> tuple[Any, ...]:
     """What the ciphertexts depend on."""
     field = type_.searchable.field
-    return type_.backend, field.key_name, field.codec.kind
+    return type_.backend, field.key_name, field.codec.kind, *field.bind_to
 
 
 def indexes_of(column: Column[Any]) -> tuple[Terms, ...]:
@@ -101,6 +102,7 @@ class Layout:
         for old, type_ in self.types.items():
             pinned, new = copy.copy(type_), names.get(old, old)
             pinned.key_name = self.field_of(old).key_name
+            pinned.bind_to = tuple(names.get(name, name) for name in type_.bind_to)
             result.types[new] = encrypted_type(attached(table, Column(new, pinned)))
             fields[old] = result.field_of(new)
         for sibling, index in self.indexes.items():

@@ -196,15 +196,17 @@ def declare_column(
         column = layout.attached(table, sa.Column(name, type_))
         field = layout.encrypted_type(column).searchable.field
 
+        reads = [name, *field.bind_to]
+
         def check(rows: list[Values]) -> None:
-            for value in [field.decrypt(stored) for (stored,) in rows]:
+            for value in field.decrypt_many([row[0] for row in rows], field.aads(rows, reads)):
                 try:
                     if value is not None:
                         field.codec.encode(value)
                 except InvalidValue as error:
                     raise located(error, field.label) from None
 
-        check_rows(step.connection, step.reflect(), [name], check)
+        check_rows(step.connection, step.reflect(), reads, check)
 
     run_step("declare_column", table, schema, name, work, repeatable=True)
 

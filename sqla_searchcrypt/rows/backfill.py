@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Table, and_, column, or_
 from sqlalchemy.sql.elements import ColumnElement, Grouping
 
 from sqla_searchcrypt.crypto.range_terms import warm_up
-from sqla_searchcrypt.fields.field import Field, Stored
+from sqla_searchcrypt.fields.field import Field, Stored, bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.rows.paging import BATCH_SIZE
 from sqla_searchcrypt.rows.parts import Part
@@ -41,15 +41,19 @@ def backfill(
         return Rewritten()
     fields = list(dict.fromkeys(field for index in indexes for field in index.fields))
     siblings = [index.column for index in indexes]
+    bound = bound_columns(fields)
+    reads = [*(field.column for field in fields), *bound, *siblings]
     terms_of_batch = BatchTerms(indexes)
 
     def compute(rows: list[Values]) -> list[Values | None]:
         values = {
-            field: field.decrypt_many([row[n] for row in rows]) for n, field in enumerate(fields)
+            field: field.decrypt_many([row[n] for row in rows], field.aads(rows, reads))
+            for n, field in enumerate(fields)
         }
         terms = zip(*terms_of_batch(values), strict=True)
         return [
-            None if new == row[len(fields) :] else new for row, new in zip(rows, terms, strict=True)
+            None if new == row[-len(siblings) :] else new
+            for row, new in zip(rows, terms, strict=True)
         ]
 
     if missing_only:
@@ -58,7 +62,7 @@ def backfill(
     return rewrite_rows(
         connection,
         table,
-        reads=[*(field.column for field in fields), *siblings],
+        reads=reads,
         writes=siblings,
         compute=compute,
         where=where,

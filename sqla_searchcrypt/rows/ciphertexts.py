@@ -23,16 +23,27 @@ def sample(
     connection: Connection, name: str, schema: str | None, column_name: str, where: Any = None
 ) -> Sequence[Any]:
     """A few of a column's stored values that are not NULL."""
-    cell: Any = column(column_name)
-    query = select(cell).select_from(table(name, cell, schema=schema)).where(cell.is_not(None))
-    query = (query if where is None else query.where(Grouping(where))).limit(_SAMPLE_SIZE)
-    return guarded(connection, f"{name}.{column_name}", lambda: connection.scalars(query).all())
+    return [row[0] for row in sample_rows(connection, name, schema, [column_name], where)]
 
 
-def keys_fit(field: Field, stored: Any) -> bool | None:
-    """Whether the active keys open a value. None if it is damaged, which says nothing of them."""
+def sample_rows(
+    connection: Connection, name: str, schema: str | None, names: Sequence[str], where: Any = None
+) -> Sequence[Any]:
+    """The same for the first of several columns, with the others beside it."""
+    cells: list[Any] = list(map(column, names))
+    query = select(*cells).select_from(table(name, *cells, schema=schema))
+    query = query.where(cells[0].is_not(None)).limit(_SAMPLE_SIZE)
+    query = query if where is None else query.where(Grouping(where))
+    return guarded(connection, f"{name}.{names[0]}", lambda: connection.execute(query).all())
+
+
+def keys_fit(field: Field, stored: Any, *bound: Any) -> bool | None:
+    """Whether the active keys open a value. None if it is damaged, which says nothing of them.
+
+    `bound` are the row's values of the columns that the field is bound to.
+    """
     try:
-        field.cipher().decrypt(stored)
+        field.cipher().decrypt(stored, field.binding.aad(bound) if field.binding and bound else b"")
     except DecryptionError as error:
         return False if isinstance(error, WrongKey) else None
     return True

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Select, false, update
+from sqlalchemy import Select, false, update
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from sqla_searchcrypt.rows.error_codes import error_code
 from sqla_searchcrypt.rows.failures import Contended, guarded
 from sqla_searchcrypt.rows.stored import Key, StoredTable, Values
+from sqla_searchcrypt.sql.runtime.autocommit import autocommits
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ class Transactions:
     def __init__(self, stored: StoredTable, commit: bool) -> None:
         self._stored = stored
         self._connection = stored.connection
-        self._autocommits = _autocommits(self._connection)
+        self._autocommits = autocommits(self._connection)
         self.are_short = commit or self._autocommits
 
     def read(self, statement: Select[Any]) -> list[tuple[Key, Values]]:
@@ -103,17 +104,3 @@ class Transactions:
             self._connection.exec_driver_sql("ROLLBACK")
         else:
             self._connection.rollback()
-
-
-def _autocommits(connection: Connection) -> bool:
-    """Asks the driver, since `connect_args` can set this without SQLAlchemy's knowledge."""
-    adapted: Any = connection.connection.dbapi_connection
-    driver: Any = connection.connection.driver_connection
-    if connection.dialect.name == "sqlite":
-        # An application may turn off the driver's transactions and emit BEGIN from an event.
-        connection.exec_driver_sql("SELECT 1").close()
-        unmanaged = driver.isolation_level is None or getattr(driver, "autocommit", None) is True
-        return unmanaged and not driver.in_transaction
-    if hasattr(driver, "get_autocommit"):
-        return bool(driver.get_autocommit())
-    return getattr(adapted, "autocommit", False) is True

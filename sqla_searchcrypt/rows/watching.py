@@ -11,9 +11,11 @@ from sqlalchemy import Connection, Table
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.rows.catalogue import StoredColumn, Unheld, can_roll_back
 from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
 from sqla_searchcrypt.rows.stored import Named, name_of
+from sqla_searchcrypt.sql.building.bound_columns import bound_fields
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
 
@@ -34,6 +36,7 @@ class Watched:
         cls, table: Table, found: list[StoredColumn], reads: Sequence[Named], writes: list[str]
     ) -> Watched:
         needed = {*map(name_of, reads), *(c.name for c in table.c if _is_protected(c))}
+        needed.update(bound_columns(bound_fields(table).values()))
         others = [c for c in found if c.name not in writes]
         return cls(
             [c.name for c in others if c.name in needed],

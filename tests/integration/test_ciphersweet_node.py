@@ -136,3 +136,15 @@ class TestWhereNodeDepartsFromPhp:
         short = ADA | {"ssn": "12"}
         node("write", [short])
         assert search(engine, Person, short) == expected(short) | {"last4": []}
+
+
+def test_cells_bound_to_a_field_go_both_ways(engine, backend, node):
+    pin = Column("pin", EncryptedString(backend=backend, bind_to="id"))
+    cards = Table("cards", MetaData(), Column("id", BigInteger, primary_key=True), pin)
+    cards.create(engine)
+    with engine.begin() as connection:
+        connection.execute(cards.insert().values(id=17, pin="from Python"))
+    both = ["from Python", "from Node"]
+    assert node("cards", [{"id": 18, "pin": "from Node"}]) == both
+    with engine.connect() as connection:
+        assert connection.scalars(select(pin).order_by(cards.c.id)).all() == both

@@ -64,7 +64,7 @@ BEFORE = model(
 AFTER = model(
     "Column('email', EncryptedString(), BlindIndex(bits=256, shared='email'), nullable=False)",
     "Column('scan', Encrypted(LargeBinary))",
-    "Column('age', OPEInteger(8))",
+    "Column('age', OPEInteger(8, bind_to=('id', 'org_id')))",
     "Column('ssn', EncryptedString(), BlindIndex(bits=5), TextIndex())",
     "Column('note', Text)",
     "Column('old', OPEInteger(16, bucket=10))",

@@ -557,6 +557,13 @@ def test_text_ciphertexts_give_the_plain_rows_too(engine, backend):
             twins.assert_same_rows(lambda t, b=build: b(t, "ada", 7), ordered=is_ordered)
 
 
+def test_bound_cells_give_the_plain_rows_too(engine):
+    twins = Twins(engine, bind_to="id")
+    for name, (build, is_ordered) in CASES.items():
+        if name not in ("entities_from_text", "typed_text"):
+            twins.assert_same_rows(lambda t, b=build: b(t, "ada", 7), ordered=is_ordered)
+
+
 @pytest.mark.parametrize(
     "loader", [lazyload, immediateload, joinedload, selectinload, subqueryload]
 )

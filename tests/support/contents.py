@@ -15,10 +15,14 @@ def stored(connection, real):
     ]
 
 
+def _decrypted(field, row):
+    return field.decrypt(row[field.column], *field.aads([list(row.values())], list(row)))
+
+
 def assert_terms_are_fresh(connection, real):
     rows = stored(connection, real)
     for index in filter(None, map(terms_of, real.c)):
-        values = [tuple(field.decrypt(row[field.column]) for field in index.fields) for row in rows]
+        values = [tuple(_decrypted(field, row) for field in index.fields) for row in rows]
         expected = index.for_rows(values if len(index.fields) > 1 else [v for (v,) in values])
         assert [row[index.column] for row in rows] == expected, index.column
 

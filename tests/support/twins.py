@@ -42,7 +42,7 @@ PAY = [-40, -1, 0, 1, 7, 50, 51, 900, None]
 DAYS = [date(1969, 12, 31), date(1990, 1, 2), date(2024, 2, 29), None]
 
 
-def declare(encrypted, backend="gcm"):
+def declare(encrypted, backend="gcm", bind_to=None):
     prefix = "enc_" if encrypted else "plain_"
 
     def secret(plain_type, *indexes, name=None, **options):
@@ -52,11 +52,11 @@ def declare(encrypted, backend="gcm"):
                 *names, BigInteger if plain_type is Integer else plain_type, **options
             )
         type_ = (
-            EncryptedString(backend=backend)
+            EncryptedString(backend=backend, bind_to=bind_to)
             if plain_type is TEXT
-            else OPEInteger(32, backend=backend)
+            else OPEInteger(32, backend=backend, bind_to=bind_to)
             if plain_type is Integer
-            else Encrypted(plain_type, backend=backend)
+            else Encrypted(plain_type, backend=backend, bind_to=bind_to)
         )
         return mapped_column(*names, type_, *indexes, **options)
 
@@ -151,9 +151,9 @@ def populate(twin, session):
 
 
 class Twins:
-    def __init__(self, engine, backend="gcm"):
+    def __init__(self, engine, backend="gcm", bind_to=None):
         self.engine = engine
-        self.both = declare(False), declare(True, backend)
+        self.both = declare(False), declare(True, backend, bind_to)
         self.plain, self.encrypted = self.both
         for twin in self.both:
             twin.Base.metadata.create_all(engine)

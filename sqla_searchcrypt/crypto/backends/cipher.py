@@ -43,13 +43,20 @@ class Cipher(KeyHolder, ABC):
         """Encrypt under the primary key. The result opens only with the same `aad`."""
         return self._seal(os.urandom(self._random_size), plaintext, aad)
 
-    def encrypt_many(self, plaintexts: Sequence[bytes]) -> list[bytes | str]:
+    def encrypt_many(
+        self, plaintexts: Sequence[bytes], aads: Sequence[bytes] | None = None
+    ) -> list[bytes | str]:
         """Encrypt each plaintext, asking the system for random bytes only once."""
         seal, size = self._seal, self._random_size
         random = os.urandom(size * len(plaintexts))
         return [
-            seal(random[start : start + size], plaintext, b"")
-            for start, plaintext in zip(range(0, len(random), size), plaintexts, strict=True)
+            seal(random[start : start + size], plaintext, aad)
+            for start, plaintext, aad in zip(
+                range(0, len(random), size),
+                plaintexts,
+                aads or [b""] * len(plaintexts),
+                strict=True,
+            )
         ]
 
     def reencrypt(self, stored: object, aad: bytes = b"") -> bytes | str:

@@ -94,6 +94,7 @@ class Speller:
         keywords = shown(
             backend=(type_.backend, "gcm"),
             key_name=(key_name, (field.table, field.column)),
+            bind_to=(type_.arguments().get("bind_to"), None),
             coerce=(type_.coerce, False),
         )
         if isinstance(type_, OPEInteger):

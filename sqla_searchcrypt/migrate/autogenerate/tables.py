@@ -34,6 +34,7 @@ from sqla_searchcrypt.migrate.autogenerate.plain_columns import (
     unreflected_definition,
 )
 from sqla_searchcrypt.migrate.autogenerate.rehanging import Rehanging
+from sqla_searchcrypt.migrate.bindings import refuse_breaking_bindings
 from sqla_searchcrypt.migrate.catalogue.dependent import Dependent
 from sqla_searchcrypt.migrate.defaults import constant_default
 from sqla_searchcrypt.migrate.dependents import obstacles_to_filling
@@ -113,6 +114,7 @@ class TableChange:
         """Empty if Alembic's own will do as they are."""
         self._check_history()
         self._adopt_unrecorded_columns()
+        refuse_breaking_bindings(self._old, self._new, self._dropped, self._stock)
         self._rename()
         self._refuse_possible_renames()
         self._change_columns()

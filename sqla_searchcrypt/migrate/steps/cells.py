@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -43,6 +43,9 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.rows.ciphertexts import keys_fit, may_be_ciphertext
 from sqla_searchcrypt.rows.stored import Named
 
+Bound = Mapping[str, Any]
+"""One row's stored values of the plain columns that either side is bound to."""
+
 _UNREADABLE = object()
 # Where a database has no intervals, SQLAlchemy stores the moment that long after this one.
 _EPOCH = datetime(1970, 1, 1)
@@ -53,11 +56,11 @@ class Cell(Protocol):
 
     def writer(self, name: str) -> Named: ...
 
-    def value(self, stored: Any) -> Any: ...
+    def value(self, stored: Any, bound: Bound) -> Any: ...
 
-    def store(self, values: Sequence[Any]) -> list[Any]: ...
+    def store(self, values: Sequence[Any], bound: Sequence[Bound]) -> list[Any]: ...
 
-    def holds(self, stored: Any, value: Any) -> bool: ...
+    def holds(self, stored: Any, value: Any, bound: Bound) -> bool: ...
 
 
 def cell_of(own: Column[Any], other: Column[Any], converted: bool, *, is_source: bool) -> Cell:
@@ -77,19 +80,24 @@ class EncryptedCell:
 
     writer = reader
 
-    def value(self, stored: Any) -> Any:
-        value = self._field.decrypt(stored)
+    def value(self, stored: Any, bound: Bound) -> Any:
+        value = self._field.decrypt(stored, self._aad(bound))
         return JSON.NULL if value is None and stored is not None else value
 
-    def store(self, values: Sequence[Any]) -> list[Any]:
-        return self._field.encrypt_many(values)
+    def store(self, values: Sequence[Any], bound: Sequence[Bound]) -> list[Any]:
+        return self._field.encrypt_many(values, list(map(self._aad, bound)))
 
-    def holds(self, stored: Any, value: Any) -> bool:
+    def holds(self, stored: Any, value: Any, bound: Bound) -> bool:
         if stored is None or value is None:
             return stored is None and value is None
         with suppress(DecryptionError, InvalidValue):
-            return self._field.cipher().decrypt(stored) == self._field.codec.encode(value)
+            plaintext = self._field.cipher().decrypt(stored, self._aad(bound))
+            return plaintext == self._field.codec.encode(value)
         return False
+
+    def _aad(self, bound: Bound) -> bytes:
+        binding = self._field.binding
+        return binding.aad([bound[name] for name in binding.columns]) if binding else b""
 
 
 class PlainCell:
@@ -127,13 +135,18 @@ class PlainCell:
     def writer(self, name: str) -> Named:
         return column(name, _JsonCell() if isinstance(self._type, JSON) else self._type)
 
-    def value(self, stored: Any) -> Any:
+    def value(self, stored: Any, bound: Bound) -> Any:
         value = self._parsed(stored)
         if value is _UNREADABLE:
             raise InvalidValue(
                 f"{self._label}: its type, {type(self._type).__name__}, cannot read it"
             )
-        if self._counterpart and may_be_ciphertext(value) and keys_fit(self._counterpart, value):
+        field = self._counterpart
+        if (
+            field
+            and may_be_ciphertext(value)
+            and keys_fit(field, value, *map(bound.get, field.bind_to))
+        ):
             raise InvalidValue(
                 f"{self._label} is already encrypted; use declare_column() in place of this call"
             )
@@ -162,7 +175,7 @@ class PlainCell:
             raise InvalidValue(f"{self._label}: a float would round a number in the document")
         return float(text)
 
-    def store(self, values: Sequence[Any]) -> list[Any]:
+    def store(self, values: Sequence[Any], bound: Sequence[Bound]) -> list[Any]:
         return [None if value is None else self._spelled(value) for value in values]
 
     def _spelled(self, value: Any) -> Any:
@@ -182,7 +195,7 @@ class PlainCell:
             return (self._codec.canonical(value) or b"").decode()
         return value
 
-    def holds(self, stored: Any, value: Any) -> bool:
+    def holds(self, stored: Any, value: Any, bound: Bound) -> bool:
         found = self._parsed(stored)
         if self._codec and found is not None and found is not _UNREADABLE:
             with suppress(InvalidValue):

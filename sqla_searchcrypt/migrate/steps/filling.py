@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 from sqlalchemy import JSON, Column, Connection, Dialect, Table, column, text
 from sqlalchemy.engine.default import DefaultDialect
 
+from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
+from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.steps.adapting import Adapter
-from sqla_searchcrypt.migrate.steps.cells import cell_of
+from sqla_searchcrypt.migrate.steps.cells import Bound, cell_of
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 from sqla_searchcrypt.rows import rewrite_rows, scan
 from sqla_searchcrypt.rows.backfill import BatchTerms
@@ -45,11 +47,18 @@ class Move:
         self._adapter = Adapter(source, target, convert is not None, dialect or DefaultDialect())
         self._from = cell_of(source, target, convert is not None, is_source=True)
         self._to = cell_of(target, source, convert is not None, is_source=False)
+        types = (side.type for side in (source, target) if isinstance(side.type, Encrypted))
+        self._bound = bound_columns(type_.searchable.field for type_ in types)
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
         """`names` gives the columns that stand in for the target and its siblings."""
         target, *siblings = self._written(names)
-        return [self._from.reader(self.source.name), self._to.reader(target), *siblings]
+        return [
+            self._from.reader(self.source.name),
+            self._to.reader(target),
+            *siblings,
+            *self._bound,
+        ]
 
     def writes(self, names: Mapping[str, str]) -> list[Named]:
         target, *siblings = self._written(names)
@@ -59,8 +68,12 @@ class Move:
         final = [self.target.name, *(index.column for index in self.indexes)]
         return [names.get(name, name) for name in final]
 
-    def value(self, stored: Any) -> Any:
-        value = self._from.value(stored)
+    def _bound_in(self, row: Values) -> Bound:
+        return dict(zip(self._bound, row[2 + len(self.indexes) :], strict=True))
+
+    def value(self, row: Values) -> Any:
+        """What the target is to hold, in a row of `reads`."""
+        value = self._from.value(row[0], self._bound_in(row))
         if value is None:
             return None
         value = self._adapter.read(value)
@@ -68,22 +81,27 @@ class Move:
             value = _converted(self._convert, value, self.source)
         return None if value is None else self._adapter.fitted(value)
 
-    def holds(self, stored: Any, value: Any) -> bool:
-        return self._to.holds(stored, value)
+    def target_value(self, row: Values) -> Any:
+        return self._to.value(row[1], self._bound_in(row))
+
+    def holds(self, row: Values, value: Any) -> bool:
+        return self._to.holds(row[1], value, self._bound_in(row))
 
     def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
         """With `trust_terms`, terms are right if their ciphertext is: one write set them all."""
-        values = [self.value(row[0]) for row in rows]
+        values = list(map(self.value, rows))
         if not self.target.nullable and any(value is None for value in values):
             raise InvalidValue(f"{self.target} is to be NOT NULL, but the value is NULL")
-        held = [self.holds(row[1], value) for row, value in zip(rows, values, strict=True)]
+        held = list(map(self.holds, rows, values))
         pending = [n for n in range(len(rows)) if not (held[n] and trust_terms)]
-        cells = self._to.store([values[n] for n in pending])
+        cells = self._to.store(
+            [values[n] for n in pending], [self._bound_in(rows[n]) for n in pending]
+        )
         indexed = [None if values[n] is JSON.NULL else values[n] for n in pending]
         terms = self._terms({index.fields[0]: indexed for index in self.indexes})
         results: list[Values | None] = [None] * len(rows)
         for n, cell, *row_terms in zip(pending, cells, *terms, strict=True):
-            if not held[n] or tuple(row_terms) != rows[n][2:]:
+            if not held[n] or tuple(row_terms) != rows[n][2 : 2 + len(terms)]:
                 results[n] = (cell, *row_terms)
         return results
 
@@ -99,7 +117,7 @@ class Constant(Move):
         target, *siblings = super().reads(names)[1:]
         return [target, target, *siblings]
 
-    def value(self, stored: Any) -> Any:
+    def value(self, row: Values) -> Any:
         return self._value
 
 
@@ -120,14 +138,22 @@ class Indexing:
         self._terms = BatchTerms([index])
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
-        return [*(member.column for member in self._index.fields), *self.writes(names)]
+        members = self._index.fields
+        return [
+            *(member.column for member in members),
+            *bound_columns(members),
+            *self.writes(names),
+        ]
 
     def writes(self, names: Mapping[str, str]) -> list[Named]:
         return [names.get(self._index.column, self._index.column)]
 
     def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
-        members = enumerate(self._index.fields)
-        values = {member: member.decrypt_many([row[n] for row in rows]) for n, member in members}
+        members, reads = enumerate(self._index.fields), self.reads({})
+        values = {
+            member: member.decrypt_many([row[n] for row in rows], member.aads(rows, reads))
+            for n, member in members
+        }
         (terms,) = self._terms(values)
         return [None if term == row[-1] else (term,) for row, term in zip(rows, terms, strict=True)]
 

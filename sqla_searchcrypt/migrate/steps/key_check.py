@@ -17,7 +17,7 @@ from sqla_searchcrypt.keys import active_keyring, current_tenant
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.steps.journal import VERIFIED
 from sqla_searchcrypt.migrate.steps.revision import Step
-from sqla_searchcrypt.rows.ciphertexts import keys_fit, sample
+from sqla_searchcrypt.rows.ciphertexts import keys_fit, sample_rows
 
 # Once in a run: its own steps outdate what the earlier revisions say about the columns.
 _verified: WeakKeyDictionary[MigrationContext, set[str]] = WeakKeyDictionary()
@@ -68,6 +68,9 @@ def _trials(step: Step, where: Any) -> Iterator[tuple[Field, Any, bool]]:
         stored = {column["name"] for column in inspector.get_columns(table, schema)}
         for name in sorted(stored & set(past.layout.types)):
             field = past.layout.field_of(name)
-            for cell in sample(step.connection, table, schema, name, rows):
-                if (opens := keys_fit(field, cell)) is not None:
+            names = [name, *field.bind_to]
+            if not stored.issuperset(names):
+                continue
+            for cell, *bound in sample_rows(step.connection, table, schema, names, rows):
+                if (opens := keys_fit(field, cell, *bound)) is not None:
                     yield field, cell, opens

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import Column, Table
+from sqlalchemy import JSON, Column, Table
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError
@@ -92,14 +92,13 @@ class Staged:
         move = self._move()
         if self._target not in self._layout.types:
             raise SchemaError(f"{step.description}: the target must be the encrypted column")
-        decrypt = self._layout.field_of(self._target).decrypt
 
         def check(rows: list[Values]) -> None:
-            for plain, sealed, *_ in rows:
-                value = move.value(plain)
-                if value is None or move.holds(sealed, value):
+            for row in rows:
+                value = move.value(row)
+                if value is None or move.holds(row, value):
                     continue
-                if decrypt(sealed) is None:
+                if (held := move.target_value(row)) is None or held is JSON.NULL:
                     raise RowRefused(
                         f"{move.source} has a value that {self._target} lacks; copy it, or set it"
                         " to NULL if the application has cleared it"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copyreg
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from uuid import UUID
 
@@ -16,6 +16,7 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.errors import SchemaError, UnsupportedQuery
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.searchable import Searchable
+from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.comparators import EncryptedComparator, IdComparator
 from sqla_searchcrypt.sql.building.storage import ciphertext_storage, id_storage
 from sqla_searchcrypt.sql.compat.bases import ColumnBoundType
@@ -90,6 +91,9 @@ class CiphertextType(ProtectedType):
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Any:
         field = self.searchable.field
+        if field.binding:
+            # A statement that selects the bound values too reads it through another type.
+            return partial(_refuse_unbound, field.label)
         load = field.conversion.loader(dialect)
         return field.decrypt if load is None else lambda stored: load(field.decrypt(stored))
 
@@ -99,6 +103,11 @@ class CiphertextType(ProtectedType):
             f"{self.searchable.field.label}: a value can only be assigned to this column"
             " or compared with it"
         )
+
+
+def _refuse_unbound(label: str, stored: Any) -> None:
+    if stored is not None:
+        raise refusals.unbound_read(label)
 
 
 class IdType(ProtectedType):

@@ -107,3 +107,11 @@ def partial_write(index: Terms) -> UnsupportedQuery:
         f"{index.label} share the compound index {index.column}, so a statement cannot set only"
         " some of them: set them all in the same way, or change the object through the ORM"
     )
+
+
+def unbound_read(label: str) -> UnsupportedQuery:
+    """Raw SQL would bring the cell alone, and a stored cell must never vouch for its own row."""
+    return UnsupportedQuery(
+        f"{label} is bound to its row, so it cannot be read through text() or outside its table;"
+        " select the column itself"
+    )

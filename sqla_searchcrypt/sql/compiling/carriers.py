@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sqlalchemy import ClauseElement, Column, CompoundSelect, FromClause, Select, Table, cast, null
+from sqlalchemy.sql.dml import UpdateBase
 from sqlalchemy.sql.elements import ColumnClause
 
 from sqla_searchcrypt.indexes.scanning import Scanning
@@ -70,6 +71,10 @@ class Carrier(ABC):
     def presence(self) -> Expression:
         """Something that is NULL just where the value is."""
         return self.ciphertext()
+
+    def ciphertext_parts(self) -> list[Expression]:
+        """What `ciphertext` is made of. MySQL's HAVING can use only columns that are grouped."""
+        return [self.ciphertext()]
 
     def formula(self) -> Formula:
         return Formula.of(self)
@@ -140,10 +145,29 @@ class ColumnCarrier(Carrier):
         scopes = (scope for scope in self.sql.scope.outwards() if scope.sees_groups)
         return next((s.grouped[self.identity] for s in scopes if self.identity in s.grouped), None)
 
+    @property
+    def cell(self) -> Expression:
+        """What to select in order to decrypt it. A bound cell takes its row's values along."""
+        if not self.field.binding:
+            return self.column
+        origin = innermost(self.table)
+        if isinstance(origin, (Select, CompoundSelect, UpdateBase)):
+            return self.column
+        if origin is None or origin != self.source.table:
+            raise refusals.unbound_read(self.label)
+        return self.sql.flavour.with_bound_values(self.column, self._bound(), self.is_text)
+
+    def _bound(self) -> list[Expression]:
+        return [private.raw_column(name, self.table) for name in self.field.bind_to]
+
+    def ciphertext_parts(self) -> list[Expression]:
+        is_joined = self.group is None and self.cell is not self.column
+        return [self.column, *self._bound()] if is_joined else [self.ciphertext()]
+
     def ciphertext(self) -> Expression:
         if self.group is None:
-            return self.column
-        return self.sql.flavour.any_of_group(self.column, self.is_text)
+            return self.cell
+        return self.sql.flavour.any_of_group(self.cell, self.is_text)
 
     def term(self, index: Terms | Scanning) -> Expression:
         if isinstance(index, Scanning):
@@ -172,7 +196,7 @@ class ColumnCarrier(Carrier):
     def presence(self) -> Expression:
         if self.group and self.searchable.grouping:
             return self.term(self.searchable.grouping)
-        return self.ciphertext()
+        return self.column if self.group is None else self.ciphertext()
 
     def key_positions(self, among: Sequence[ClauseElement]) -> tuple[int, ...] | None:
         key = self.source.table.primary_key

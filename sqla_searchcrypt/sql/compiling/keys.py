@@ -82,7 +82,7 @@ def for_grouping(
     carrier, grouped = sql.carrier(value), sql.scope.grouped
     with sql.before_grouping():
         if carrier and carrier.key_positions(among) is not None:
-            return [carrier.ciphertext(), *map(carrier.term, carrier.exported)]
+            return [*carrier.ciphertext_parts(), *map(carrier.term, carrier.exported)]
         if isinstance(carrier, ColumnCarrier):
             # All terms are equal within a group. Naming them lets the rest of the SELECT use any.
             indexes = dict.fromkeys([identity_of(carrier, what), *carrier.searchable.readable])

@@ -81,7 +81,7 @@ def _selected(scope: Scope, element: Expression, carrier: Carrier) -> Expression
 
 
 def _type_of(sql: Compilation, carrier: Carrier) -> TypeEngine[Any]:
-    if not isinstance(carrier.field, unions.TaggedField):
+    if not (isinstance(carrier.field, unions.TaggedField) or carrier.field.binding):
         return carrier.type
     return ReadType(carrier.label, readers.decrypting(carrier.field, sql.dialect))
 
@@ -101,7 +101,7 @@ def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
     """What reads a whole column of results at once."""
     if isinstance(type_, ReadType):
         return type_.reader
-    if isinstance(type_, CiphertextType):
+    if isinstance(type_, CiphertextType) and not type_.searchable.field.binding:
         return readers.decrypting(type_.searchable.field, dialect)
     if isinstance(type_, IdType) and not (isinstance(type_, PairType) or type_.ids.stores_uuid):
         return readers.externalising(type_.ids)

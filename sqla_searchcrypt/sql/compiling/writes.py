@@ -9,8 +9,9 @@ from sqlalchemy import ClauseElement, Join
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.building.bound_columns import field_bound_to
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat import private, writing
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.runtime.sealing import Sealing
 
@@ -88,6 +89,9 @@ class Write:
     def _refuse_if_protected(self, key: Any) -> None:
         if isinstance(key, private.SiblingColumn):
             raise refusals.direct_write(key)
+        if field := field_bound_to(key):
+            what = f"changing {key.name}, which it is bound to, through a join"
+            raise refusals.operation(field.label, what, "update its own table directly")
         if isinstance(key, ClauseElement) and (carrier := self.sql.carrier(key)):
             way_out = "update its own table directly"
             raise refusals.operation(carrier.label, "a write through a join", way_out)
@@ -100,6 +104,8 @@ def concerns(sql: Compilation, statement: Any) -> bool:
         tables += mapper.tables
     columns = [column for table in tables for column in table.c]
     if any(isinstance(column.type, (CiphertextType, IdType)) for column in columns):
+        return True
+    if any(map(field_bound_to, writing.assigned_keys(statement))):
         return True
     parts = private.assigned_expressions(statement)
     return any(sql.is_concerned(part) for part in parts if isinstance(part, ClauseElement))

@@ -22,10 +22,9 @@ from sqla_searchcrypt.sql.compiling.comparisons import as_bind, conversion
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.shapes import unwrapped
 from sqla_searchcrypt.sql.compiling.writes import Assignments, PlaintextType, Write
+from sqla_searchcrypt.sql.rules.binding import bind_to_row
+from sqla_searchcrypt.sql.rules.binding.cells import Assigned
 from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Value
-
-Assigned = str | Carrier | None
-"""The name of the bind that holds a Python value, or a value that is copied, or NULL."""
 
 
 class Assigning(Rule):
@@ -48,6 +47,7 @@ class Assigning(Rule):
                 _assign_sibling(write, row, index, [value], number)
         for index in dict.fromkeys(i for c in write.encrypted for i in c.type.searchable.compounds):
             _assign_compound(write, row, index, assigned, number)
+        bind_to_row(write, row, assigned, number)
         for sibling, given in named:
             _check_agrees(sibling, given, row)
 

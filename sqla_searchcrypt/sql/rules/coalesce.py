@@ -100,7 +100,7 @@ class _Coalesced(Carrier):
         self.is_repeatable = all(part.is_repeatable for part in self.parts)
 
     def ciphertext(self) -> Expression:
-        return self._of(lambda part: part.ciphertext(), self.field.encrypt_many, self.is_text)
+        return self._of(lambda part: part.ciphertext(), self.field.encrypt_constants, self.is_text)
 
     def term(self, index: Terms | Scanning) -> Expression:
         if isinstance(index, Scanning):

@@ -47,6 +47,8 @@ class Copying(Rule):
                 field, carrier = column.type.searchable.field, sql.carrier(value)
                 if carrier is None or carrier.field is not field:
                     raise _refusal(field, "INSERT from SELECT of another column")
+                if field.binding:
+                    raise _refusal(field, "INSERT from SELECT of a value that is bound to its row")
                 carrier.check_writable()
                 carriers[field], values[column.key] = carrier, carrier.ciphertext()
         for carrier in carriers.values():

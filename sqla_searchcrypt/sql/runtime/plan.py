@@ -33,13 +33,17 @@ class Execution:
     """If the result has fewer rows than this, the statement has to be run again."""
     confirmations: list[Callable[[], bool]] = field(default_factory=list)
     """So it has if one of these returns False afterwards."""
+    after_insert: list[Callable[[Sequence[Sequence[Any]]], None]] = field(default_factory=list)
+    """Each is given the primary keys of the new rows."""
 
     def connected(self) -> Connection:
         if self.connection is None:
             raise refusals.needs_execution()
         return self.connection
 
-    def execute(self, query: Executable, row: Row, stream: bool = False) -> CursorResult[Any]:
+    def execute(
+        self, query: Executable, row: Row | list[Row], stream: bool = False
+    ) -> CursorResult[Any]:
         """Runs a statement on behalf of this one."""
         options = {"stream_results": stream, "yield_per": None}
         if schemas := self.options.get("schema_translate_map"):

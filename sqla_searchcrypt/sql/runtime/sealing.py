@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import zip_longest
 from typing import Any
 
 from sqlalchemy import Column, Dialect, bindparam, select, text
 
-from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.field import Field, bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
@@ -21,6 +20,8 @@ class Sealing:
         self.plan, self.dialect = plan, dialect
         self.cells: dict[Field, list[str]] = defaultdict(list)
         self.terms: dict[Terms, list[tuple[list[str | None], str]]] = defaultdict(list)
+        self.aads: dict[str, str] = {}
+        """For the bind of each bound cell, the name under which a row has its associated data."""
         self.conversions: dict[str, Callable[[Any], Any]] = {}
         """What the type of a user's bind does to its value."""
         plan.writes.append(self.run)
@@ -43,14 +44,17 @@ class Sealing:
                 _store(rows, names, list(held))
         # Encrypting comes first in order to check the values, and is stored last.
         sealed = [
-            (names, field.encrypt_many([row[name] for name in names for row in rows]))
-            for field, names in self.cells.items()
+            (names, self._encrypted(field, names, rows)) for field, names in self.cells.items()
         ]
         for index, slots in self.terms.items():
             values = [value for cells, _ in slots for value in _values(index, cells, rows)]
             _store(rows, [target for _, target in slots], index.for_rows(values))
         for names, ciphertexts in sealed:
             _store(rows, names, ciphertexts)
+
+    def _encrypted(self, field: Field, names: list[str], rows: list[Row]) -> list[Any]:
+        aads = [row[self.aads[name]] for name in names for row in rows] if field.binding else None
+        return field.encrypt_many([row[name] for name in names for row in rows], aads)
 
     def read_back(
         self, columns: Sequence[Any], key: Sequence[Column[Any]], values: Operand
@@ -59,8 +63,10 @@ class Sealing:
         names = [self.plan.fresh_name() for _ in columns]
         self.plan.unsent.update(names)
         self.plan.use_operand(values)
+        fields: list[Field] = [column.type.searchable.field for column in columns]
+        reads = [*(field.column for field in fields), *bound_columns(fields)]
         query = (
-            select(*(private.raw_column(column.name, column.table) for column in columns))
+            select(*(private.raw_column(name, columns[0].table) for name in reads))
             .where(*(column == bindparam(f"k{at}") for at, column in enumerate(key)))
             .with_for_update(key_share=True)
         )
@@ -74,8 +80,8 @@ class Sealing:
                 by_name = {f"k{at}": value for at, value in enumerate(values.values("", row))}
                 found = execution.execute(query, by_name).first()
                 # A row that is gone is for the UPDATE to report.
-                for name, column, cell in zip_longest(names, columns, found or ()):
-                    row[name] = column.type.searchable.field.decrypt(cell)
+                for at, (name, field) in enumerate(zip(names, fields, strict=True)):
+                    row[name] = found and field.decrypt(found[at], *field.aads([found], reads))
 
         self.plan.lookups.append(read)
         return names

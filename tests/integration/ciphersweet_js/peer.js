@@ -50,6 +50,20 @@ const SIBLINGS = {
 };
 
 const ACTIONS = {
+  // Adds cards whose pin is bound to their id, and reads all that there are.
+  async cards(people, database, cards) {
+    const row = new sweet.EncryptedRow(people.engine, "cards").addTextField("pin", "id");
+    for (const card of cards) {
+      const stored = await row.encryptRow({ id: String(card.id), pin: card.pin });
+      database.run("INSERT INTO cards (id, pin) VALUES (?, ?)", [card.id, stored.pin]);
+    }
+    const pins = [];
+    for (const stored of database.all("SELECT id, pin FROM cards ORDER BY id")) {
+      pins.push(String((await row.decryptRow({ ...stored, id: String(stored.id) })).pin));
+    }
+    return pins;
+  },
+
   async write(row, database, people) {
     for (const person of people) {
       const [stored, terms] = await row.prepareRowForStorage(prepared(person));

@@ -103,6 +103,8 @@ class PlannedContext(_Context):  # type: ignore[misc]
         result.__class__ = ProtectedResult
         self.searchcrypt_unread: deque[Any] = deque()
         execution = self._execution
+        for finish in execution.after_insert:
+            finish(self.inserted_primary_key_rows)
         if execution.page_size is None and not execution.confirmations:
             return result
         is_full = result.read_ahead() >= (execution.page_size or 0)

@@ -7,7 +7,8 @@ from typing import Any
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import ColumnClause, Label, _truncated_label
 
-from sqla_searchcrypt.sql.building.refusals import Naming
+from sqla_searchcrypt.sql.building.bound_columns import bound_fields_among
+from sqla_searchcrypt.sql.building.refusals import Naming, unbound_read
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.filter_hooks import FilterHooks
 from sqla_searchcrypt.sql.compiling import doubts, filters, ids, keys, outputs, paging, unions
@@ -51,6 +52,8 @@ class SelectHooks(FilterHooks):
 
     def visit_textual_select(self, textual: Any, **kw: Any) -> Any:
         self._sql.doubt()
+        for field in bound_fields_among(textual.selected_columns).values():
+            raise unbound_read(field.label)
         self._scope_for(textual, kw).outputs = list(textual.selected_columns)
         return super().visit_textual_select(textual, **kw)
 

@@ -22,6 +22,13 @@ class MariaDB(Flavour):
     def concat(self, *parts: Expression) -> Expression:
         return func.concat(*parts)
 
+    def _utf8_hex(self, value: Expression) -> Expression:
+        return Fragment("hex(CONVERT({} USING utf8mb4))", value)
+
+    def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
+        # ASCII goes with the column's character set, whichever that is.
+        return self.concat(ciphertext, Fragment("CONVERT({} USING ascii)", text))
+
     def padded(self, digits: Expression, width: int) -> Expression:
         return Fragment(f"lpad({{}}, {width}, '0')", digits)
 

@@ -99,6 +99,25 @@ class Flavour:
         both = self.concat(literal_column(f"'{tag}'"), ciphertext)
         return both if is_text else self._bytes(both)
 
+    def with_bound_values(
+        self, ciphertext: Expression, columns: Sequence[Expression], is_text: bool
+    ) -> Expression:
+        """A bound cell as `RowBinding.split` takes it. It is NULL where the cell is."""
+        parts: list[Expression] = []
+        for column in columns:
+            digits = Fragment(
+                "CASE WHEN {} IS NULL THEN '-' ELSE {} END", column, self._utf8_hex(column)
+            )
+            parts += [literal_column("','"), digits]
+        return self._appended(ciphertext, self.concat(*parts), is_text)
+
+    def _utf8_hex(self, value: Expression) -> Expression:
+        return self.hex(value, True)
+
+    def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
+        both = self.concat(ciphertext, text)
+        return both if is_text else self._bytes(both)
+
     def sortable(self, term: Expression, ciphertext: Expression, is_text: bool) -> Expression:
         """One value that sorts as `term` does and ends with `ciphertext`, for MIN and MAX."""
         return self._bytes(self.concat(term, self._bytes(ciphertext)))

@@ -45,6 +45,14 @@ class PostgreSQL(Flavour):
             return func.min(ciphertext)
         return self.term_of(func.min(self.sortable_term(ciphertext)))
 
+    def _utf8_hex(self, value: Expression) -> Expression:
+        return self.hex(Fragment("CAST({} AS TEXT)", value), True)
+
+    def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
+        return self.concat(
+            ciphertext, text if is_text else Fragment("convert_to({}, 'UTF8')", text)
+        )
+
     def sortable(self, term: Expression, ciphertext: Expression, is_text: bool) -> Expression:
         text = ciphertext if is_text else Fragment(_HEX, ciphertext)
         return self.concat(self.sortable_term(term), text)

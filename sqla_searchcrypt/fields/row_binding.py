@@ -1,0 +1,72 @@
+"""What ties a ciphertext to its row: associated data, made from some of the row's plain columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+from sqla_searchcrypt.crypto.hierarchy import pack
+from sqla_searchcrypt.errors import DecryptionError
+
+_HYPHENATED_UUID = re.compile(rb"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+# Not UTF-8, so no value has it. Empty associated data would let an unbound cell in.
+_NOTHING = b"\xff"
+
+
+@dataclass(frozen=True)
+class RowBinding:
+    """It works on the text of stored values, so a migration needs to know no column's type."""
+
+    columns: tuple[str, ...]
+    as_ciphersweet: bool
+
+    def aad(self, stored: Sequence[Any]) -> bytes:
+        """For one row's values of `columns`, as a driver sends or returns them."""
+        return self._of_texts([self._text(value) for value in stored])
+
+    def split(self, joined: Any) -> tuple[Any, bytes]:
+        """The cell and its associated data, from the form in which a statement selects them.
+
+        That is the cell and then, for each column, a comma and its text in hex, or `-` for NULL.
+        It is parsed from the end, which SQL wrote, so no stored cell can bring its own.
+        """
+        try:
+            data = joined.encode() if isinstance(joined, str) else bytes(joined)
+            cell, *parts = data.rsplit(b",", len(self.columns))
+            texts = [None if part == b"-" else bytes.fromhex(part.decode()) for part in parts]
+        except (TypeError, ValueError):
+            texts = []
+        if len(texts) != len(self.columns):
+            raise DecryptionError("the value was read without the columns that it is bound to")
+        return cell, self._of_texts(texts)
+
+    def of_no_row(self) -> tuple[str, bytes]:
+        """What `split` takes after a cell, and the associated data, for values that no row has."""
+        ending = ",fefe" * len(self.columns)
+        return ending, self.split(ending)[1]
+
+    def _of_texts(self, texts: Sequence[bytes | None]) -> bytes:
+        if self.as_ciphersweet:
+            return texts[0] or _NOTHING
+        return pack(*[_NOTHING if text is None else _portable(text) for text in texts])
+
+    def _text(self, stored: Any) -> bytes | None:
+        if stored is None:
+            return None
+        if type(stored) is int or isinstance(stored, UUID):
+            return str(stored).encode()
+        if isinstance(stored, str):
+            return stored.encode(errors="surrogatepass")
+        raise DecryptionError(
+            f"it is bound to {', '.join(self.columns)}, which must hold integers, text or UUIDs,"
+            f" and not {type(stored).__name__}"
+        )
+
+
+def _portable(text: bytes) -> bytes:
+    """Databases with no UUID type store one without its hyphens."""
+    is_uuid = len(text) == 36 and _HYPHENATED_UUID.fullmatch(text)
+    return text.replace(b"-", b"") if is_uuid else text

@@ -1,0 +1,79 @@
+"""The statements that a write of bound cells needs beside its own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import Column, Dialect, MetaData, Table, Uuid, bindparam, select, text
+from sqlalchemy.sql import operators
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.errors import InvalidValue, SearchCryptError
+from sqla_searchcrypt.sql.building.bound_columns import kind_of
+from sqla_searchcrypt.sql.runtime.plan import Execution
+
+Stored = Mapping[str, Any]
+"""Values as the driver takes them, by the names of their columns."""
+
+
+class _Verbatim(TypeEngine[Any]):
+    """Unlike NullType, SQLAlchemy does not replace it with a guess."""
+
+    if hasattr(operators, "OperatorClass"):  # SQLAlchemy 2.1
+        operator_classes = operators.OperatorClass.ANY
+
+
+class BoundRows:
+    """A table with no encryption, no conversion and no `onupdate`."""
+
+    def __init__(self, table: Table, dialect: Dialect) -> None:
+        types = {c.name: Uuid if kind_of(c.type, dialect) is Uuid else _Verbatim for c in table.c}
+        columns = (Column[Any](c.name, types[c.name]()) for c in table.c)
+        self._table = Table(table.name, MetaData(), *columns, schema=table.schema)
+
+    def lock(self, execution: Execution, key: Stored, names: Sequence[str]) -> Stored | None:
+        """None for a row that is gone, which is for the UPDATE to report."""
+        if execution.connected().dialect.name == "sqlite":
+            # It has no row locks, and its driver begins a transaction only for a write.
+            execution.execute(self._table.delete().where(text("0")), {})
+        query = self._select(key, names).with_for_update(key_share=True)
+        found = execution.execute(query, {}).first()
+        return None if found is None else dict(zip(names, found, strict=True))
+
+    def check_spelling(self, execution: Execution, label: str, pins: Stored) -> None:
+        """Raises if the pins also match a row that spells one of them in another way."""
+        for found in execution.execute(self._select(pins, list(pins)), {}).all():
+            for (name, pin), stored in zip(pins.items(), found, strict=True):
+                if pin != stored:
+                    raise InvalidValue(
+                        f"{label} is bound to {name}, and a row that matches has that spelled in"
+                        f" another way; set {name} too, or change the rows through the ORM"
+                    )
+
+    def set_cells(
+        self, execution: Execution, label: str, name: str, cells: Sequence[tuple[Stored, Any]]
+    ) -> None:
+        """Each of `cells` is a row's key and its ciphertext."""
+        columns = [self._table.c[part] for part in cells[0][0]]
+        update = self._table.update().values({name: bindparam("searchcrypt_cell")})
+        update = update.where(*(c == bindparam(f"searchcrypt_{n}") for n, c in enumerate(columns)))
+        rows = [
+            {"searchcrypt_cell": cell} | {f"searchcrypt_{n}": v for n, v in enumerate(key.values())}
+            for key, cell in cells
+        ]
+        result = execution.execute(update, rows)
+        counts = len(rows) == 1 or result.supports_sane_multi_rowcount()
+        if counts and result.rowcount != len(rows):
+            raise SearchCryptError(
+                f"{label}: a new row could not be updated to bind this to its key; let this user"
+                " update the rows that it inserts, or make the keys in Python"
+            )
+
+    def _select(self, equal: Stored, names: Sequence[str]) -> Any:
+        c = self._table.c
+        tests = (
+            c[name].is_(None) if value is None else c[name] == bindparam(None, value, c[name].type)
+            for name, value in equal.items()
+        )
+        return select(*(c[name] for name in names)).where(*tests)
