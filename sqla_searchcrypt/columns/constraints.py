@@ -131,7 +131,9 @@ def _index_behind(key: Any, unique: bool) -> Terms:
     column = getattr(key, "element", key)
     searchable = column.type.searchable
     index: Terms | None = (
-        searchable.uniqueness if unique else searchable.ranges or searchable.equality
+        searchable.uniqueness
+        if unique
+        else searchable.order or searchable.buckets or searchable.equality
     )
     if index is None:
         needed = _FOR_UNIQUENESS if unique else "one"

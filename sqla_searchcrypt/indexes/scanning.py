@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+DEFAULT_ROWS = 250_000
+
 
 @dataclass(frozen=True, eq=False)
 class Scanning:

@@ -10,7 +10,7 @@ from sqla_searchcrypt.fields import transforms
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.composite import CompoundTerms
-from sqla_searchcrypt.indexes.scanning import Scanning
+from sqla_searchcrypt.indexes.scanning import DEFAULT_ROWS, Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.indexes.text import TextTerms
 
@@ -32,15 +32,18 @@ class Searchable:
         self.order = next((i for i in self.readable if i.sorts and i.exact), None)
         """Serves sorting, and ranges with no need to decrypt."""
 
-        self.ranges = self.order or next((i for i in self.readable if i.sorts), None)
-        """Serves or narrows ranges."""
+        is_natural = self.order is None and not (scan and scan.order)
+        self.buckets = next((i for i in self.readable if i.sorts and is_natural), None)
+        """In its absence, narrows ranges and the first rows of a sort."""
+
+        self.within_buckets = (scan or Scanning(DEFAULT_ROWS, None)) if self.buckets else None
+        """Ranks the rows that `buckets` cannot tell apart."""
 
         self.patterns = next((i for i in self.readable if isinstance(i, TextTerms)), None)
         """Narrows LIKE."""
 
         verbatim = [i for i in self.readable if not i.member_transforms]
-        verbatim = [i for i in verbatim if i.exact or i.kind == "blind"]
-        verbatim.sort(key=lambda index: not index.exact)
+        verbatim.sort(key=lambda index: (not index.exact, not index.exact and index.sorts))
         unnamed = self.named(BlindTerms.UNNAMED)
 
         self.equality = unnamed or next(iter(verbatim), None)

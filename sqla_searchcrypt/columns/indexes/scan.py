@@ -7,10 +7,8 @@ from typing import Any
 
 from sqla_searchcrypt.columns.indexes.declaration import Declaration
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.indexes.scanning import Scanning
+from sqla_searchcrypt.indexes.scanning import DEFAULT_ROWS, Scanning
 from sqla_searchcrypt.indexes.terms import shown
-
-DEFAULT_ROWS = 250_000
 
 
 class Scan(Declaration):

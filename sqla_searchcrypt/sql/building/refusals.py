@@ -25,6 +25,9 @@ def needs_scan(label: str, what: object) -> UnsupportedQuery:
 
 
 def needs_order(column: Searchable, what: object) -> UnsupportedQuery:
+    if column.buckets:
+        way_out = "its buckets serve only the ORDER BY of a SELECT with LIMIT, so add Scan() to it"
+        return operation(column.field.label, what, way_out)
     if column.field.codec.range_bits is None:
         return needs_equality(column, what, index=None)
     return operation(column.field.label, what, "add a RangeIndex() or Scan() to the column")
@@ -45,7 +48,7 @@ def exact_index(column: Searchable) -> str | None:
     field = column.field
     if field.backend.name == "fips" and field.codec.python_type in (str, bytes):
         return None
-    taken = any(not index.sorts for index in column.indexes)
+    taken = any(index.kind == "blind" for index in column.indexes)
     return 'BlindIndex("whole", bits=256)' if taken else "BlindIndex(bits=256)"
 
 

@@ -11,6 +11,7 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.elements import Grouping
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Narrowing
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
@@ -52,7 +53,8 @@ class Ask:
     def is_monotone(self) -> bool:
         """Whether a row that fails it can do nothing but drop out of the statement's result."""
         inner = [scope for scope in self.scope.outwards() if scope.depth > 1]
-        return not self.in_outer_join and all(s.is_monotone and not s.summarises for s in inner)
+        passes_on = (s.is_monotone and not s.summarises and not s.extremes for s in inner)
+        return not self.in_outer_join and all(passes_on)
 
     def filler(self, sql: Compilation) -> Placeholder:
         """Each use of the question gets the same placeholders."""
@@ -101,10 +103,12 @@ def decide(
     way_out: str,
     narrow: Narrow | None = None,
     scans: bool = False,
+    reads_table: bool = False,
 ) -> Expression:
     """The comparison, with `test` as the judge of the rows that `narrow` leaves unsure.
 
     With no `narrow`, or one that `scans` for some parameters, the columns need `Scan()`.
+    `reads_table` says that no B-tree serves `narrow`.
     """
     narrowing = narrow(formula.carriers) if narrow else None
     if narrowing and narrowing.unsure is None:
@@ -122,6 +126,7 @@ def decide(
     key = (comparison.op, comparison.through, *comparison.modifiers.items(), operand.key, inverts)
     fields = [carrier.field for carrier in formula.carriers]
     question = Question(formula.label, fields, judge, filtering, way_out, max_rows=max_rows)
+    question.reads_table = reads_table
     ask = _ask(sql, (key, filtering), formula, question, narrow)
     sql.plan.use_operand(operand)
     new, many = ask.filler(sql), sql.compiler.for_executemany
@@ -145,10 +150,12 @@ def decide(
     return decided
 
 
-def rank(sql: Compilation, formula: Formula, what: str = "sorting") -> Decided:
+def rank(
+    sql: Compilation, formula: Formula, what: str = "sorting", scan: Scanning | None = None
+) -> Decided:
     """Bytes that sort and group as the formula's values do. Rows with none are left out."""
-    scan = formula.scanning(what)
-    key = formula.sort_key(what, enums_as_declared=sql.flavour.name != "sqlite")
+    scan = scan or formula.scanning(what)
+    key = formula.sort_key(what, scan, enums_as_declared=sql.flavour.name != "sqlite")
 
     def judge(row: Row) -> Callable[[Columns], Sequence[Any]]:
         if key is None:
@@ -157,7 +164,9 @@ def rank(sql: Compilation, formula: Formula, what: str = "sorting") -> Decided:
 
     fields = [carrier.field for carrier in formula.carriers]
     way_out = "raise Scan(max_rows=…)"
-    if formula.codec and formula.codec.range_bits:
+    if formula.column and formula.column.searchable.buckets:
+        way_out = f"give {formula.label} a narrower bucket or none"
+    elif formula.codec and formula.codec.range_bits:
         way_out = f"add a RangeIndex() to {formula.label}"
     question = Question(formula.label, fields, judge, False, way_out, max_rows=scan.max_rows)
     ask = _ask(sql, "rank", formula, question, None)
@@ -168,7 +177,10 @@ def rank(sql: Compilation, formula: Formula, what: str = "sorting") -> Decided:
         homes = [Handled(c.home.column, c.field.backend.handle, c.is_text) for c in ask.carriers]  # type: ignore[union-attr]
         is_left_joined = source.region.parent and source.region is not source.scope.core
         region = source.region if is_left_joined else source.scope.core
-        region.guarded[ask] = Decided(ask, sql.flavour.rank(homes, ask.filler(sql))[1])
+        new = ask.filler(sql)
+        named = sql.flavour.rank(homes, new)[1]
+        is_inner = source.region is source.scope.core
+        region.guarded[ask] = Decided(ask, _by_key(sql, ask, new, named) if is_inner else named)
     return Decided(ask, sql.flavour.rank(_cells(formula), ask.filler(sql))[0])
 
 
@@ -179,7 +191,7 @@ def _cells(formula: Formula) -> list[Handled]:
 def _by_key(sql: Compilation, ask: Ask, new: Placeholder, named: Expression) -> Expression:
     """Saves the database a second scan, where a scan has found few rows."""
     first = ask.carriers[0]
-    if ask.question.max_rows is None or sql.compiler.for_executemany or first.home is not first:
+    if not ask.question.wants_keys or sql.compiler.for_executemany or first.home is not first:
         return named
     key = ask.source.integer_key if ask.source else None
     return named if key is None else and_(sql.flavour.by_key(key, new), named)

@@ -171,7 +171,7 @@ class ColumnCarrier(Carrier):
 
     def term(self, index: Terms | Scanning) -> Expression:
         if isinstance(index, Scanning):
-            return asking.rank(self.sql, self.formula())
+            return asking.rank(self.sql, self.formula(), scan=index)
         self.check_repeatable()
         origin = innermost(self.table)
         if origin is not None and origin == self.source.table:

@@ -95,9 +95,11 @@ class Formula:
             scans.append(carrier.searchable.scan)
         return Scanning(min(scan.max_rows for scan in scans), scans[0].order)
 
-    def sort_key(self, what: object, enums_as_declared: bool) -> Callable[[Any], Any] | None:
+    def sort_key(
+        self, what: object, scan: Scanning, enums_as_declared: bool
+    ) -> Callable[[Any], Any] | None:
         """Has equal results just for equal values. None where the values sort as they are."""
-        codec, order = self.codec, self.scanning(what).order
+        codec, order = self.codec, scan.order
         natural: Callable[[Any], Any] | None = None
         if codec and not codec.indexable:
             raise refusals.operation(self.label, what)

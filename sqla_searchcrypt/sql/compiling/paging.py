@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,7 @@ from sqla_searchcrypt.sql.compiling.shapes import directed, redirected
 from sqla_searchcrypt.sql.compiling.targets import Target, select_of
 from sqla_searchcrypt.sql.runtime.lookup import Lookup
 from sqla_searchcrypt.sql.runtime.operands import Operand
-from sqla_searchcrypt.sql.runtime.pages import PagedLookup, Ranking
+from sqla_searchcrypt.sql.runtime.pages import PagedLookup, Ranking, SeveralPages
 from sqla_searchcrypt.sql.runtime.questions import Columns
 
 _MARKER = re.compile("\0\\d+\0")
@@ -49,16 +50,43 @@ def record_order(sql: Compilation) -> None:
         scope.sort_keys.append(piece)
 
 
-def paged(sql: Compilation, target: Target, whole: Lookup) -> PagedLookup | None:
+def paged(sql: Compilation, target: Target, whole: Lookup) -> Lookup | None:
     source = target.source
     if source is None or not _has_page(sql, target, source):
         return None
-    scope, asks, lock = source.scope, list(target.asks), sql.flavour.lock(target.lock)
+    if source.scope.extremes:
+        return _ends(sql, target, source.scope, whole)
+    return _page(sql, target, source.scope, whole, source.scope.sort_keys)
+
+
+def _ends(sql: Compilation, target: Target, scope: Scope, whole: Lookup) -> Lookup | None:
+    """For `min` and `max`: a page of one row from either end."""
+    ranks = [ask for ask in target.asks if ask.is_rank and ask.scope is scope]
+    if len(ranks) != 1:
+        return None
+    pages = []
+    for term, descending in scope.extremes:
+        key = replace(term, sql=f"{term.sql} DESC") if descending else term
+        order, present = (key, (ranks[0], descending, False)), Piece.of("{} IS NOT NULL", [term])
+        pages.append(_page(sql, target, scope, whole, order, present))
+    found = list(filter(None, pages))
+    return SeveralPages(**vars(whole), pages=found) if all(pages) else None
+
+
+def _page(
+    sql: Compilation,
+    target: Target,
+    scope: Scope,
+    whole: Lookup,
+    sort_keys: Sequence[Piece | tuple[asking.Ask, bool, bool]],
+    *further_bounds: Piece,
+) -> PagedLookup | None:
+    asks, lock = list(target.asks), sql.flavour.lock(target.lock)
     conditions = scope.core.conditions
     asking_conditions = [c for c in conditions if any(leaf.ask for leaf in c.leaves())]
     leaves = [leaf for condition in conditions for leaf in condition.leaves()]
     plain = [leaf.piece for leaf in leaves if not leaf.ask]
-    order = [key for key in scope.sort_keys if isinstance(key, Piece)]
+    order = [key for key in sort_keys if isinstance(key, Piece)]
     froms = [scope.rendered.get(id(element)) for element in scope.froms]
     if not all(_is_repeatable(piece, scope) for piece in (*plain, *order, *froms)):
         return None
@@ -70,15 +98,15 @@ def paged(sql: Compilation, target: Target, whole: Lookup) -> PagedLookup | None
     columns = target.selected(sql)
     tests = [_test(condition, asks, columns) for condition in asking_conditions]
     ranking = None
-    if scope.sort_keys and not isinstance(last := scope.sort_keys[-1], Piece):
+    if sort_keys and not isinstance(last := sort_keys[-1], Piece):
         if last[0] not in asks or (order and lock):
             return None
         ranking = Ranking(asks.index(last[0]), last[1], last[2], bool(order))
         columns += [Piece.of("dense_rank() OVER (ORDER BY {})", order, ", ")] if order else []
     bounds = [condition.relaxed(lambda piece: True) for condition in conditions]
-    rows = select_of(columns, list(filter(None, froms)), list(filter(None, bounds)))
+    rows = select_of(columns, list(filter(None, froms)), [*filter(None, bounds), *further_bounds])
     query = Piece.of("{}", [rows, Piece.of(" ORDER BY {}" if order else "", order, ", ")])
-    sizes = private.page_of(scope.statement)
+    sizes = None if scope.extremes else private.page_of(scope.statement)
     values = [value_of(sql, size) for size in sizes or ()]
     if not all(values):
         return None
@@ -93,7 +121,7 @@ def paged(sql: Compilation, target: Target, whole: Lookup) -> PagedLookup | None
         sizes=sql.plan.use_operand(Operand(list(filter(None, values)), "list")) if sizes else None,
         matches=partial(_combined, all, tests),
         ranking=ranking,
-        is_result=scope.depth == 1,
+        is_result=scope.depth == 1 and not scope.extremes,
         only_named=any(ask.is_rank for ask in asks) or any(c.only_named for c in conditions),
         locks=bool(lock),
         writes=target.lock.writes,
@@ -109,9 +137,8 @@ def _has_page(sql: Compilation, target: Target, source: Source) -> bool:
     ):
         return False
     is_limited = private.has_row_limit(scope.statement)
-    if private.page_of(scope.statement) is None and (
-        is_limited or scope.wanted is not Wanted.EXISTENCE
-    ):
+    needs_one_row = scope.extremes or (scope.wanted is Wanted.EXISTENCE and not is_limited)
+    if private.page_of(scope.statement) is None and not needs_one_row:
         return False
     # A page that turns out short has the statement run again, unless locks prevent that.
     can_repeat = not sql.has_writes or (lock.writes and bool(sql.flavour.lock(lock)))

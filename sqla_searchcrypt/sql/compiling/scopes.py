@@ -162,6 +162,10 @@ class Scope:
     """The same, for a subquery at the place that is being rendered."""
     in_outer_join: bool = False
     """Whether that place is the ON of an outer join."""
+    has_plain_clauses: bool = False
+    """Whether it could summarise only through its outputs: no GROUP BY, DISTINCT or the like."""
+    extremes: Sequence[tuple[Piece, bool]] = ()
+    """If it gives only a column's `min` or `max`: for each, the bucket and whether it is `max`."""
     summarises: bool = False
     """Whether its rows may be other than those that pass its WHERE."""
 

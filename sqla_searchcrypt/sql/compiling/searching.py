@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sqlalchemy import ClauseElement
@@ -12,11 +13,12 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.searched import Searched
-from sqla_searchcrypt.indexes.terms import Parameter, Terms
+from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Terms
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import asking
+from sqla_searchcrypt.sql.compiling.carriers import Carrier
 from sqla_searchcrypt.sql.compiling.comparisons import Comparison, Operator, operand_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
@@ -52,8 +54,28 @@ def parameter(sql: Compilation, operand: Operand, index: Terms) -> Parameter:
 
 def through(sql: Compilation, index: Terms, op: Operator, operand: Operand) -> asking.Narrow:
     """Has `index` say what it can about `column <op> operand`."""
-    new = parameter(sql, operand, index)
-    return lambda carriers: index.narrow(op, carriers[0].term(index), new)
+    return on_term(index, partial(index.narrow, op), parameter(sql, operand, index))
+
+
+def on_term(
+    index: Terms, narrow: Callable[[Expression, Parameter], Narrowing], new: Parameter
+) -> asking.Narrow:
+    """The statement and its look-up get the same parameters, so each is computed once."""
+    made: list[Expression] = []
+
+    def narrowing(carriers: Sequence[Carrier]) -> Narrowing:
+        earlier = iter(list(made))
+
+        def once(
+            convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
+        ) -> Expression:
+            if (found := next(earlier, None)) is None:
+                made.append(found := new(convert, type_))
+            return found
+
+        return narrow(carriers[0].term(index), once)
+
+    return narrowing
 
 
 def way_out(formula: Formula, index: Terms | None, helps: str) -> str:
@@ -63,6 +85,8 @@ def way_out(formula: Formula, index: Terms | None, helps: str) -> str:
         return f"add {helps} to {formula.label}; or {more}" if helps and formula.column else more
     if index.sorts:
         return f"give {index.label} a narrower bucket"
+    if index.kind == "text":
+        return f"search for more characters, or give the TextIndex on {index.label} more bits"
     return (
         f"make the index on {index.label} exact with bits=256, which shows which rows are equal"
         " (a few more bits do not help with a common value)"

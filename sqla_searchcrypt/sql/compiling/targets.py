@@ -39,7 +39,7 @@ class Target:
 
     def selected(self, sql: Compilation) -> list[Piece]:
         """The cells, and the primary key where a scan can use it."""
-        scans = any(ask.question.max_rows is not None for ask in self.asks)
+        scans = any(ask.question.wants_keys for ask in self.asks)
         key = self.source.integer_key if self.source and scans else None
         cells = [sql.record(column.cell) for column in self.columns.values()]
         return [*cells, Piece(0, "NULL") if key is None else sql.record(key)]

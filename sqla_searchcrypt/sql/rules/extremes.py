@@ -1,6 +1,9 @@
 """`min` and `max`. The smallest term picks the row, and its ciphertext is what is returned.
 
 func.min(income)      substr(min(income_ope || income), <size of a term> + 1)
+
+Under Scan() or buckets, a rank stands in for the term. Where a SELECT gives nothing else, only the
+rows of the first or last bucket need one.
 """
 
 from __future__ import annotations
@@ -16,10 +19,11 @@ from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compiling import keys
-from sqla_searchcrypt.sql.compiling.carriers import Carrier, Derived, may_carry
+from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier, Derived, may_carry
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import call_in, with_function
+from sqla_searchcrypt.sql.compiling.scopes import Scope
+from sqla_searchcrypt.sql.compiling.shapes import call_in, unwrapped, with_function
 
 
 class Extremes(Rule):
@@ -30,11 +34,29 @@ class Extremes(Rule):
         inner = sql.carrier(arguments[0])
         return inner and _Extreme(element, name, inner)
 
+    def select(self, sql: Compilation, scope: Scope) -> None:
+        if scope.order_by or not scope.has_plain_clauses:
+            return
+        names, columns = set(), {}
+        for output in map(unwrapped, scope.outputs):
+            name, arguments = call_in(output) if isinstance(output, Function) else ("", [])
+            is_extreme = name in ("min", "max") and len(arguments) == 1
+            column = sql.carrier(arguments[0]) if is_extreme else None
+            if not isinstance(column, ColumnCarrier) or not column.searchable.buckets:
+                return
+            names.add(name)
+            columns[column.identity] = column, column.searchable.buckets
+        if len(columns) == 1:
+            ((column, buckets),) = columns.values()
+            term = sql.record(column.term(buckets))
+            scope.extremes = [(term, name == "max") for name in sorted(names)]
+            scope.summarises = False
+
 
 class _Extreme(Derived):
     def __init__(self, whole: ClauseElement, name: str, inner: Carrier) -> None:
         super().__init__(inner)
-        self.order = keys.order_of(inner, f"{name.upper()}()")
+        self.order = inner.searchable.within_buckets or keys.order_of(inner, f"{name.upper()}()")
         self.whole, self.name = whole, name
 
     def ciphertext(self) -> Expression:

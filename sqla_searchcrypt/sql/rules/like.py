@@ -2,6 +2,7 @@
 
 name.ilike("%ada%")      <the look-up found it>                             -- Scan()
 email.ilike("a@b.c")     email_bidx IN (:terms) AND <the look-up found it>  -- no wildcard
+town.like("%ford")       <town_text has its bits> AND <the look-up found it>    -- TextIndex()
 """
 
 from __future__ import annotations
@@ -10,8 +11,9 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Integer
+from sqlalchemy import Integer, and_
 from sqlalchemy.sql import operators
+from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.indexes.terms import Narrowing, Terms
 from sqla_searchcrypt.sql.building import refusals
@@ -21,6 +23,7 @@ from sqla_searchcrypt.sql.compiling import asking, searching
 from sqla_searchcrypt.sql.compiling.carriers import Carrier
 from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.runtime import text
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
@@ -54,11 +57,14 @@ class Like(Rule):
             pattern = parsed(*operand.values(formula.label, row))
             return pattern.matcher() if pattern else lambda found: [None for _ in found]
 
-        column = formula.column
+        column, scans = formula.column, all(c.searchable.scan for c in formula.carriers)
+        narrow = filters = _by_trigrams(sql, formula, operand, parsed, scans)
         index = column and next(iter(column.searchable.caseless), None)
-        narrow = None
         if column and index and test.op is operators.ilike_op:
-            narrow = _without_wildcards(sql, column, index, operand, parsed, lower)
+            takes_all = scans or bool(filters)
+            whole = _without_wildcards(sql, column, index, operand, parsed, lower, takes_all)
+            narrow = _both(whole, filters) if whole and filters else whole or filters
+        patterns = formula.carriers[0].searchable.patterns if filters else None
         return asking.decide(
             sql,
             test,
@@ -66,8 +72,9 @@ class Like(Rule):
             operand,
             judge,
             narrow=narrow,
-            scans=bool(column and column.searchable.scan),
-            way_out=searching.way_out(formula, None, "a TextIndex()"),
+            scans=scans,
+            reads_table=bool(filters),
+            way_out=searching.way_out(formula, patterns, "a TextIndex()"),
         )
 
 
@@ -87,6 +94,49 @@ def parser(sql: Compilation, test: Comparison) -> Callable[[Any], text.Pattern |
     return parsed
 
 
+def _both(first: asking.Narrow, second: asking.Narrow) -> asking.Narrow:
+    def narrow(carriers: Sequence[Carrier]) -> Narrowing:
+        bound = and_(first(carriers).bound, second(carriers).bound)
+        return Narrowing(bound, bound)
+
+    return narrow
+
+
+def _by_trigrams(
+    sql: Compilation,
+    formula: Formula,
+    operand: Operand,
+    parsed: Callable[[Any], text.Pattern | None],
+    scans: bool,
+) -> asking.Narrow | None:
+    """The filter ignores case, so it serves through `lower` and `upper` too."""
+    margin: list[str] = []
+    while formula.call and formula.call[0] in ("lower", "upper", "trim", "ltrim", "rtrim"):
+        name, formula = formula.call
+        # After trimming, the pattern's ends need not be the value's.
+        margin = [""] if name.endswith("trim") else margin
+    index = formula.column.searchable.patterns if formula.column else None
+    if index is None:
+        return None
+    new = searching.parameter(sql, operand, index)
+
+    def runs(given: Any) -> list[str] | None:
+        if (pattern := parsed(given)) is None:
+            return None
+        found = [*margin, *pattern.runs, *margin]
+        if not scans and not index.narrows(found):
+            what = "a pattern without three characters in a row, or two at its start or end,"
+            raise refusals.needs_scan(index.label, what)
+        return found
+
+    def of_runs(
+        convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
+    ) -> Expression:
+        return new(lambda patterns: convert(list(map(runs, patterns))), type_)
+
+    return searching.on_term(index, index.narrow_pattern, of_runs)
+
+
 def _without_wildcards(
     sql: Compilation,
     column: Carrier,
@@ -94,9 +144,10 @@ def _without_wildcards(
     operand: Operand,
     parsed: Callable[[Any], text.Pattern | None],
     lower: text.Case,
+    takes_all: bool,
 ) -> asking.Narrow | None:
     """Only the execution shows whether the pattern has a wildcard."""
-    label, scans = column.label, column.searchable.scan is not None
+    label = column.label
     if sql.compiler.for_executemany:
         return None
 
@@ -104,7 +155,7 @@ def _without_wildcards(
         pattern = parsed(values[0])
         runs = pattern.runs if pattern else [""]
         found = text.spellings(runs, lower, index.message) if len(runs) == 1 else None  # type: ignore[attr-defined]
-        if found is None and not scans:
+        if found is None and not takes_all:
             raise refusals.needs_scan(label, "ILIKE with a wildcard, such as an unescaped _,")
         return found
 

@@ -2,6 +2,7 @@
 
 pay > 5      pay_ope > :term             -- a range index
              <the look-up found it>      -- Scan()
+             pay_ope >= :edge AND (pay_ope != :edge OR <the look-up found it>)    -- buckets
 """
 
 from __future__ import annotations
@@ -26,16 +27,18 @@ class Ranges(Rule):
         operand = searching.searched(sql, test, formula) if formula else None
         if formula is None or operand is None:
             return None
-        if carrier := sql.carrier(test.left):
+        column = formula.column if formula.codec else None
+        buckets = column.searchable.buckets if column else None
+        if (carrier := sql.carrier(test.left)) and not buckets:
             index = keys.order_of(carrier, test.op)
             if isinstance(index, Terms):
                 narrowing = searching.through(sql, index, test.op, operand)([carrier])
                 return test.signed(narrowing.bound)
-        order = formula.scanning(test.op).order
-        if order and sql.is_evaluated and not test.is_redefined:
+        scan = (column and column.searchable.within_buckets) or formula.scanning(test.op)
+        if scan.order and sql.is_evaluated and not test.is_redefined:
             way_out = 'write `column > value`, or pass synchronize_session="fetch"'
             raise refusals.operation(formula.label, "this form of comparison", way_out)
-        key = formula.sort_key(test.op, enums_as_declared=sql.flavour.name == "postgresql")
+        key = formula.sort_key(test.op, scan, enums_as_declared=sql.flavour.name == "postgresql")
         comparable = formula.codec.comparable if formula.codec else searching.as_text
         if formula.codec and not formula.codec.compares_as_is:
             comparable = formula.codec.native  # since `key` makes it comparable
@@ -51,5 +54,6 @@ class Ranges(Rule):
             ]
 
         can_index = formula.codec and formula.codec.range_bits
-        way_out = searching.way_out(formula, None, "a RangeIndex()" if can_index else "")
-        return asking.decide(sql, test, formula, operand, judge, way_out=way_out)
+        way_out = searching.way_out(formula, buckets, "a RangeIndex()" if can_index else "")
+        narrow = searching.through(sql, buckets, op, operand) if buckets else None
+        return asking.decide(sql, test, formula, operand, judge, way_out=way_out, narrow=narrow)

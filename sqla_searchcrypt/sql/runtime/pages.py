@@ -92,16 +92,18 @@ class PagedLookup(Lookup):
             if size is not None and (size > limit or (ranking and not ranking.after_other_keys)):
                 size = None
             kept: list[Match] = []
-            count, total, last = 0, 0, None
+            count = total = 0
             for batch in self._read(size, row, execution):
                 found = self._matches(batch, answers)
-                count, total, last = count + len(batch), total + len(found), batch[-1]
+                count, total = count + len(batch), total + len(found)
                 kept = self._trimmed(kept + found, needed)
+                # With a ranking, the rows that tie on the other keys must all have been read.
+                is_cut = ranking and any(match[1][-1] == batch[-1][-1] for match in kept)
+                has_more = size is not None and (count == size or len(batch) == BATCH_SIZE)
+                if has_more and len(kept) >= needed and not is_cut:
+                    return kept, size, True
             if size is None or count < size:
                 return kept, size, len(kept) < total
-            # With a ranking, the rows that tie on the other keys must all have been read.
-            if len(kept) >= needed and not (ranking and any(m[1][-1] == last[-1] for m in kept)):  # type: ignore[index]
-                return kept, size, True
             size = None if size == limit else min(size * _GROWTH, limit)
 
     def _read(self, size: int | None, row: Row, execution: Execution) -> Iterator[Batch]:
@@ -135,6 +137,17 @@ class PagedLookup(Lookup):
             return [match for match in found if match[0] >= last]
         last = heapq.nsmallest(needed, map(itemgetter(0), found))[-1]
         return [match for match in found if match[0] <= last]
+
+
+@dataclass
+class SeveralPages(Lookup):
+    """Names the rows of each of `pages`."""
+
+    pages: Sequence[PagedLookup]
+
+    def answer(self, answers: list[Answer], row: Row, execution: Execution) -> None:
+        for page in self.pages:
+            page.answer(answers, row, execution)
 
 
 def _identity(columns: Sequence[Any]) -> tuple[Any, ...]:

@@ -37,6 +37,13 @@ class Question:
     """Of `Scan()`, where no index narrows the rows."""
     outputs: dict[str, Callable[[Answer], Any]] = field(default_factory=dict)
     """How to fill each placeholder."""
+    reads_table: bool = False
+    """Whether the database has to test every row, although an index narrows what is decrypted."""
+
+    @property
+    def wants_keys(self) -> bool:
+        """Whether naming rows by primary key can save the statement a second pass."""
+        return self.reads_table or self.max_rows is not None
 
 
 class Answer:

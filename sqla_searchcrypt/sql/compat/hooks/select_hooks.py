@@ -82,6 +82,7 @@ class SelectHooks(FilterHooks):
         is_odd = private.has_extensions(select) or bool(select._distinct_on)
         scope.correlates = not scope.group_by
         scope.summarises |= bool(is_odd or scope.group_by or having or private.is_distinct(select))
+        scope.has_plain_clauses = not scope.summarises
         scope.summarises |= any(map(doubts.may_summarise, parts))
         lock = private.row_lock(select)
         # Only PostgreSQL refuses the columns that differ within a group.
