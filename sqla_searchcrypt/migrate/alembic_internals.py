@@ -97,11 +97,14 @@ def owns_transaction(context: MigrationContext) -> bool:
 
 
 def intercept(context: MigrationContext, around: Callable[..., Any]) -> Callable[[], None]:
-    """Passes each operation's statements to `around(statement, send)`. Returns how to stop."""
+    """Passes each operation's statements to `around(statement, send)`. Returns how to stop.
+
+    `send` takes the statement, or another in its place.
+    """
     send = context.impl._exec
 
     def intercepted(statement: Any, *args: Any, **kw: Any) -> Any:
-        return around(statement, lambda: send(statement, *args, **kw))
+        return around(statement, lambda final: send(final, *args, **kw))
 
     vars(context.impl)["_exec"] = intercepted
     return lambda: delattr(context.impl, "_exec")

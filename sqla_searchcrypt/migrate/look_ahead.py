@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import FrameType
+from types import FrameType, SimpleNamespace
 from typing import Any
 
 import alembic.op
@@ -61,6 +61,7 @@ class Reading:
     last_line: int = 0
     _dropped: list[str] = field(default_factory=list)
     _altered: set[str] = field(default_factory=set)
+    _batches: dict[str, Any] = field(default_factory=dict)
 
     def read(self) -> None:
         with suppress(_Opaque):
@@ -84,6 +85,7 @@ class Reading:
             case ast.With([ast.withitem(ast.Call() as batch, ast.Name(name))], body):
                 if self._value(batch.func) is not alembic.op.batch_alter_table or not batch.args:
                     raise _Opaque
+                self._batches[name] = SimpleNamespace(f=str)  # as in `batch_op.f("uq_email")`
                 for inner in body:
                     match inner:
                         case ast.Expr(ast.Call(ast.Attribute(ast.Name(owner), method)) as call) if (
@@ -138,7 +140,7 @@ class Reading:
 
     def _value(self, node: ast.expr) -> Any:
         """A mistake in the script is left to show where it stands."""
-        names = self.frame.f_globals | dict(self.frame.f_locals)
+        names = self.frame.f_globals | dict(self.frame.f_locals) | self._batches
         try:
             return eval(compile(ast.Expression(node), self.frame.f_code.co_filename, "eval"), names)
         except Exception:

@@ -116,9 +116,10 @@ def test_two_tables_come_to_share_a_key(project):
     assert project.execute(joined) == [(2, 7)]
 
 
+@pytest.mark.filterwarnings("ignore:.*expression-based index")
 def test_a_unique_index_on_lower_moves_to_the_sibling(project, database_name):
-    if database_name in ("mariadb", "sqlite"):
-        pytest.skip("MariaDB has no indexes on expressions, and SQLite's are not reflected")
+    if database_name == "mariadb":
+        pytest.skip("MariaDB has no indexes on expressions")
 
     def source(type_):
         lowered = "Index('one_each', func.lower(patient.c.name), unique=True)"

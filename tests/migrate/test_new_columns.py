@@ -63,10 +63,12 @@ def test_the_database_rejects_plaintext_after_each_kind_of_change(project):
     project.migrate_to(table("Column('email', EncryptedString(), nullable=False)", phone))
     rejects("email")
     rejects("phone")
+    project.migrate_to(table("Column('email', EncryptedString(), comment='5% :x')", phone))
+    rejects("email")
     boring = "EncryptedString(backend='boring', key_name=('patient', 'email')), nullable=False"
     for name in ("email", "mail"):
         project.migrate_to(table(f"Column({name!r}, {boring})", phone))
         rejects(name)
         assert project.rows() == [{"id": 1, name: "a@b", "phone": None}]
-    project.downgrade("-3")
+    project.downgrade("-4")
     assert dump(project.engine) == before

@@ -7,7 +7,8 @@ from tests.support.projects import table
 from tests.support.schemas import dump
 
 COLUMNS = ("Column('name', {text})", "Column('phone', {text})", "Column('total', {number})")
-PLAIN = table(*COLUMNS, "Index('totals', 'total')").format(text="String(30)", number="Integer")
+MOVED = ("Index('totals', 'total')", "CheckConstraint('total > 0', name='paid')")
+PLAIN = table(*COLUMNS, *MOVED).format(text="String(30)", number="Integer")
 ENCRYPTED = table(*COLUMNS).format(text="EncryptedString(30)", number="Encrypted(Integer)")
 ROWS = [{"id": n, "name": "Ada", "phone": f"0{n} 23", "total": n} for n in range(1, 9)]
 
@@ -247,3 +248,24 @@ def test_sqlites_other_changes_in_the_revision_keep_each_clause(sqlite_project):
         " e text COLLATE NOCASE UNIQUE ON CONFLICT IGNORE, c INTEGER, d INTEGER DEFAULT (1 + 1),"
         " CONSTRAINT few CHECK (c < 20))"
     )
+
+
+UNFIT = [
+    ("sqlite", "v int AS (id + 1))", "it is generated"),
+    ("postgresql", "v serial)", "sequence"),
+    ("postgresql", "v int GENERATED ALWAYS AS (id + 1) STORED)", "it is generated"),
+    ("postgresql", "v int) PARTITION BY RANGE (v)", "partition key"),
+    ("mariadb", "v int) WITH SYSTEM VERSIONING", "system versioning"),
+    ("mariadb", "v int, w int DEFAULT (v + 1))", "default of the column w"),
+    ("mysql", "v int INVISIBLE)", "it is INVISIBLE"),
+    ("mysql", "v int) PARTITION BY HASH (v)", "partition key"),
+]
+
+
+@pytest.mark.parametrize(("database_name", "sql", "problem"), UNFIT, indirect=["database_name"])
+def test_a_column_that_the_database_works_with_is_left(project, sql, problem):
+    project.run_sql(f"CREATE TABLE patient (id integer NOT NULL, {sql}")
+    project.compare_only("v")
+    project.declare(table("Column('v', OPEInteger())"))
+    with pytest.raises(SearchCryptError, match=rf"(?s){problem}.*takes a primary key"):
+        project.autogenerate()

@@ -152,3 +152,39 @@ def test_a_percent_sign_in_the_models_check_and_default(project):
     assert [row["rate"] for row in project.rows()] == ["0%", "19%"]
     with pytest.raises(DBAPIError):
         project.insert([{"id": 3, "rate": "0%%"}])
+
+
+TEXT = "Column('v', EncryptedString())"
+KEY = "id integer NOT NULL PRIMARY KEY"
+ODD = [
+    ("sqlite", TEXT, f"({KEY}, v TEXT NOT NULL UNIQUE) STRICT, WITHOUT ROWID"),
+    (
+        "sqlite",
+        TEXT,
+        f"({KEY}, -- a comment, with (\n [v] /* NOT NULL */ DEFAULT ' :x', `w``` blob)",
+    ),
+    ("sqlite", TEXT, f"({KEY}, v text, w int, UNIQUE (w) CHECK (v <> w) CONSTRAINT c CHECK (w))"),
+    ("postgresql", TEXT, f"({KEY}, v text DEFAULT ' :x 5%' CHECK (v ~ '^\\w'))"),
+    ("postgresql", TEXT, f"({KEY}, v text CHECK (v <> ''), UNIQUE (id, v)) PARTITION BY HASH (id)"),
+    ("mariadb", "Column('v', Encrypted(JSON))", f"({KEY}, v json)"),
+    ("mariadb", TEXT, f"({KEY}, v text COMPRESSED DEFAULT 'a\\\\b') PARTITION BY HASH (id)"),
+    ("mysql", TEXT, f"({KEY}, v varchar(9) DEFAULT (concat('a', '%')) CHECK (v <> 'it''s'))"),
+]
+
+
+@pytest.mark.parametrize(("database_name", "column", "sql"), ODD, indirect=["database_name"])
+def test_unusual_tables(project, database_name, column, sql):
+    project.run_sql(f"CREATE TABLE patient {sql}")
+    if "PARTITION" in sql and database_name == "postgresql":
+        project.run_sql(
+            "CREATE TABLE rest PARTITION OF patient FOR VALUES WITH (MODULUS 1, REMAINDER 0)"
+        )
+    project.run_sql("INSERT INTO patient (id, v) VALUES (1, '12')")
+    project.compare_only("v")
+    before = dump(project.engine), project.execute("SELECT v FROM patient")
+    project.declare(table(column))
+    project.autogenerate()
+    project.upgrade()
+    assert project.rows()[0]["v"] in ("12", 12)
+    project.downgrade()
+    assert (dump(project.engine), project.execute("SELECT v FROM patient")) == before

@@ -21,6 +21,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.migrate.steps import batch_edits
+from sqla_searchcrypt.migrate.steps.column_checks import keeping_checks
 from sqla_searchcrypt.migrate.steps.journal import Journal, is_unfinished
 from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
 from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
@@ -49,9 +50,10 @@ class _Revision:
         context.on_version_apply_callbacks = (*self._callbacks, self.finish)
         event.listen(connection, "rollback", self._abandon, once=True)
 
-    def _send(self, statement: Any, send: Callable[[], Any]) -> Any:
+    def _send(self, statement: Any, send_any: Callable[[Any], Any]) -> Any:
         """A constraint that is put on a decrypted column would quote the values that break it."""
-        guard = self._guard
+        guard, final = self._guard, keeping_checks(self._connection, statement)
+        send = partial(send_any, final)
         with stopping():
             return explained(
                 _described(statement), partial(guard.send, statement, send) if guard else send
