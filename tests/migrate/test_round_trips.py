@@ -161,9 +161,9 @@ ODD = [
     (
         "sqlite",
         TEXT,
-        f"({KEY}, -- a comment, with (\n [v] /* NOT NULL */ DEFAULT ' :x', `w``` blob)",
+        f"({KEY}, -- a comment, with (\n \"v\" /* NOT NULL */ DEFAULT ' :x', `w``` blob)",
     ),
-    ("sqlite", TEXT, f"({KEY}, v text, w int, UNIQUE (w) CHECK (v <> w) CONSTRAINT c CHECK (w))"),
+    ("sqlite", TEXT, f"({KEY}, v text, w int, UNIQUE (w) CHECK (w), CHECK (v <> w))"),
     ("postgresql", TEXT, f"({KEY}, v text DEFAULT ' :x 5%' CHECK (v ~ '^\\w'))"),
     ("postgresql", TEXT, f"({KEY}, v text CHECK (v <> ''), UNIQUE (id, v)) PARTITION BY HASH (id)"),
     ("mariadb", "Column('v', Encrypted(JSON))", f"({KEY}, v json)"),

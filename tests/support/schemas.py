@@ -55,7 +55,7 @@ def _parts(sql):
         depth -= token == ")"
         if (depth, token) in ((0, "("), (1, ","), (0, ")")):
             parts.append("")
-        elif token != '"':
+        else:
             parts[-1] += f" {token}"
         depth += token == "("
     return [parts[0] + ":" + part for part in parts[1:]] or parts

@@ -35,7 +35,7 @@ def unreflected_definition(connection: Connection, stored: Column[Any]) -> dict[
     if isinstance(stored.type, NullType):
         return definition
     reflected = Part(str(CreateColumn(stored).compile(dialect=connection.dialect)), create.dialect)
-    usual = written
-    if create.dialect != "sqlite":
-        usual = re.sub(r"^int\b", "integer", _IMPLIED.sub("", written))
+    if create.dialect == "sqlite":  # it keeps, and reports, the very letters
+        return {} if written.split() == reflected.definition.split() else definition
+    usual = re.sub(r"^int\b", "integer", _IMPLIED.sub("", written))
     return {} if is_same(usual, reflected.definition, create.dialect) else definition

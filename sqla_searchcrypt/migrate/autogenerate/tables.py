@@ -8,6 +8,7 @@ from typing import Any
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import ops
 from sqlalchemy import Column, Table
+from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
@@ -342,6 +343,8 @@ class TableChange:
             if definition := unreflected_definition(self._connection, before):
                 extra["definition"] = definition
                 self._defined.add(name)
+                if isinstance(before.type, NullType):  # a script has no way to spell that
+                    before.type = plain_type_of(self._new.types[name])
         undo = self._call(_UNDOING[function], before, existing=after, **extra)
         self._middle.append(Directive(self._call(function, after, existing=before, **extra), undo))
         self._replace(name, made=True)

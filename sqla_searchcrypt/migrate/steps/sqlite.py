@@ -85,6 +85,12 @@ def edit_columns(
         rebuild(connection, table.name, table.schema, text)
 
 
+def quoted_names(connection: Connection, table: Table) -> list[str]:
+    """The columns whose names stand in quotes in the table's CREATE statement."""
+    parts = table_text(connection, table.name, table.schema).parts
+    return [part.column for part in parts if part.column and part.words[0].kind != "bare"]
+
+
 def _stored_columns(connection: Connection, table: str, schema: str | None) -> list[str]:
     query = "SELECT name FROM pragma_table_info(?, ?)"
     return list(connection.exec_driver_sql(query, (table, schema or "main")).scalars())

@@ -13,7 +13,7 @@ from hashlib import sha256
 from typing import Any
 
 from alembic import op
-from sqlalchemy import Column, Enum, Table, func, select
+from sqlalchemy import Column, Enum, Table, func, quoted_name, select
 from sqlalchemy.exc import SQLAlchemyError
 
 from sqla_searchcrypt.columns.types import Encrypted
@@ -143,13 +143,15 @@ class Swap:
         grants = []
         if dialect == "postgresql":
             grants = [sql for n in kept for sql in on_postgresql.grants(step.connection, table, n)]
+        quoted = sqlite.quoted_names(step.connection, table) if dialect == "sqlite" else ()
         if dialect == "sqlite":  # it drops no column that is UNIQUE
             bare = dict.fromkeys(self._replaced, lambda part: part.without("UNIQUE"))
             sqlite.edit_columns(step.connection, table, bare)
         if self._replaced:
             ddl.drop_columns(step, self._replaced, [])
         for column in self._new:
-            ddl.rename_column(step, self._names[column.name], column.name)
+            name = quoted_name(str(column.name), True) if column.name in quoted else column.name
+            ddl.rename_column(step, self._names[column.name], name)
             self._constrain(table, column)
         for index in self._indexes:
             ddl.create_tree(step, index)
