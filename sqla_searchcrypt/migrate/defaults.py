@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import Column, Dialect
+from sqlalchemy import JSON, Column, Dialect
 
 from sqla_searchcrypt.columns.server_defaults import ADOPTED
 from sqla_searchcrypt.columns.types import Encrypted
@@ -27,7 +27,7 @@ def constant_default(column: Column[Any], dialect: Dialect) -> Any:
         value = default.arg if default.is_scalar else maker() if maker in (dict, list) else None
     field = column.type.searchable.field
     held = None if value is None else field.conversion.written([value], dialect)[0]
-    return None if held is None else _without_classes(field.codec, held)
+    return held if held is None or held is JSON.NULL else _without_classes(field.codec, held)
 
 
 def _without_classes(codec: Codec, value: Any) -> Any:

@@ -10,7 +10,11 @@ from sqla_searchcrypt import SearchCryptError
 from tests.support.projects import table
 from tests.support.schemas import dump
 
-IMPORTS = "import datetime, decimal, enum, uuid\nSize = enum.Enum('Size', 'small large')\n"
+IMPORTS = """
+import datetime, decimal, enum, uuid
+from sqlalchemy_utils import EmailType
+Size = enum.Enum('Size', 'small large')
+"""
 
 
 def test_a_constant_default_fills_the_rows(project):
@@ -23,6 +27,9 @@ def test_a_constant_default_fills_the_rows(project):
         "since": ("Encrypted(Date)", "datetime.date(2001, 2, 3)", datetime.date(2001, 2, 3)),
         "notes": ("Encrypted(JSON)", "dict", {}),
         "tags": ("Encrypted(JSON)", "list", []),
+        "blank": ("Encrypted(JSON)", "JSON.NULL", None),
+        "email": ("Encrypted(EmailType), BlindIndex()", "'Ada@X'", "ada@x"),
+        "wait": ("Encrypted(Interval)", "datetime.timedelta(3)", datetime.timedelta(3)),
     }
     declared = [
         f"Column({name!r}, {type_}, default={default}, nullable=False)"
@@ -30,13 +37,15 @@ def test_a_constant_default_fills_the_rows(project):
     ]
     size = "Column('size', Encrypted(Enum(Size)), default=Size.large, nullable=False)"
     optional = "Column('nick', EncryptedString(), default='x')"
-    project.migrate_to(IMPORTS + table(*declared, size, optional))
+    served = "Column('level', Encrypted(Integer), server_default='7')"
+    project.migrate_to(IMPORTS + table(*declared, size, optional, served))
 
     values = {name: value for name, (_, _, value) in columns.items()}
-    values |= {"size": project.models.Size.large, "nick": None}
+    values |= {"size": project.models.Size.large, "nick": None, "level": 7}
     assert project.rows() == [{"id": n} | values for n in (1, 2)]
     patient = project.models.patient
     assert project.ids((patient.c.plan == "100% :free") & (patient.c.visits < 1)) == [1, 2]
+    assert project.ids(patient.c.email == "ADA@x") == [1, 2]
     assert len(set(project.execute("SELECT plan FROM patient"))) == 2
     project.downgrade()
     assert project.columns() == {"id"}

@@ -52,6 +52,8 @@ def _parts(sql):
     """Cut at the outermost brackets and at the commas within them."""
     parts, depth = [""], 0
     for token in re.findall(r"'[^']*'|--[^\n]*|\w+|\S", sql):
+        if token.startswith("--"):
+            continue
         depth -= token == ")"
         if (depth, token) in ((0, "("), (1, ","), (0, ")")):
             parts.append("")

@@ -8,8 +8,13 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
+from sqlalchemy import JSON
+
 
 def literal(value: Any, imports: set[str]) -> str:
+    if value is JSON.NULL:
+        imports.add("from sqlalchemy import JSON")
+        return "JSON.NULL"
     match value:
         case dict():
             pairs = (f"{literal(k, imports)}: {literal(v, imports)}" for k, v in value.items())

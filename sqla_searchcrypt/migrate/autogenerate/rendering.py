@@ -8,7 +8,7 @@ from typing import Any
 from alembic.autogenerate import renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.autogenerate.render import render_op
-from sqlalchemy import UniqueConstraint, text
+from sqlalchemy import UniqueConstraint
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
@@ -23,7 +23,7 @@ from sqla_searchcrypt.migrate.autogenerate.directives import (
 )
 from sqla_searchcrypt.migrate.autogenerate.held_values import remarks
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import declared_name
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
+from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, undoubled
 from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.sql.compat.schema import DescriptiveUniqueConstraint
 
@@ -56,10 +56,9 @@ def _exact_sql(context: AutogenContext) -> AbstractContextManager[None]:
 
     So `'19%'` would come back as `'19%%'`, and `' :x'` as a parameter.
     """
-    doubles = "%%" in str(text("%").compile(dialect=context.dialect))
 
     def mend(sql: str, is_index: bool) -> str:
-        sql = sql.replace("%%", "%") if doubles else sql
+        sql = undoubled(sql, context.dialect)
         return sql if is_index else escaped(sql)
 
     return alembic_internals.mending_sql(context, mend)

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import sqlalchemy as sa
+
 _STRING, _COMMENT = r"'(?:[^']|'')*'", r"--[^\n]*|/\*.*?\*/"
 _QUOTED = r'"(?:[^"]|"")*"|`(?:[^`]|``)*`'
 # Comments, strings and quoted names. MySQL runs what is inside /*! */.
@@ -99,6 +101,12 @@ def uses(words: Sequence[Word], table: str, column: str) -> bool:
 
 def _keyword(words: Sequence[Word], n: int) -> str:
     return words[n].keyword if 0 <= n < len(words) else ""
+
+
+def undoubled(compiled: str, dialect: sa.Dialect) -> str:
+    """SQL as the server gets it. Compiling it for some drivers has doubled each %."""
+    doubles = "%%" in str(sa.text("%").compile(dialect=dialect))
+    return compiled.replace("%%", "%") if doubles else compiled
 
 
 def escaped(sql: str) -> str:

@@ -8,7 +8,7 @@ from alembic.ddl.mysql import MySQLChangeColumn
 from sqlalchemy import Connection, text
 
 from sqla_searchcrypt.migrate.catalogue import on_mysql, server_name
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
+from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, undoubled
 
 
 def keeping_checks(connection: Connection, statement: Any) -> Any:
@@ -25,5 +25,5 @@ def keeping_checks(connection: Connection, statement: Any) -> Any:
     ]
     if not checks or statement.newname != statement.column_name:
         return statement
-    sql = str(statement.compile(dialect=type(connection.dialect)(paramstyle="named")))
+    sql = undoubled(str(statement.compile(dialect=connection.dialect)), connection.dialect)
     return text(escaped(" ".join([sql, *checks])))
