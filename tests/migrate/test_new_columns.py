@@ -81,3 +81,13 @@ def test_the_database_rejects_plaintext_after_each_kind_of_change(project):
         assert project.rows() == [{"id": 1, name: "a@b", "phone": None}]
     project.downgrade("-4")
     assert dump(project.engine) == before
+
+
+def test_a_batch_on_another_column_keeps_plaintext_out(sqlite_project):
+    project, email = sqlite_project, "Column('email', EncryptedString())"
+    project.edit_env("connection=connection,", "connection=connection, render_as_batch=True,")
+    project.migrate_to(table("Column('city', Text)"))
+    project.migrate_to(table("Column('city', Text)", email))
+    project.migrate_to(table("Column('city', Text, nullable=False)", email))
+    with pytest.raises(DBAPIError, match="CHECK"):
+        project.execute("INSERT INTO patient (city, email) VALUES ('Oslo', 'plaintext')")

@@ -35,6 +35,7 @@ _compared: WeakKeyDictionary[AutogenContext, list[_Compared]] = WeakKeyDictionar
 
 # These commit batch by batch, provided that nothing has made the revision one transaction.
 _REPEATABLE = ("declare_column", "fill_index")
+_KEEP_THE_TABLE = (ops.CreateIndexOp, ops.DropIndexOp)
 
 
 def note_table(
@@ -76,15 +77,18 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     records: list[Directive] = []
     online: list[Directive] = []
     obstacles: list[Obstacle] = []
-    creates_encrypted = False
+    touches_encrypted = False
     for changes, stored, model in tables:
         if model is None:
             continue
         changes.ops = [op for op in changes.ops if keep_integer_columns(op, existing)]
         if stored is None:
-            creates_encrypted |= bool(Layout.of(model).types)
+            touches_encrypted |= bool(Layout.of(model).types)
             revised = _for_new_table(model, changes)
         else:
+            # Without begin(), a batch that rebuilds a SQLite table would lose its CHECKs.
+            rebuilds = any(not isinstance(op, _KEEP_THE_TABLE) for op in changes.ops)
+            touches_encrypted |= rebuilds and bool(Layout.of(model).types)
             past = history.of(stored.name, stored.schema)
             nonces = fill_added_nonces(model, changes.ops)
             change = TableChange(context, stored, model, past, changes.ops)
@@ -100,7 +104,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     if all(operation in records for operation in upgrade.ops):
         upgrade.ops = []
     ours = [operation for operation in upgrade.ops if isinstance(operation, (Batch, Directive))]
-    if (ours or creates_encrypted) and not all(map(_is_repeatable, upgrade.ops)):
+    if (ours or touches_encrypted) and not all(map(_is_repeatable, upgrade.ops)):
         upgrade.ops = [Directive(Call("begin"), None), *upgrade.ops, Directive(None, Call("begin"))]
     upgrade.ops[:0] = online
     # A downgrade runs backwards, and has to refuse before it changes anything.
