@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import Column, Table
+from sqlalchemy import Column, Table, TextClause
 from sqlalchemy.engine import Dialect
 from sqlalchemy.ext.compiler import compiles
 
@@ -41,7 +41,9 @@ def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
 
 def is_ciphertext_check(condition: object) -> bool:
     """Whether this is the condition of such a check, as the database reports it."""
-    return f"'{_MARK}" in str(condition)
+    # Only text, since compiling an expression on an encrypted column may be refused.
+    sql = condition.text if isinstance(condition, TextClause) else condition
+    return isinstance(sql, str) and f"'{_MARK}" in sql
 
 
 class _Check(ColumnArgument):

@@ -13,6 +13,7 @@ from sqlalchemy.schema import ColumnCollectionConstraint
 from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import BinaryExpression, Null, TextClause, UnaryExpression
 
+from sqla_searchcrypt.columns.ciphertext_check import is_ciphertext_check
 from sqla_searchcrypt.columns.indexes.lowered import caseless_index
 from sqla_searchcrypt.columns.problems import Problems
 from sqla_searchcrypt.columns.server_defaults import adopt_server_default
@@ -54,6 +55,8 @@ def settle_constraints(table: Table) -> None:
 def _settle(table: Table, item: Any, encrypted: list[Column[Any]]) -> None:
     if isinstance(item, (Index, UniqueConstraint)):
         _redirect(table, item)
+    elif isinstance(item, CheckConstraint) and is_ciphertext_check(item.sqltext):
+        table.constraints.discard(item)  # reflected; a new table gets its own
     elif isinstance(item, CheckConstraint):
         _check_sql(item.sqltext, encrypted, "a CHECK constraint")
     elif isinstance(item, ColumnCollectionConstraint):

@@ -12,15 +12,30 @@ from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.indexes import BlindIndex
 from sqla_searchcrypt.fields.copied_field import CopiedField
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.sql.compat.schema import ddl_after_create
 
 
 def note_origin(type_: Any, table: Table) -> None:
     """Call it while the copy of the type still names the column that it came from."""
     source = getattr(type_.column, "table", None)
+    if source is table:
+        return  # it is being bound again
     # Migrations copy a table into a MetaData of their own, and mean the same table.
-    is_copy = source is not None and source is not table and source.metadata is table.metadata
+    is_copy = source is not None and source.metadata is table.metadata
     type_.origin = type_.column if is_copy else None
+
+
+def is_edited_copy(table: Table) -> bool:
+    """Whether a tool has renamed a sibling's B-tree, or made it non-unique, after copying."""
+    if all(getattr(column.type, "origin", None) is None for column in table.c):
+        return False
+    trees = {tree.info.get("searchcrypt_sibling"): tree for tree in table.indexes}
+    return any(
+        (tree.name, bool(tree.unique)) != (index_name(table.name, index), bool(index.unique))
+        for column in table.c
+        if (index := column.info.get("searchcrypt_terms")) and (tree := trees.get(column.name))
+    )
 
 
 def drop_uniqueness(column: Column[Any]) -> None:

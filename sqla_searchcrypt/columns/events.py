@@ -10,8 +10,10 @@ from sqlalchemy import Column, Constraint, Index, Table, event
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.binding import bind, default_to_new_ids
+from sqla_searchcrypt.columns.ciphertext_check import add_checks, remove_checks
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.constraints import check_references, settle_constraints
+from sqla_searchcrypt.columns.copies import is_edited_copy
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.columns.mutables import track_plain_types
 from sqla_searchcrypt.columns.nonces import NoncedUUID
@@ -51,6 +53,8 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
         hide_unique_keys(table)
         for field in bound_fields(table).values():
             columns_of(field, table)
+        for column in protected if is_edited_copy(table) else ():
+            bind(column, table)
         for column in protected:
             default_to_new_ids(column)
         unbound = {c.key for c in protected if getattr(c.type, "bound", True) is None}
@@ -125,6 +129,8 @@ def listen() -> None:
         event.listen(Mapper, "mapper_configured", complete)
     event.listen(Mapper, "mapper_configured", stand_in_for_siblings)
     event.listen(Table, "before_create", match_existing_keys)
+    event.listen(Table, "before_create", add_checks)
+    event.listen(Table, "after_create", remove_checks)
     event.listen(Table, "column_reflect", note_reflected)
     event.listen(Table, "before_parent_attach", _before_table)
     event.listen(Table, "after_parent_attach", _after_table)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,7 +82,8 @@ class Contents:
             readable = (row for at, row in enumerate(batch.rows) if row[n] and at not in failures)
             if row := next(readable, None):
                 (aad,) = field.aads([row], self.reads)
-                self._keys_that_decrypt.add(field.cipher().key_id(row[n], aad))
+                with suppress(WrongKey):  # a history table's cell from before its trigger
+                    self._keys_that_decrypt.add(field.cipher().key_id(row[n], aad))
         for n, index in enumerate(self._model.indexes):
             unread = {position for field in index.fields for position in examined.failures[field]}
             present = (at for at, terms in enumerate(examined.stored) if terms[n] is not None)

@@ -43,7 +43,8 @@ def test_terms_are_repaired_around_a_damaged_row(clinic, sql):
     before = sql(TERMS)
     sql("UPDATE patient SET ssn_bidx = NULL WHERE id IN (3, 4)")
     sql("UPDATE patient SET income_ope = :term WHERE id IN (1, 3)", term=before[1].income_ope)
-    sql("UPDATE patient SET ssn = :plain WHERE id = 9", plain=b"secret-9")
+    ((cell,),) = sql("SELECT ssn FROM patient WHERE id = 9")
+    sql("UPDATE patient SET ssn = :longer WHERE id = 9", longer=bytes(cell) + b"secret-9")
     status, out, _ = clinic("check")
     assert status == 1
     assert "patient.ssn_bidx: no term in 2 of 40 rows; run `searchcrypt check --repair`" in out

@@ -55,10 +55,10 @@ def test_a_key_is_unneeded_only_if_every_value_is_accounted_for(clinic, sql):
     clinic("rotate")
     configure(Keyring({1: KEY_1, 2: KEY_2, 3: KEY_3}))
     assert clinic("key-usage", 2).status == 1
-    sql("UPDATE note SET text = 'brng:cut' WHERE page = 3")
+    sql("UPDATE note SET text = :cut WHERE page = 3", cut=(cut := "brng:" + "cut" * 19))
     status, out, _ = clinic("rotate")
     assert status == 1 and "note.text: left 1 value that cannot be read" in out
-    assert sql("SELECT text FROM note WHERE page = 3") == [("brng:cut",)]
+    assert sql("SELECT text FROM note WHERE page = 3") == [(cut,)]
     status, out, _ = clinic("key-usage", 2)
     assert status == 1 and out.startswith("Key 2 may be needed.")
 

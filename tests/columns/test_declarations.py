@@ -37,7 +37,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.declarative import ConcreteBase
 from sqlalchemy.orm import DeclarativeBase, Mapped, MappedAsDataclass, Session, mapped_column
-from sqlalchemy.schema import CreateSchema, DropSchema
+from sqlalchemy.schema import CreateSchema, CreateTable, DropSchema
 
 from sqla_searchcrypt import (
     BlindIndex,
@@ -450,7 +450,7 @@ def test_a_misplaced_or_damaged_cell_is_never_read(engine):
     tables = [table_of(Column("x", shared), Column("y", shared), name=name) for name in "tu"]
     with engine.begin() as connection:
         for table in tables:
-            table.create(connection)
+            connection.execute(CreateTable(table))  # without the CHECK, as older tables are
             connection.execute(insert(table).values(x="secret", y="secret"))
         (ours,), (theirs,) = (stored(connection, table) for table in tables)
         flipped = ours["x"][:-1] + bytes([ours["x"][-1] ^ 1])

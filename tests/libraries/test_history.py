@@ -5,9 +5,20 @@ from contextlib import contextmanager
 import pytest
 import sqlalchemy as sa
 import sqlalchemy_continuum as continuum
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
 from sqlalchemy.orm import DeclarativeBase, Session, configure_mappers, mapped_column
 
-from sqla_searchcrypt import BlindIndex, CompoundIndex, EncryptedString, ExternalUUID, OPEInteger
+from sqla_searchcrypt import (
+    BlindIndex,
+    CompoundIndex,
+    EncryptedString,
+    ExternalUUID,
+    OPEInteger,
+    SearchCryptError,
+    check_database,
+)
+from sqla_searchcrypt.columns.siblings import terms_of
 from tests.support import databases
 
 both = pytest.mark.parametrize("encrypted", [False, True], ids=["plain", "encrypted"])
@@ -65,6 +76,14 @@ def everything_in(engine):
         return repr([connection.execute(table.select()).all() for table in metadata.sorted_tables])
 
 
+def assert_settled(engine, metadata):
+    with engine.connect() as connection:
+        differences = compare_metadata(MigrationContext.configure(connection), metadata)
+    assert differences == []
+    if any(map(terms_of, metadata.tables["member"].c)):
+        check_database(engine, metadata)
+
+
 def edit_twice(session, Team, Member):
     session.add(team := Team())
     session.flush()
@@ -104,6 +123,7 @@ def check_continuum(engine, encrypted, Team, Member):
 def test_continuum(engine, encrypted, scheme):
     with versioning(encrypted, scheme) as models:
         check_continuum(engine, encrypted, *models)
+        assert_settled(engine, models[0].metadata)
 
 
 @pytest.fixture
@@ -118,6 +138,7 @@ def postgresql(tmp_path):
 def test_continuum_with_triggers(postgresql, encrypted):
     with versioning(encrypted, native=True) as models:
         check_continuum(postgresql, encrypted, *models)
+        assert_settled(postgresql, models[0].metadata)
 
 
 def test_history_from_before_the_triggers_still_opens(postgresql):
@@ -126,6 +147,8 @@ def test_history_from_before_the_triggers_still_opens(postgresql):
         edit_twice(session, Team, Member)
     with versioning(True, native=True) as (_, Member), Session(postgresql) as session:
         assert [h.pay for h in session.query(Member).one().versions] == [10, 30, 20]
+        with pytest.raises(SearchCryptError, match="member_version"):
+            check_database(postgresql, Member.metadata)
 
 
 def test_a_copy_keeps_the_keys_of_its_own_name(engine):
@@ -176,4 +199,5 @@ def test_the_versioned_history_recipe(engine, encrypted):
     with Session(engine, expire_on_commit=False) as session:
         sa.event.listen(session, "before_flush", record)
         check_history(session, History, edit_twice(session, Team, Member), [10, 30])
+    assert_settled(engine, Team.metadata)
     assert ("Lovelace" in everything_in(engine)) is not encrypted

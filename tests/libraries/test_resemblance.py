@@ -5,8 +5,10 @@ from uuid import UUID
 
 import pytest
 import sqlalchemy as sa
+from marshmallow_sqlalchemy import column2field
 from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.schema import CreateTable
+from sqlalchemy_utils import EmailType
 
 from sqla_searchcrypt import Encrypted, EncryptedString, ExternalUUID, UnsupportedQuery
 from tests.libraries.people import Plain, Secret
@@ -64,3 +66,27 @@ def test_a_pickled_type_keeps_its_class():
     type_ = Secret.born.type.copy()
     type_.column = type_.bound = None
     assert type(pickle.loads(pickle.dumps(type_))) is type(type_)
+
+
+MORE_TYPES = [
+    sa.Time(),
+    sa.Interval(),
+    sa.DateTime(timezone=True),
+    sa.Uuid(),
+    sa.LargeBinary(),
+    sa.Unicode(9),
+    sa.ARRAY(sa.Integer),
+    postgresql.JSONB(),
+    postgresql.INET(),
+    mysql.INTEGER(unsigned=True),
+    EmailType(),
+]
+
+
+@pytest.mark.parametrize("plain", MORE_TYPES, ids=repr)
+def test_other_types_make_the_same_field_and_store_bytes(plain):
+    table = sa.Table("t", sa.MetaData(), sa.Column("a", plain), sa.Column("b", Encrypted(plain)))
+    assert repr(column2field(table.c.b)) == repr(column2field(table.c.a))
+    for dialect in (postgresql.dialect(), mysql.dialect(), sqlite.dialect()):
+        assert table.c.b.type.compile(dialect) in ("BYTEA", "LONGBLOB", "BLOB")
+        assert isinstance(table.c.b.type.dialect_impl(dialect), Encrypted)

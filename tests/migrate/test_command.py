@@ -52,12 +52,13 @@ def test_a_missing_key_stops_the_revision_before_anything_is_lost(sqlite_project
 def test_either_package_may_be_imported_first(order):
     program = f"""
 import {order}
-from sqlalchemy import Column, MetaData, Table, create_engine
+from sqlalchemy import Column, Integer, MetaData, Table, create_engine
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 with create_engine("sqlite://").connect() as connection:
-    connection.exec_driver_sql("CREATE TABLE t (age INTEGER)")
-    model = Table("t", MetaData(), Column("age", sqla_searchcrypt.OPEInteger()))
+    connection.exec_driver_sql("CREATE TABLE t (id INTEGER PRIMARY KEY, age INTEGER)")
+    key = Column("id", Integer, primary_key=True)
+    model = Table("t", MetaData(), key, Column("age", sqla_searchcrypt.OPEInteger()))
     print(compare_metadata(MigrationContext.configure(connection), model.metadata))
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from alembic.operations import ops
+from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.indexes.terms import Terms
@@ -59,7 +60,10 @@ class Directive(ops.MigrateOperation):
         if not isinstance(self.forward, Call):
             return ("searchcrypt",)
         names = (
-            getattr(arg, "column", None) or getattr(arg, "name", arg) for arg in self.forward.args
+            arg
+            if isinstance(arg, TypeEngine)
+            else getattr(arg, "column", getattr(arg, "name", arg))
+            for arg in self.forward.args
         )
         return (f"searchcrypt.{self.forward.function}", *names)
 

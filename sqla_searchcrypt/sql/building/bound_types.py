@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import BigInteger, BindParameter, Column, LargeBinary, literal
+from sqlalchemy import BindParameter, Column, literal
 from sqlalchemy.engine import Dialect
 from sqlalchemy.exc import NoReferenceError
 from sqlalchemy.sql import operators
@@ -51,6 +51,8 @@ class ProtectedType(ColumnBoundType):
     """`impl` and any other public attribute are the plain type's; `impl_instance` is storage."""
 
     cache_ok = True
+    # A tool that reads this from the class finds nothing, and goes on to the plain class.
+    impl: Any = TypeEngine
     plain_type: TypeEngine[Any]
     origin: Column[Any] | None = None
     """The column that this one was copied from, in another table of the same MetaData."""
@@ -75,7 +77,6 @@ class ProtectedType(ColumnBoundType):
 
 
 class CiphertextType(ProtectedType):
-    impl: Any = LargeBinary
     comparator_factory = EncryptedComparator
     is_text = False
     bound: Searchable | None = None
@@ -111,7 +112,6 @@ def _refuse_unbound(label: str, stored: Any) -> None:
 
 
 class IdType(ProtectedType):
-    impl: Any = BigInteger
     comparator_factory = IdComparator
     own: IdField | None = None
     is_filled_by_trigger = False

@@ -13,6 +13,7 @@ from sqla_searchcrypt.sql.building.bound_columns import field_bound_to
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
 from sqla_searchcrypt.sql.compat import private, writing
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.runtime.partial_tables import PartialTableCheck
 from sqla_searchcrypt.sql.runtime.sealing import Sealing
 
 Assignments = dict[Any, Any]
@@ -51,6 +52,8 @@ class Write:
         self.own_names = own_names
         self.encrypted = [c for c in self.table.c if isinstance(c.type, CiphertextType)]
         self.sealing = Sealing(sql.plan, sql.dialect)
+        if self.encrypted and PartialTableCheck.applies_to(self.table):
+            sql.plan.writes.append(PartialTableCheck(self.table).run)
         self.listed: set[Any] = set()
         """The columns that the first row names, and so every row has."""
         self.expected: set[str] = set()
