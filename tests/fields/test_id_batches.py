@@ -35,7 +35,7 @@ def test_batches_agree_with_single_ids(scheme):
 def test_batches_agree_where_rows_store_nonces(scheme):
     low, high = (0, 2**62) if scheme == "uuid8" else (-(2**63), 2**63)
     nonces = random.Random(1)
-    pairs = [f"{n}:{nonces.randrange(low, high)}" for n in range(99)]
+    pairs = [f"1{n:019}:{nonces.randrange(low, high)}" for n in range(99)]
     check(NoncedIdField("t", "id", scheme, 1, None), pairs)
 
 
