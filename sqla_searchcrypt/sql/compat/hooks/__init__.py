@@ -11,23 +11,7 @@ from functools import cache
 
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from sqla_searchcrypt.sql.compat.hooks.dialect_hooks import hooks_for
-from sqla_searchcrypt.sql.compat.hooks.expression_hooks import ExpressionHooks
-from sqla_searchcrypt.sql.compat.hooks.select_hooks import SelectHooks
-from sqla_searchcrypt.sql.compat.hooks.write_hooks import WriteHooks
 from sqla_searchcrypt.sql.runtime import tenancy
-
-
-class Guard(ExpressionHooks, SelectHooks, WriteHooks):
-    """Comes before the dialect's own compiler class."""
-
-
-@cache
-def _guarded(compiler: type) -> type:
-    if issubclass(compiler, Guard):
-        return compiler
-    bases = (*hooks_for(compiler), Guard, compiler)
-    return type(compiler.__name__, bases, {"__module__": compiler.__module__})
 
 
 @cache
@@ -36,9 +20,12 @@ def install() -> None:
 
     `@compiles` would not do: an application's own rule for the same class replaces it.
     """
+    # The rules are half of the package, and only a process with protected columns needs them.
+    from sqla_searchcrypt.sql.compat.hooks.guard import guarded
+
     # For the statements that were compiled and cached before now.
     SQLCompiler.searchcrypt_plan = None  # type: ignore[attr-defined]
     SQLCompiler.__new__ = staticmethod(  # type: ignore[method-assign]
-        lambda cls, *args, **kw: object.__new__(_guarded(cls))
+        lambda cls, *args, **kw: object.__new__(guarded(cls))
     )
     tenancy.install()
