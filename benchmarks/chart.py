@@ -13,7 +13,11 @@ COARSE_TICKS = (1 / 100, 1 / 30, 1 / 10, 1 / 3, 1, 3, 10)
 
 
 def draw(sections, path):
-    judged = {name: [r for r in results if r.target] for name, results in sections.items()}
+    # The share of rows that a search decrypts is so small that it would squash the other bars.
+    judged = {
+        name: [r for r in results if r.target and r.unit != "rows"]
+        for name, results in sections.items()
+    }
     judged = {name: results for name, results in judged.items() if results}
     heights = [len(results) + 1 for results in judged.values()]
     figure = Figure(figsize=(12, 1.2 + 0.27 * sum(heights)), layout="constrained")

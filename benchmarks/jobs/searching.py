@@ -75,5 +75,10 @@ def text(url, sizes):
     job = f"`ilike('%…%')` by `TextIndex()`, {rows:,} rows"
     yield Result(job, times["ours"], UNINDEXED, times["plain"], at_most(2))
     yield Result(
-        "Rows that it decrypts", decrypted, "2% of the table", rows / 50, at_most(1), "rows"
+        "Rows that this search decrypts",
+        decrypted,
+        "2% of the table",
+        rows / 50,
+        at_most(1),
+        "rows",
     )

@@ -62,7 +62,9 @@ JOBS = {
     "rows": "Load 1,000 ORM rows",
     "truncated": "Look up on a truncated index",
     "keyed_rows": "Load 1,000 ORM rows with an",
-    "scan": "The first 20 rows sorted by text",
+    "scan": "by `Scan()`, 2,000 rows",
+    "text": "by `TextIndex()`, 10,000 rows",
+    "buckets": "50 to a bucket",
     "narrowing": "A common value and the key, 30,000 rows",
     "growth": "At 10,000 rows: backfill",
     "terms": "A range term in a batch",
@@ -72,12 +74,13 @@ JOBS = {
 
 
 def test_a_quick_run_writes_each_job_to_the_page_and_the_chart(tmp_path):
-    python("-m", "benchmarks", "--quick", "--write", tmp_path, "--jobs", *JOBS, cwd=ROOT)
+    python("-m", "benchmarks", "--quick", "--write", tmp_path, "--jobs", *JOBS, "flights", cwd=ROOT)
     text = (tmp_path / "performance.md").read_text("utf-8")
     chart = "".join(ElementTree.parse(tmp_path / "performance.svg").getroot().itertext())
     for row in JOBS.values():
-        assert f"| {row}" in text
-        assert row in chart
+        assert row in text.partition(report.END)[0]
+        assert row.replace("`", "") in chart
+    assert "buckets of 400 miles" in (tmp_path / "buckets.svg").read_text("utf-8")
 
 
 def test_the_page_is_written_only_on_request():
