@@ -6,10 +6,19 @@ from tests.support.rings import RING
 from tests.support.twins import Twins
 
 
+def _twins(database_name, folder, **options):
+    configure(RING)
+    with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
+        yield Twins(engine, **options)
+
+
 @pytest.fixture(scope="session")
 def twins(database_name, tmp_path_factory):
     """Shared by many tests, so nothing is ever committed to it."""
-    configure(RING)
-    folder = tmp_path_factory.mktemp("twins")
-    with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
-        yield Twins(engine)
+    yield from _twins(database_name, tmp_path_factory.mktemp("twins"))
+
+
+@pytest.fixture(scope="session")
+def scanned(database_name, tmp_path_factory):
+    """The same, with `Scan()` on every encrypted column."""
+    yield from _twins(database_name, tmp_path_factory.mktemp("scanned"), scan=True)

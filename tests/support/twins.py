@@ -21,6 +21,7 @@ from sqla_searchcrypt import (
     EncryptedString,
     OPEInteger,
     RangeIndex,
+    Scan,
 )
 
 
@@ -42,7 +43,7 @@ PAY = [-40, -1, 0, 1, 7, 50, 51, 900, None]
 DAYS = [date(1969, 12, 31), date(1990, 1, 2), date(2024, 2, 29), None]
 
 
-def declare(encrypted, backend="gcm", bind_to=None):
+def declare(encrypted, backend="gcm", bind_to=None, scan=False):
     prefix = "enc_" if encrypted else "plain_"
 
     def secret(plain_type, *indexes, name=None, **options):
@@ -58,7 +59,7 @@ def declare(encrypted, backend="gcm", bind_to=None):
             if plain_type is Integer
             else Encrypted(plain_type, backend=backend, bind_to=bind_to)
         )
-        return mapped_column(*names, type_, *indexes, **options)
+        return mapped_column(*names, type_, *indexes, *([Scan()] if scan else []), **options)
 
     class Base(DeclarativeBase):
         pass
@@ -151,9 +152,9 @@ def populate(twin, session):
 
 
 class Twins:
-    def __init__(self, engine, backend="gcm", bind_to=None):
+    def __init__(self, engine, backend="gcm", bind_to=None, scan=False):
         self.engine = engine
-        self.both = declare(False), declare(True, backend, bind_to)
+        self.both = declare(False), declare(True, backend, bind_to, scan)
         self.plain, self.encrypted = self.both
         for twin in self.both:
             twin.Base.metadata.create_all(engine)

@@ -46,7 +46,7 @@ class Subqueries(Rule):
             return refill(list(cells), list(read(present, row)) if present else [])
 
         selected = Selecting(element.element, Wanted.READING)  # type: ignore[attr-defined]
-        return Reading(inner.label, selected, Reader(unless_no_row))
+        return inner._replace(selected=selected, reader=Reader(unless_no_row))
 
     def select(self, sql: Compilation, scope: Scope) -> None:
         """Breaks the ties that ORDER BY leaves."""
