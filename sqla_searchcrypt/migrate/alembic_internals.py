@@ -1,4 +1,4 @@
-"""What migrations use of Alembic's and SQLAlchemy's private names, in one place to break."""
+"""What migrations use of Alembic's private names, in one place to break."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ from sqla_searchcrypt.errors import SearchCryptError
 # By owner. A function stands for the attributes that it sets or calls: where this module replaces
 # one, it matters that Alembic still goes through it.
 _NEEDED: dict[Any, str] = {
-    Column: "_copy",
     render: "_render_column _repr_type render_op",
     AutogenContext: "_within_batch",
     ApplyBatchImpl: "_calc_temp_name",
@@ -52,11 +51,6 @@ def require() -> None:
             f"Alembic {alembic.__version__} lacks {', '.join(missing)}, without which a migration"
             " is not safe; install alembic>=1.19,<1.21"
         )
-
-
-def unattached(column: Column[Any]) -> Column[Any]:
-    """A copy that can join a table, whether or not the original has."""
-    return column._copy()
 
 
 def render_column(context: AutogenContext, column: Column[Any]) -> str:

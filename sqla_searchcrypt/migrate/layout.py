@@ -17,7 +17,7 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.migrate import alembic_internals
+from sqla_searchcrypt.sql.compat import private
 
 Declaration = ColumnIndex | CompoundIndex
 Members = Mapping[str, TypeEngine[Any]]
@@ -25,7 +25,7 @@ Members = Mapping[str, TypeEngine[Any]]
 
 def attached(table: str, column: Column[Any]) -> Column[Any]:
     """A copy of a script's column in a table of its own, which gives it its keys and indexes."""
-    own = alembic_internals.unattached(column)
+    own = private.unattached(column)
     bind_to = own.type.bind_to if isinstance(own.type, Encrypted) else ()
     Table(table, MetaData(), own, *(Column(name) for name in bind_to if name != own.name))
     return own

@@ -66,6 +66,10 @@ READS = {
     "not in": lambda A: _listing(A, A.city.not_in(["Lima", "Zürich"])),
     "null": lambda A: _listing(A, A.city.is_(None)),
     "page": lambda A: _listing(A, A.city == "Pune").limit(3).offset(2),
+    "narrowed": lambda A: _listing(A, A.number < 40, A.city != "Lima").execution_options(
+        searchcrypt_max_candidates=40
+    ),
+    "sum": lambda A: select(func.sum(A.balance)).where(A.city != "Oslo"),
     "count": lambda A: select(func.count()).where(A.city == "Lagos"),
     "between": lambda A: _listing(A, A.balance.between(-1000, 1000)),
     "neither": lambda A: _listing(A, not_(or_(A.city == "Lima", A.balance < 0))),
@@ -84,6 +88,12 @@ READS = {
 
 WRITES = {
     "update by match": lambda A: update(A).where(A.city == "Lima").values(city="Oslo", balance=700),
+    "narrowed update": lambda A: (
+        update(A)
+        .where(A.number < 30, A.city == "Oslo")
+        .values(city="Pune")
+        .execution_options(searchcrypt_max_candidates=40)
+    ),
     "update by range": lambda A: update(A).where(A.balance > 4000).values(city="Zürich"),
     "delete by match": lambda A: delete(A).where(A.city != "Pune", A.balance < -4000),
 }

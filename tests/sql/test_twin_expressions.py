@@ -77,7 +77,9 @@ READS = {
         select(P.name), select(t.Org.title), select(null())
     ),
     "null first in a union": lambda t, P: union_all(select(null()), select(P.name)),
-    "boolean join": lambda t, P: select(t.Org.id, P.id).outerjoin_from(t.Org, P, P.active.expression),
+    "boolean join": lambda t, P: select(t.Org.id, P.id).outerjoin_from(
+        t.Org, P, P.active.expression
+    ),
     "compound outside a subquery": _compound_outside,
     "negated flag": lambda t, P: select(~P.active, func.count()).group_by(~P.active),
     "having": lambda t, P: select(P.born, func.count()).group_by(P.born).having(P.born != DAY),

@@ -9,9 +9,9 @@ from sqlalchemy import Column, Dialect, TypeDecorator, types
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.fields.codecs.choosing import layers
-from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared
 from sqla_searchcrypt.migrate.steps.adapting import converts
+from sqla_searchcrypt.sql.compat import private
 
 # By the start of a codec's kind: what applications give a plain column that this one refuses.
 _REFUSED = {
@@ -45,7 +45,7 @@ def as_held(column: Column[Any], dialect: Dialect) -> Column[Any]:
     """A plain column without its decorators, which would convert a held value a second time."""
     if not _is_left_out(column.type):
         return column
-    bare = alembic_internals.unattached(column)
+    bare = private.unattached(column)
     while isinstance(bare.type, TypeDecorator) and len(layers(bare.type)) > 1:
         bare.type = bare.type.load_dialect_impl(dialect)
     bare.type = _public(bare.type)

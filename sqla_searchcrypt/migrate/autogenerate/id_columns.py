@@ -10,7 +10,7 @@ from sqlalchemy import BigInteger, Column, Integer, Table
 
 from sqla_searchcrypt.columns.types import ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate import alembic_internals
+from sqla_searchcrypt.sql.compat import private
 
 
 def _holds_integers(type_: Any) -> bool:
@@ -54,7 +54,7 @@ def _as_its_target(item: Any, stored: Mapping[Table, Table]) -> Any:
         type_ = None if existing is None else existing.type
         is_unsigned = getattr(type_, "unsigned", False)
         if isinstance(type_, Integer) and (is_unsigned or not isinstance(type_, BigInteger)):
-            narrow = alembic_internals.unattached(item)
+            narrow = private.unattached(item)
             narrow.type = type_
             return narrow
     return item

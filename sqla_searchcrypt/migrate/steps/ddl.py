@@ -15,12 +15,12 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name, tree_name
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.catalogue import ciphertext_checks, server_name
 from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps.revision import Step
 from sqla_searchcrypt.sql.building.storage import ciphertext_storage
+from sqla_searchcrypt.sql.compat import private
 
 
 class Statement(ExecutableDDLElement):
@@ -50,7 +50,7 @@ def in_schema(step: Step, name: str) -> str:
 
 
 def definition(step: Step, column: Column[Any]) -> str:
-    own = alembic_internals.unattached(column)
+    own = private.unattached(column)
     Table(step.table, MetaData(), own)
     return str(CreateColumn(own).compile(dialect=step.context.dialect))
 

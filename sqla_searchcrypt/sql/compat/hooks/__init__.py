@@ -21,8 +21,10 @@ def install() -> None:
     `@compiles` would not do: an application's own rule for the same class replaces it.
     """
     # The rules are half of the package, and only a process with protected columns needs them.
+    from sqla_searchcrypt.sql.compat import names
     from sqla_searchcrypt.sql.compat.hooks.guard import guarded
 
+    names.require()
     # For the statements that were compiled and cached before now.
     SQLCompiler.searchcrypt_plan = None  # type: ignore[attr-defined]
     SQLCompiler.__new__ = staticmethod(  # type: ignore[method-assign]

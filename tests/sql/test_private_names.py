@@ -1,0 +1,56 @@
+"""SQLAlchemy's private names are used in one folder, which checks that they exist."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+from sqlalchemy.sql.compiler import SQLCompiler
+
+import sqla_searchcrypt
+from sqla_searchcrypt import SearchCryptError
+from sqla_searchcrypt.sql.compat import names
+
+PACKAGE = Path(sqla_searchcrypt.__file__).parent
+COMPAT = PACKAGE / "sql" / "compat"
+CHECKED = {name for listed in names.needed().values() for name in listed.split()}
+# Of one series of SQLAlchemy or one dialect alone, and read with a default.
+OPTIONAL = {"_ordered_values", "_native_inet_types", "_pre_columns_clause"} | {
+    f"_post_{place}_clause" for place in ("body", "criteria", "select")
+}
+
+
+def nodes(paths):
+    return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+
+
+def is_private(name):
+    return isinstance(name, str) and re.fullmatch(r"_[a-z]\w+", name)
+
+
+def is_on_self(node):
+    return isinstance(node.value, ast.Name) and node.value.id == "self"
+
+
+def test_each_private_name_in_the_folder_is_checked():
+    found = nodes(COMPAT.rglob("*.py"))
+    used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
+    used |= {n.arg for n in found if isinstance(n, ast.keyword)}
+    used |= {n.value for n in found if isinstance(n, ast.Constant)}
+    ours = {"_arguments", "_plaintext", "_records", "_replace", "_sql"}
+    assert set(filter(is_private, used)) - ours - OPTIONAL <= CHECKED
+
+
+def test_no_other_folder_uses_one():
+    others = [path for path in PACKAGE.rglob("*.py") if COMPAT not in path.parents]
+    found = nodes(others)
+    used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
+    used |= {n.name for n in found if isinstance(n, ast.FunctionDef) and n.col_offset}
+    assert not set(filter(is_private, used)) & CHECKED - {"_columns", "_values", "_label"}
+
+
+def test_a_renamed_method_is_refused(monkeypatch):
+    names.require()
+    monkeypatch.setattr(names, "needed", lambda: {SQLCompiler: "order_by_clause _sort_clause"})
+    with pytest.raises(SearchCryptError, match=r"lacks SQLCompiler._sort_clause, without"):
+        names.require()
