@@ -24,6 +24,7 @@ from sqlalchemy import (
     and_,
     delete,
     exists,
+    false,
     func,
     insert,
     null,
@@ -159,7 +160,9 @@ def test_each_type_scans_as_its_plain_column(connection, type_, values):
         statements.append(lambda t: select(t.c.id).where(t.c.v >= values[0]).order_by(t.c.id))
     if isinstance(type_, (Numeric, Float)):
         statements.append(lambda t: select(func.sum(t.c.v), func.avg(t.c.v)))
-        statements.append(lambda t: select(func.coalesce(func.sum(t.c.v), 0)).where(t.c.id > 9))
+        assert (
+            connection.scalar(select(func.coalesce(func.sum(tables[1].c.v), 0)).where(false())) == 0
+        )
     for statement in statements:
         plain, sealed = (connection.execute(statement(table)).all() for table in tables)
         if isinstance(type_, Numeric) and connection.dialect.name == "sqlite":

@@ -46,7 +46,7 @@ def test_no_other_folder_uses_one():
     found = nodes(others)
     used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
     used |= {n.name for n in found if isinstance(n, ast.FunctionDef) and n.col_offset}
-    assert not set(filter(is_private, used)) & CHECKED - {"_columns", "_values", "_label"}
+    assert not set(filter(is_private, used)) & CHECKED - {"_resolved", "_values"}  # ours too
 
 
 def test_a_renamed_method_is_refused(monkeypatch):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sqlalchemy import ARRAY, ClauseElement
+from sqlalchemy import ARRAY, ClauseElement, Uuid
 from sqlalchemy.sql.elements import ColumnClause, Null
 from sqlalchemy.sql.selectable import ScalarSelect
 from sqlalchemy.types import TupleType
@@ -29,7 +29,7 @@ def type_of(element: ClauseElement | None) -> IdType | None:
     type_ = getattr(element, "type", None)
     if isinstance(type_, IdType):
         return type_
-    if element is None or type_ is None or not private.has_no_type(element):
+    if element is None or type_ is None or not may_be_one(element):
         return None
     inner = unwrapped(element)
     name, candidates = call_in(inner)
@@ -38,6 +38,11 @@ def type_of(element: ClauseElement | None) -> IdType | None:
     elif name not in PASS_THROUGH or name == "array_agg":
         return None
     return next(filter(None, map(type_of, candidates)), None)
+
+
+def may_be_one(element: ClauseElement) -> bool:
+    """`coalesce(lag(id), uuid)` takes its type from the value."""
+    return private.has_no_type(element) or type(getattr(element, "type", None)) is Uuid
 
 
 def of(element: ClauseElement | None) -> IdField | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from sqlalchemy import ARRAY, ClauseElement, ScalarSelect, SelectBase, Table
+from sqlalchemy import ARRAY, ClauseElement, ScalarSelect, SelectBase, Table, Uuid
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     ClauseList,
@@ -50,7 +50,8 @@ def operands(element: ClauseElement) -> Iterable[Any]:
     element = private.resolved(element)
     if isinstance(element, ColumnClause):
         # NULL and some functions have no type, and so neither has a column made from them.
-        return private.selected_as(element) if private.has_no_type(element) else ()
+        is_vague = private.has_no_type(element) or type(element.type) is Uuid
+        return private.selected_as(element) if is_vague else ()
     if isinstance(element, ScalarSelect):
         return private.outputs_of(element.element)
     is_leaf = isinstance(element, SelectBase) or not isinstance(element, ClauseElement)

@@ -12,6 +12,7 @@ from sqlalchemy import ClauseElement, String, cast, literal_column
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     BinaryExpression,
+    BindParameter,
     Case,
     Cast,
     ExpressionClauseList,
@@ -39,8 +40,8 @@ class IdUses(Rule):
         if isinstance(element, IdPair):
             return _as_text(sql, element)
         if isinstance(element, Function):
-            _check_function(element)
-        elif isinstance(element, UnaryExpression) and element.operator not in _HARMLESS:
+            return _passing_on(element)
+        if isinstance(element, UnaryExpression) and element.operator not in _HARMLESS:
             ids.refuse_any([element.element], element.operator)
         elif isinstance(element, BinaryExpression) and not Comparison.of(sql, element):
             ids.refuse_any(
@@ -71,15 +72,26 @@ class IdUses(Rule):
                 ids.require_alike([column, value], "assigning the result of SQL")
 
 
-def _check_function(function: Function[Any]) -> None:
+def _passing_on(function: Function[Any]) -> Function[Any] | None:
+    """The function, with the UUIDs among its arguments decoded."""
     name, arguments = function.name.lower(), list(getattr(function, "clauses", ()))
     if name == "count" or not any(map(ids.of, arguments)):
-        return
+        return None
     if name not in ids.PASS_THROUGH or not ids.of(function):
         ids.refuse_any(arguments, f"{name}()")
-    if name in ("lag", "lead", "nth_value"):
-        del arguments[1:2]  # the offset
-    ids.require_alike(arguments, f"{name}() with other values")
+    offset = 1 if name in ("lag", "lead", "nth_value") else None
+    type_, changed = ids.type_of(function), False
+    for place, argument in enumerate(arguments):
+        if (
+            place != offset
+            and isinstance(argument, BindParameter)
+            and type_
+            and ids.may_be_one(argument)
+        ):
+            arguments[place], changed = private.edited(argument, type=type_), True
+    values = [argument for place, argument in enumerate(arguments) if place != offset]
+    ids.require_alike(values, f"{name}() with other values")
+    return Function(function.name, *arguments, type_=type_) if changed else None
 
 
 def _as_text(sql: Compilation, pair: IdPair) -> Expression:
