@@ -10,7 +10,7 @@ from benchmarks import page, report
 from benchmarks.results import Result, as_fast, at_most
 from benchmarks.timing import in_turns
 from benchmarks.twins import race
-from tests.integration.tools import ROOT, python
+from tests.integration.tools import ROOT, environment, python
 
 PAGE = ROOT / "docs" / "performance.md"
 
@@ -74,7 +74,11 @@ JOBS = {
 
 
 def test_a_quick_run_writes_each_job_to_the_page_and_the_chart(tmp_path):
-    python("-m", "benchmarks", "--quick", "--write", tmp_path, "--jobs", *JOBS, "flights", cwd=ROOT)
+    command = ["-m", "benchmarks", "--quick", "--write", tmp_path, "--jobs"]
+    python(*command, "terms", cwd=ROOT)
+    # Each of some twenty workers would spend longer loading the kernels than measuring.
+    others = [*(job for job in JOBS if job != "terms"), "flights"]
+    python(*command, *others, cwd=ROOT, env=environment(SEARCHCRYPT_NO_KERNEL="1"))
     text = (tmp_path / "performance.md").read_text("utf-8")
     chart = "".join(ElementTree.parse(tmp_path / "performance.svg").getroot().itertext())
     for row in JOBS.values():
