@@ -149,8 +149,7 @@ class Field:
             return list(cells)
         aads = _beside(cells, aads)
         if self.binding and not (aads and all(aads)):
-            pairs = list(map(self.binding.split, present))
-            present, aads = [cell for cell, _ in pairs], [aad for _, aad in pairs]
+            present, aads = self.binding.split_many(present)
         cipher = self.cipher()
         plaintexts = cipher.open_batch(present, aads)
         if plaintexts is not None:

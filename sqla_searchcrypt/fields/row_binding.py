@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from binascii import unhexlify
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
@@ -14,6 +16,8 @@ from sqla_searchcrypt.errors import DecryptionError
 _HYPHENATED_UUID = re.compile(rb"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 # Not UTF-8, so no value has it. Empty associated data would let an unbound cell in.
 _NOTHING = b"\xff"
+# How `pack` starts, for one text of each length below that of a UUID with hyphens.
+_PACKED_STARTS = [pack(bytes(size))[:12] for size in range(36)]
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,17 @@ class RowBinding:
         if len(texts) != len(self.columns):
             raise DecryptionError("the value was read without the columns that it is bound to")
         return cell, self._of_texts(texts)
+
+    def split_many(self, joined: Sequence[Any]) -> tuple[list[Any], list[bytes]]:
+        """`split` of each, with a shortcut for the commonest case: `gcm`, and one short value."""
+        if len(self.columns) == 1 and not self.as_ciphersweet:
+            with suppress(TypeError, ValueError, IndexError):
+                parts = [bytes(value).rpartition(b",") for value in joined]
+                texts = [unhexlify(digits) for _, _, digits in parts]
+                aads = [_PACKED_STARTS[len(text)] + text for text in texts]
+                return [cell for cell, _, _ in parts], aads
+        pairs = list(map(self.split, joined))
+        return [cell for cell, _ in pairs], [aad for _, aad in pairs]
 
     def of_no_row(self) -> tuple[str, bytes]:
         """What `split` takes after a cell, and the associated data, for values that no row has."""

@@ -28,3 +28,5 @@ def test_the_vectors(vector):
     for wrong in (cell, joined + b"30", joined + b",30", joined + b"z", 7.5):
         with pytest.raises(DecryptionError):
             field.decrypt(wrong)
+        with pytest.raises(DecryptionError):
+            field.decrypt_many([joined, wrong, joined])
