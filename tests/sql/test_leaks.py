@@ -66,7 +66,7 @@ def work(session):
 def test_no_plaintext_reaches_the_driver_or_the_file(session, engine):
     with captured(engine) as sent:
         work(session)
-    assert len(sent) > 15
+    assert len(sent) > 12
     assert_clean(repr(sent))
     if engine.name == "sqlite":
         contents = Path(engine.url.database).read_bytes()

@@ -3,6 +3,8 @@
 Every statement runs under a limit on candidates that is far below the size of the bucket.
 """
 
+import re
+
 import pytest
 from sqlalchemy import (
     Column,
@@ -242,3 +244,37 @@ def test_a_page_stays_full_when_its_rows_vanish_after_the_look_up(filled, wrappe
         with filled.begin() as writer:
             writer.execute(update(Task).where(Task.id < 3).values(state="open"))
     assert found == [3, 4, 5]
+
+
+def test_a_plain_select_takes_one_round_trip_and_names_no_match(session, filled):
+    with captured(filled) as sent:
+        tasks = session.scalars(
+            select(Task).where(Task.owner_id.in_([1, 4]), is_open).order_by(Task.id)
+        ).all()
+    assert [task.id for task in tasks] == OWNED
+    assert len(sent) == 1
+    assert not re.search("[0-9a-f]{24}", repr(sent))
+
+
+def test_coincidences_are_dropped_however_the_rows_are_fetched(filled):
+    values = [f"v{n}" for n in range(12)]
+    statement = select(Task.id, Task.state).where(Task.id < 100, Task.state.in_([*values, "done"]))
+    statement, expected = statement.order_by(Task.id), [(n, "done") for n in range(7, 100, 7)]
+    with filled.connect() as connection:
+        result = connection.execute(statement)
+        assert [
+            result.fetchone(),
+            *result.fetchmany(2),
+            next(iter(result)),
+            *result.all(),
+        ] == expected
+        assert list(connection.execute(statement.execution_options(yield_per=4))) == expected
+        assert connection.execute(statement).first() == expected[0]
+
+
+def test_a_plain_select_with_many_candidates_falls_back_on_a_look_up(session, filled):
+    statement = select(Task.id, Task.state).where(is_open).order_by(Task.id)
+    with filled.connect() as connection:
+        assert connection.scalars(statement).all() == OPEN
+    with pytest.raises(UnsupportedQuery, match="more than 60 candidates"):
+        session.execute(statement)

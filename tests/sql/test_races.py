@@ -92,7 +92,7 @@ def test_a_select_never_returns_a_row_that_changed_sides(server, neighbour, leve
     condition = rows.c.secret != "a" if negate else rows.c.secret == "a"
     engine = server.execution_options(isolation_level=level)
     with engine.connect() as connection, after_the_look_up(connection, swap):
-        found = connection.execute(select(rows).where(condition).order_by(rows.c.id)).all()
+        found = connection.execute(select(rows).where(condition).order_by(rows.c.id + 0)).all()
     assert {row.secret for row in found} == {neighbour if negate else "a"}
     before = [3, 4] if negate else [1, 2]
     # A snapshot gives the answer from before the writes; without one, changed rows are left out.

@@ -186,6 +186,16 @@ READS = {
         "table",
     ),
     "bare name": (lambda t, P: select(t.people).where(column("name") != SECRET), "name", "bare"),
+    "name in text": (
+        lambda t, P: select(P.id).where(text("name = :x").bindparams(x=SECRET)),
+        "name",
+        "text()",
+    ),
+    "order in text": (
+        lambda t, P: select(P.id).order_by(text("id, enc_person.pay DESC")),
+        "pay",
+        "text()",
+    ),
     "literal name": (lambda t, P: select(P.id).order_by(literal_column("PAY")), "pay", "bare"),
     "coerced bare name": (
         lambda t, P: select(type_coerce(column("pay"), P.pay.type)).select_from(P),
@@ -358,3 +368,8 @@ def test_printing_an_expression_never_fails(twins):
     assert "LIKE" in str(P.name.like("x"))
     assert "ORDER BY enc_person.pay_ope" in str(select(P.id).order_by(P.pay))
     assert "pay_ope" in str(insert(twins.encrypted.people))
+
+
+def test_text_that_compares_no_encrypted_column_is_let_through(twins):
+    harmless = text("name IS NOT NULL AND kind != 'name = 1' AND level > :pay").bindparams(pay=1)
+    assert twins.assert_same_rows(lambda t: select(t.Person.id).where(harmless))

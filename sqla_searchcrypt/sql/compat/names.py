@@ -46,7 +46,8 @@ def needed() -> dict[Any, str]:
         " _has_row_limiting_clause _having_criteria _limit_clause _offset_clause _order_by_clauses"
         f" _prefixes _suffixes _where_criteria {'' if _IS_2_0 else extensions}",
         selectable.SelectState: "_label_resolve_dict",
-        sa.Insert: "_multi_values _select_names _values",
+        sa.Insert: "_multi_values _post_values_clause _return_defaults _select_names"
+        " _sort_by_parameter_order _values",
         dml.DMLState: "_dict_parameters _multi_parameters _no_parameters"
         + " _ordered_values" * _IS_2_0,
         sa.ColumnClause: "_alt_names _annotations _anon_name_label _clone _cloned_set _from_objects"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Boolean, and_, not_, or_
+from sqlalchemy import Boolean, Integer, Select, and_, not_, or_
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.elements import Grouping
 from sqlalchemy.types import TypeEngine
@@ -47,6 +47,8 @@ class Ask:
     """Whether the statement may change rows before it gets here."""
     in_outer_join: bool
     is_rank: bool = False
+    can_wait: bool = False
+    """Whether the statement can be told to return the candidates, for a test on fetch."""
     placeholders: list[Expression] = field(default_factory=list)
 
     @property
@@ -137,6 +139,12 @@ def decide(
         verdict = sql.flavour.verdict(handle, new, many)
 
     bound, unsure = narrowing or (None, None)
+    select = sql.scope.statement
+    if filtering and not inverts and narrow and unsure is bound and not question.wants_keys:
+        ask.can_wait = sql.scope.depth == 1 and _returns_all_rows(select)
+    if ask.can_wait:
+        waits = new(lambda answer: int(answer.waits), Integer())
+        verdict = Fragment("({} = 1 OR {})", waits, verdict)
     if bound is None or unsure is None:
         whole = verdict
     elif inverts:
@@ -182,6 +190,13 @@ def rank(
         is_inner = source.region is source.scope.core
         region.guarded[ask] = Decided(ask, _by_key(sql, ask, new, named) if is_inner else named)
     return Decided(ask, sql.flavour.rank(_cells(formula), ask.filler(sql))[0])
+
+
+def _returns_all_rows(statement: object) -> bool:
+    is_select = isinstance(statement, Select)
+    return (
+        is_select and not private.has_row_limit(statement) and private.row_lock(statement) is None
+    )
 
 
 def _cells(formula: Formula) -> list[Handled]:

@@ -79,6 +79,8 @@ class Compilation:
         self._concerns: dict[int, tuple[ClauseElement, bool]] = {}
         self.asks: list[Ask] = []
         self.open_pieces: list[Piece] = []
+        self.ending = ""
+        """What a look-up adds to the end of the statement."""
         self.gathers = False
         """Whether the statement has the database gather ciphertexts into one value."""
 

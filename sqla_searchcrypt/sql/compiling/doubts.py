@@ -12,6 +12,7 @@ from sqlalchemy.sql.elements import BindParameter, ColumnClause, Over, TextClaus
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.sql.selectable import ScalarSelect, TableSample
 
+from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.comparators import Redefined
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling.shapes import call_in
@@ -75,6 +76,16 @@ def may_spill(condition: ClauseElement) -> bool:
     """SQLAlchemy puts no parentheses around text, so an OR in it takes in its neighbours."""
     is_raw = isinstance(condition, TextClause) or getattr(condition, "is_literal", False)
     return is_raw and bool(re.search(r"\bx?or\b|\|\|", str(condition), re.IGNORECASE))
+
+
+def compares(text: TextClause, column: ColumnClause[Any]) -> bool:
+    """Whether a fragment of text plainly compares or sorts the column."""
+    if not isinstance(column.type, CiphertextType) or re.search(r"\bselect\b", text.text, re.I):
+        return False
+    words = re.sub(r"""'[^']*'|["`]""", "", text.text)
+    table, name = re.escape(getattr(column.table, "name", "")), re.escape(column.name)
+    use = r"[<>=!,]|(not\s+)?(i?like|in|between)\b|(asc|desc)\b|$"
+    return bool(re.search(rf"(?<![\w.:])({table}\.)?{name}\b\s*({use})", words, re.I))
 
 
 def may_be_several(output: ClauseElement) -> bool:

@@ -13,7 +13,7 @@ from sqlalchemy import FromClause, Subquery
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat.elements import Prepared
-from sqla_searchcrypt.sql.compiling import asking, doubts, paging
+from sqla_searchcrypt.sql.compiling import asking, doubts, paging, sifting
 from sqla_searchcrypt.sql.compiling.carriers import ColumnCarrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.scopes import Piece, Region, Source, name_of
@@ -35,7 +35,8 @@ def plan_lookups(sql: Compilation) -> None:
         targets.values(), key=lambda t: -t.source.scope.depth if t.source else -inf
     ):
         lookup = _lookup(sql, target)
-        sql.plan.lookups.append((paging.paged(sql, target, lookup) or lookup).run)
+        shorter = sifting.sifting(sql, target, lookup) or paging.paged(sql, target, lookup)
+        sql.plan.lookups.append((shorter or lookup).run)
 
 
 def _located(sql: Compilation, ask: asking.Ask) -> tuple[Source | None, list[ColumnCarrier]]:

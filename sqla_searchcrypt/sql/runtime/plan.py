@@ -33,6 +33,8 @@ class Execution:
     """If the result has fewer rows than this, the statement has to be run again."""
     confirmations: list[Callable[[], bool]] = field(default_factory=list)
     """So it has if one of these returns False afterwards."""
+    sieve: Callable[[Sequence[Any]], Sequence[Any] | None] | None = None
+    """Picks the result from the rows that came back. None has the statement run again too."""
     after_insert: list[Callable[[Sequence[Sequence[Any]]], None]] = field(default_factory=list)
     """Each is given the primary keys of the new rows."""
 

@@ -55,6 +55,8 @@ class Answer:
         """By handle. The empty one stands for a row in which every cell is NULL."""
         self.keys: list[Any] | None = []
         """The primary keys of the rows in `verdicts`, while they are few."""
+        self.waits = False
+        """Whether the rows are to be judged only when they are fetched."""
         self.derived: Any = None
         """Kept by one output for the next."""
         self._unreadable: set[str] = set()

@@ -105,10 +105,13 @@ class PlannedContext(_Context):  # type: ignore[misc]
         execution = self._execution
         for finish in execution.after_insert:
             finish(self.inserted_primary_key_rows)
-        if execution.page_size is None and not execution.confirmations:
+        if execution.sieve:
+            is_whole = result.read_ahead(sieve=execution.sieve) is not None
+        elif execution.page_size is not None or execution.confirmations:
+            is_whole = (result.read_ahead() or 0) >= (execution.page_size or 0)
+        else:
             return result
-        is_full = result.read_ahead() >= (execution.page_size or 0)
-        if is_full and all(confirm() for confirm in execution.confirmations):
+        if is_whole and all(confirm() for confirm in execution.confirmations):
             return result
         result.close()
         rest, kw = self._arguments

@@ -71,6 +71,16 @@ class ExpressionHooks(Hooks):
                 way_out = "use the Table's column or the attribute"
                 raise refusals.operation(found.label, "its bare name", way_out)
 
+    def visit_textclause(self, text: Any, **kw: Any) -> Any:
+        if self.stack and not (kw.get("within_columns_clause") or kw.get("asfrom")):
+            for table in self.stack[-1].get("asfrom_froms", ()):
+                for column in table.c if table.named_with_column else ():
+                    carrier = self._sql.carrier(column) if doubts.compares(text, column) else None
+                    if carrier:
+                        way_out = "use the Table's column, or compare its sibling with term()"
+                        raise refusals.operation(carrier.label, "its name in text()", way_out)
+        return super().visit_textclause(text, **kw)
+
     def visit_id_pair(self, pair: Any, **kw: Any) -> Any:
         return self._apply(self.process, pair, "this use", kw)
 

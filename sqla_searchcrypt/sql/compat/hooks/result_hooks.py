@@ -20,9 +20,11 @@ class ProtectedResult(CursorResult[Any]):
     __slots__ = ()
     context: Any
 
-    def read_ahead(self, size: int | None = None) -> int:
-        """Returns how many rows are waiting."""
+    def read_ahead(self, size: int | None = None, sieve: Any = None) -> int | None:
+        """Returns how many rows are waiting, or None if `sieve` gave up."""
         rows = super()._fetchall_impl() if size is None else super()._fetchmany_impl(size)
+        if sieve and (rows := sieve(rows)) is None:
+            return None
         unread = self.context.searchcrypt_unread
         try:
             unread += self._read(rows)

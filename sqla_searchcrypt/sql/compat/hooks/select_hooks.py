@@ -33,7 +33,8 @@ class SelectHooks(FilterHooks):
 
     def visit_select(self, select: Any, **kw: Any) -> Any:
         with self._inside(self._scope_for(select, kw)):
-            return self._finished(super().visit_select(select, **kw))
+            text = self._finished(super().visit_select(select, **kw))
+        return text + self._sql.ending
 
     def visit_compound_select(self, compound: Any, **kw: Any) -> Any:
         scope = self._scope_for(compound, kw)
