@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqlalchemy import Column, ColumnOperators
+from sqlalchemy import Column
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.siblings import columns_behind, terms_of
 from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.sql.compat.bases import UnusableAttribute
 
 
-class SiblingAttribute(ColumnOperators):
+class SiblingAttribute(UnusableAttribute):
     """Reads as None on an object, so `getattr(row, column.name)` works and shows no term."""
 
     def __init__(self, sibling: Column[Any]) -> None:
@@ -23,12 +24,9 @@ class SiblingAttribute(ColumnOperators):
     def __set__(self, instance: object, value: Any) -> None:
         # None is what a copy of another row brings along.
         if value is not None:
-            raise self._refusal()
+            raise self.refusal()
 
-    def operate(self, op: Any, *other: Any, **kwargs: Any) -> Any:
-        raise self._refusal()
-
-    def _refusal(self) -> UnsupportedQuery:
+    def refusal(self) -> UnsupportedQuery:
         return UnsupportedQuery(
             f"{self._label} holds index terms: set and search the encrypted column instead"
         )

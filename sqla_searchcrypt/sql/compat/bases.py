@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any, Self, cast
 
-from sqlalchemy import Column, Constraint
+from sqlalchemy import Column, ColumnOperators, Constraint
 from sqlalchemy.engine import Dialect
 from sqlalchemy.schema import SchemaItem
 from sqlalchemy.sql.elements import ColumnElement
@@ -80,3 +80,16 @@ class IdAndNonce(ColumnElement[Any]):
     @property
     def _from_objects(self) -> list[Any]:
         return [*self.id._from_objects, *self.nonce._from_objects]
+
+
+class UnusableAttribute(ColumnOperators):
+    """A class attribute that raises `refusal()` in any expression or assignment."""
+
+    def refusal(self) -> Exception:
+        raise NotImplementedError
+
+    def operate(self, op: Any, *other: Any, **kwargs: Any) -> Any:
+        raise self.refusal()
+
+    def _bulk_update_tuples(self, value: Any) -> Any:
+        raise self.refusal()

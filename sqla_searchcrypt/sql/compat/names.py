@@ -12,7 +12,7 @@ from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.engine.default import DefaultExecutionContext
-from sqlalchemy.orm import Query, QueryContext
+from sqlalchemy.orm import Query, QueryableAttribute, QueryContext
 from sqlalchemy.sql import coercions, dml, elements, lambdas, selectable
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.schema import ColumnCollectionMixin
@@ -38,7 +38,7 @@ def needed() -> dict[Any, str]:
         SQLiteCompiler: "_on_conflict_target",
         SQLiteDialect: "_json_deserializer _json_serializer",
         DefaultExecutionContext: "_init_compiled _process_execute_defaults _setup_result_proxy"
-        " create_cursor",
+        " create_cursor create_server_side_cursor",
         sa.Connection: "_echo _execute_context _handle_dbapi_exception _is_autocommit_isolation",
         sa.CursorResult: "_fetchall_impl _fetchiter_impl _fetchmany_impl _fetchone_impl _yield_per",
         sa.Select: "_all_selected_columns _compile_state_factory _distinct _distinct_on"
@@ -63,6 +63,7 @@ def needed() -> dict[Any, str]:
         " _isnull _static_cache_key _variant_mapping",
         lambdas.LambdaElement: "_resolved",
         QueryContext.default_load_options: "_lazy_loaded_from _refresh_state",
+        QueryableAttribute: "_bulk_update_tuples",
         Query: "_sa_orm_load_options",
         Mutable: "_ext_mutable_orig_type",
         coercions: "_is_literal",

@@ -317,3 +317,13 @@ def keeping_mutable_type(column: Any) -> Iterator[None]:
     yield
     if original is not None:
         column.info[_MUTABLE_TYPE] = original
+
+
+def raw_rows(result: Any) -> Sequence[Any]:
+    """As the driver gives them, since making a Row of each would double a look-up's cost."""
+    return result._fetchall_impl()  # type: ignore[no-any-return]
+
+
+def raw_batches(result: Any, size: int) -> Iterator[Sequence[Any]]:
+    while batch := result._fetchmany_impl(size):
+        yield batch

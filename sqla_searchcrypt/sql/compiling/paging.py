@@ -184,6 +184,8 @@ def _test(condition: Filter, asks: list[asking.Ask], columns: list[Piece]) -> Te
 def _combined(
     combine: Callable[[Any], bool], tests: Sequence[Test], cells: Columns, verdicts: Columns
 ) -> Sequence[Any]:
+    if len(tests) == 1:
+        return list(tests[0](cells, verdicts))
     if not tests:
         return [True] * len(cells[0])
     return list(map(combine, zip(*(test(cells, verdicts) for test in tests), strict=True)))

@@ -34,11 +34,11 @@ def subject(sql: Compilation, element: ClauseElement) -> Formula | None:
 def searched(sql: Compilation, test: Comparison, formula: Formula) -> Operand | None:
     """The Python values that `formula` is compared with, as its column would hold them."""
     operand = operand_of(sql, test.right, is_list=test.op is operators.in_op)
-    if operand is None or formula.codec is None:
+    fields = (formula.carriers[0].field,)
+    if operand is None or formula.codec is None or not fields[0].conversion.changes_values:
         return operand
     binds = (source.bind for part in operand.parts for source in part.inputs)
     typed = any(isinstance(bind.type, CiphertextType) for bind in binds)
-    fields = (formula.carriers[0].field,)
     return replace(operand, convert=Searched(fields, sql.dialect, test.op, typed))
 
 

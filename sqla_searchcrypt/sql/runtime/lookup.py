@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
@@ -60,8 +61,9 @@ class Lookup:
     def record(self, answers: list[Answer], columns: Columns, verdicts: Columns) -> None:
         keys = columns[len(self.fields)]
         for answer, places, found in zip(answers, self.questions.values(), verdicts, strict=True):
-            cells = zip(*(columns[at] for at in places), strict=True)
-            answer.record(zip(found, cells, keys, strict=False))
+            named = range(len(found))
+            rows = compress(named, found) if answer.question.only_true else named
+            answer.record((found[n], [columns[at][n] for at in places], keys[n]) for n in rows)
 
     def batches(self, query: Prepared, row: Row, execution: Execution) -> Iterator[Batch]:
         """All the rows of `query`. Most look-ups have few, and take one round trip."""
@@ -83,10 +85,10 @@ class Lookup:
         # A PostgreSQL cursor needs a transaction.
         lazily = connection.dialect.name != "postgresql" or not private.is_autocommit(connection)
         with execution.execute(query, _parameters(query, row, size), lazily) as result:
-            yield from result.partitions(BATCH_SIZE)
+            yield from private.raw_batches(result, BATCH_SIZE)
 
     def read(self, query: Prepared, row: Row, execution: Execution, size: int) -> Batch:
-        return execution.execute(query, _parameters(query, row, size)).all()
+        return private.raw_rows(execution.execute(query, _parameters(query, row, size)))
 
     def limit(self, execution: Execution) -> int:
         scans = [q.max_rows for q in self.questions if q.max_rows is not None]

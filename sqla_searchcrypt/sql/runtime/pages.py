@@ -94,8 +94,8 @@ class PagedLookup(Lookup):
             kept: list[Match] = []
             count = total = 0
             for batch in self._read(size, row, execution):
-                found = self._matches(batch, answers)
-                count, total = count + len(batch), total + len(found)
+                found, passed = self._matches(batch, answers, needed)
+                count, total = count + len(batch), total + passed
                 kept = self._trimmed(kept + found, needed)
                 # With a ranking, the rows that tie on the other keys must all have been read.
                 is_cut = ranking and any(match[1][-1] == batch[-1][-1] for match in kept)
@@ -113,22 +113,26 @@ class PagedLookup(Lookup):
             return self.stream(self.page, row, execution, size)
         return filter(None, [self.read(self.page, row, execution, size)])
 
-    def _matches(self, batch: Batch, answers: list[Answer]) -> list[Match]:
+    def _matches(self, batch: Batch, answers: list[Answer], needed: int) -> tuple[list[Match], int]:
+        """Those of a batch's matches that the page may hold, and how many there are in all."""
         columns = list(zip(*batch, strict=True))
         verdicts = self.judge(answers, columns)
-        places: Sequence[Any] = [None] * len(batch)
+        passed = list(compress(range(len(batch)), self.matches(columns, verdicts)))
+        found: list[Any]
         if ranking := self.ranking:
-            sign = -1 if ranking.descending else 1
+            sign, keys = -1 if ranking.descending else 1, verdicts[ranking.question]
             null = -sign if ranking.nulls_first else sign
-            earlier = columns[-1] if ranking.after_other_keys else [0] * len(batch)
-            places = [
-                (sign * rank, null) if key is None else (sign * rank, 0, key)
-                for rank, key in zip(earlier, verdicts[ranking.question], strict=True)
+            ranks = columns[-1] if ranking.after_other_keys else [0] * len(batch)
+            found = [
+                ((sign * ranks[n], null) if keys[n] is None else (sign * ranks[n], 0, keys[n]), n)
+                for n in passed
             ]
-        rows = zip(places, batch, zip(*verdicts, strict=True), strict=True)
-        return list(compress(rows, self.matches(columns, verdicts)))
+        else:
+            found = [(None, n) for n in passed]
+        first = self._trimmed(found, needed)
+        return [(place, batch[n], [v[n] for v in verdicts]) for place, n in first], len(passed)
 
-    def _trimmed(self, found: list[Match], needed: int) -> list[Match]:
+    def _trimmed(self, found: list[Any], needed: int) -> list[Any]:
         """Ties stay, for the database to break by the keys that follow."""
         if self.ranking is None or len(found) <= needed:
             return found

@@ -20,6 +20,9 @@ from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Row
 
 T = TypeVar("T")
 
+BINARY_OPTION = "searchcrypt_binary"
+"""Asks the driver for its binary format, in which cells take half the time to fetch."""
+
 
 @dataclass
 class Execution:
@@ -47,7 +50,7 @@ class Execution:
         self, query: Executable, row: Row | list[Row], stream: bool = False
     ) -> CursorResult[Any]:
         """Runs a statement on behalf of this one."""
-        options = {"stream_results": stream, "yield_per": None}
+        options = {"stream_results": stream, "yield_per": None, BINARY_OPTION: stream}
         if schemas := self.options.get("schema_translate_map"):
             options["schema_translate_map"] = schemas
         return self.connected().execute(query, row, execution_options=options)
@@ -62,6 +65,8 @@ class Reader:
     """Turns one column of a result into what the user sees, a batch of rows at a time."""
 
     read: Callable[[Sequence[Any], Row], Sequence[Any]]
+    one: Callable[[Any], Any] | None = None
+    """The same for a single cell, where that is quicker."""
 
 
 class Plan:
@@ -135,7 +140,7 @@ class Plan:
         return self.once((operand.key, convert), plan_step)
 
     def run(self, rows: list[Row], execution: Execution) -> None:
-        for step in (*self.conversions, *self.lookups, *self.writes):
+        for step in self.conversions + self.lookups + self.writes:
             step(rows, execution)
         for name in self.unsent:
             for row in rows:

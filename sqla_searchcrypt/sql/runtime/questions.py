@@ -83,12 +83,11 @@ class Answer:
 
     def record(self, rows: Iterable[tuple[Any, Sequence[Any], Any]]) -> None:
         """Takes each row's verdict, cells and primary key."""
-        only_true, verdicts, keys = self.question.only_true, self.verdicts, []
+        verdicts, keys = self.verdicts, []
         for verdict, cells, key in rows:
-            if verdict or not only_true:
-                if verdicts.setdefault(self._handle(cells), verdict) != verdict:
-                    raise self._forged()
-                keys.append(key)
+            if verdicts.setdefault(self._handle(cells), verdict) != verdict:
+                raise self._forged()
+            keys.append(key)
         if self.keys is not None:
             self.keys += keys
             if len(self.keys) > _MOST_KEYS or None in keys:

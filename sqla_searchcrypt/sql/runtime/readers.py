@@ -15,7 +15,8 @@ from sqla_searchcrypt.sql.runtime.questions import Columns
 
 
 def decrypting(field: Field, dialect: Dialect) -> Reader:
-    return loading(Reader(lambda cells, row: field.decrypt_many(cells)), field, dialect)
+    reader = Reader(lambda cells, row: field.decrypt_many(cells), field.decrypt)
+    return loading(reader, field, dialect)
 
 
 def loading(reader: Reader, field: Field, dialect: Dialect) -> Reader:
@@ -27,7 +28,7 @@ def loading(reader: Reader, field: Field, dialect: Dialect) -> Reader:
 
 
 def externalising(ids: IdField) -> Reader:
-    return Reader(lambda stored, row: ids.to_external_many(stored))
+    return Reader(lambda stored, row: ids.to_external_many(stored), ids.to_external)
 
 
 def computing(compute: Callable[[Row, Columns], Iterable[Any]], fields: Sequence[Field]) -> Reader:

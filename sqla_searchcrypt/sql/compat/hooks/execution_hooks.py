@@ -20,7 +20,7 @@ from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
-from sqla_searchcrypt.sql.runtime.plan import Execution
+from sqla_searchcrypt.sql.runtime.plan import BINARY_OPTION, Execution
 
 if TYPE_CHECKING:
     _Context = Any
@@ -121,13 +121,20 @@ class PlannedContext(_Context):  # type: ignore[misc]
         )
 
 
-class _Choosing:
-    """Marks a context class that picks between the dialect's own and the planned one."""
+class _Choosing(_Context):  # type: ignore[misc]
+    """A context class that picks between the dialect's own and the planned one."""
+
+    def create_server_side_cursor(self) -> Any:
+        cursor = super().create_server_side_cursor()
+        is_psycopg = self.dialect.driver == "psycopg" and not self.dialect.is_async
+        if is_psycopg and self.execution_options.get(BINARY_OPTION):
+            cursor.format = type(cursor.format).BINARY
+        return cursor
 
 
 @cache
 def _choosing(own: Any) -> type:
-    plain = own._init_compiled
+    plain = type(own.__name__, (_Choosing, own), {})._init_compiled
     planned: Any = type(own.__name__, (PlannedContext, own), {})
 
     # Every statement on the engine passes through here, so it packs no *args or **kw.

@@ -41,6 +41,14 @@ class ProtectedResult(CursorResult[Any]):
         if not (readers and rows):
             return rows
         parameters = self.context.searchcrypt_parameters
+        if len(rows) == 1:  # The commonest result, made short.
+            row = list(rows[0])
+            for position, reader in readers.items():
+                cell = row[position]
+                row[position] = (
+                    reader.one(cell) if reader.one else reader.read([cell], parameters)[0]
+                )
+            return [tuple(row)]
         columns: list[Sequence[Any]] = list(zip(*rows, strict=False))
         for position, reader in readers.items():
             columns[position] = reader.read(columns[position], parameters)
