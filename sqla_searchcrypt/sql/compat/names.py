@@ -44,7 +44,8 @@ def needed() -> dict[Any, str]:
         sa.Select: "_all_selected_columns _compile_state_factory _distinct _distinct_on"
         " _fetch_clause _fetch_clause_options _for_update_arg _group_by_clauses"
         " _has_row_limiting_clause _having_criteria _limit_clause _offset_clause _order_by_clauses"
-        f" _prefixes _suffixes _where_criteria {'' if _IS_2_0 else extensions}",
+        " _prefixes _statement_hints _suffixes"
+        f" _where_criteria {'' if _IS_2_0 else extensions}",
         selectable.SelectState: "_label_resolve_dict",
         sa.Insert: "_multi_values _post_values_clause _return_defaults _select_names"
         " _sort_by_parameter_order _values",

@@ -216,6 +216,11 @@ def row_lock(statement: Any) -> Any:
     return getattr(statement, "_for_update_arg", None)
 
 
+def locked_sources(lock: Any) -> list[Any]:
+    """What the OF of a FOR UPDATE names."""
+    return [source for named in lock.of or () for source in named._from_objects]
+
+
 def page_of(select: Any) -> Sequence[ClauseElement] | None:
     """The LIMIT and any OFFSET of a SELECT that returns no more rows than these add up to."""
     fetches_ties = any((select._fetch_clause_options or {}).values())
@@ -237,7 +242,7 @@ def has_extensions(select: Any) -> bool:
     """Whether the application has added SQL of its own to a SELECT."""
     points = ("_post_select_clause", "_post_criteria_clause", "_post_body_clause")
     added = any(getattr(select, point, None) is not None for point in points)
-    return bool(added or select._prefixes or select._suffixes)
+    return bool(added or select._prefixes or select._suffixes or select._statement_hints)
 
 
 def from_select_names(insert: Any) -> list[str]:

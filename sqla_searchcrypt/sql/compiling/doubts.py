@@ -8,7 +8,14 @@ from typing import Any
 
 from sqlalchemy import Alias, ClauseElement, FromClause, Select, SelectBase, Subquery, Table
 from sqlalchemy.sql import operators, visitors
-from sqlalchemy.sql.elements import BindParameter, ColumnClause, Over, TextClause, WithinGroup
+from sqlalchemy.sql.elements import (
+    BinaryExpression,
+    BindParameter,
+    ColumnClause,
+    Over,
+    TextClause,
+    WithinGroup,
+)
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.sql.selectable import ScalarSelect, TableSample
 
@@ -34,6 +41,7 @@ _STEADY = _SCALARS | {"count", "max", "min"}
 _CLOCKS = {"now", "current_date", "current_timestamp"}
 """The same throughout one statement, but not in the look-up before it."""
 _CONSTANT = re.compile(r"\d+|\*|'[^'\\]*'")
+_OR = re.compile(r"\bx?or\b|\|\|", re.IGNORECASE)
 _VOLATILE = re.compile(r"rand|uuid|newid|nextval|clock_timestamp|sysdate", re.IGNORECASE)
 
 
@@ -74,8 +82,11 @@ def may_summarise(output: ClauseElement) -> bool:
 
 def may_spill(condition: ClauseElement) -> bool:
     """SQLAlchemy puts no parentheses around text, so an OR in it takes in its neighbours."""
+    if isinstance(condition, BinaryExpression):
+        written = getattr(condition.operator, "opstring", "")
+        return bool(_OR.search(written)) or any(map(may_spill, (condition.left, condition.right)))
     is_raw = isinstance(condition, TextClause) or getattr(condition, "is_literal", False)
-    return is_raw and bool(re.search(r"\bx?or\b|\|\|", str(condition), re.IGNORECASE))
+    return is_raw and bool(_OR.search(str(condition)))
 
 
 def compares(text: TextClause, column: ColumnClause[Any]) -> bool:

@@ -14,6 +14,7 @@ from sqlalchemy import ClauseElement, and_
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import BooleanClauseList, UnaryExpression
 
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling import asking, doubts
 from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
@@ -57,7 +58,7 @@ def render(
 ) -> str:
     """The clauses joined by AND, or "" for none. They become conditions of `region`."""
     renderer = _Renderer(sql, region, kw)
-    if any(map(_spills, clauses)):
+    if any(map(_spills, clauses)) or (len(clauses) > 1 and any(map(_is_lambda_of_or, clauses))):
         sql.doubt()
         sql.scope.summarises = True
         return f"({sql.compiler.process(and_(*clauses), **kw)})"  # type: ignore[arg-type]
@@ -68,9 +69,15 @@ def render(
 
 def _spills(clause: ClauseElement) -> bool:
     inner = unwrapped(clause)
-    return doubts.may_spill(inner) or (
-        isinstance(inner, BooleanClauseList) and any(map(_spills, inner.clauses))
-    )
+    if isinstance(inner, BooleanClauseList):
+        return any(map(_spills, inner.clauses))
+    return doubts.may_spill(inner)
+
+
+def _is_lambda_of_or(clause: ClauseElement) -> bool:
+    """SQLAlchemy puts no parentheses around that either."""
+    inner = private.resolved(clause)
+    return inner is not clause and getattr(inner, "operator", None) is operators.or_
 
 
 @dataclass
@@ -99,7 +106,7 @@ class _Renderer:
         )
         if is_truth and sql.is_concerned(inner.element) and not _spills(inner.element):
             return self.any(inner.element, negated != (inner.operator in inverts), doubtful)
-        doubtful = doubtful or doubts.is_doubtful(inner)
+        doubtful = doubtful or doubts.may_summarise(inner)
         test = Comparison.of(sql, inner) if sql.is_concerned(inner) else None
         if test is not None:
             found = sql.condition(replace(test, negated=test.negated != negated, filtering=True))

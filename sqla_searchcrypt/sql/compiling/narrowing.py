@@ -105,8 +105,11 @@ def _position(source: Source) -> tuple[int, int]:
 
 
 def _from(sql: Compilation, source: Source | None, table: FromClause) -> Piece:
-    if source and not doubts.is_table(table):
-        return source.scope.rendered[id(source.element)]
+    """As the statement has it, since a hint such as FOR SYSTEM_TIME changes what a table holds."""
+    piece = source.scope.rendered.get(id(source.element)) if source else None
+    is_written = source is not None and getattr(source.scope.statement, "is_dml", False)
+    if piece and not (doubts.is_table(table) and (piece.doubtful or is_written)):
+        return piece
     return sql.record(table, asfrom=True)
 
 
@@ -123,7 +126,8 @@ def _conditions(sql: Compilation, target: Target, source: Source, lock: str) -> 
             piece and not (piece.doubtful or piece.asks or piece.sources or is_flat or is_unsettled)
         )
         is_unique = names.setdefault(name_of(other.element), other) is other
-        return other is source or bool(repeatable and is_unique)
+        is_as_recent = sql.flavour.name != "mysql" or other.row_lock is source.row_lock
+        return other is source or bool(repeatable and is_unique and is_as_recent)
 
     found: list[Piece] = []
     for region in source.region.outwards():
@@ -131,6 +135,9 @@ def _conditions(sql: Compilation, target: Target, source: Source, lock: str) -> 
 
         def usable(piece: Piece, around: set[Region] = around) -> bool:
             if (is_unsettled and not piece.only_steady) or (is_flat and piece.subqueries):
+                return False
+            # Where an outer SELECT has no rows, its aggregates and its CTEs still have answers.
+            if not piece.sources and piece.depth != source.scope.depth:
                 return False
             return all(other.region in around and can_read(other) for other in piece.sources)
 

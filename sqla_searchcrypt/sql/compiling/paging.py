@@ -92,7 +92,8 @@ def _page(
         return None
     if not _answers_all(scope, target, leaves):
         return None
-    if lock and (len(scope.sources) > 1 or any(piece.subqueries for piece in plain)):
+    locks = lock or private.row_lock(scope.statement) is not None
+    if locks and (len(scope.sources) > 1 or any(piece.subqueries for piece in plain)):
         return None
 
     columns = target.selected(sql)
@@ -137,12 +138,16 @@ def _has_page(sql: Compilation, target: Target, source: Source) -> bool:
     ):
         return False
     is_limited = private.has_row_limit(scope.statement)
-    needs_one_row = scope.extremes or (scope.wanted is Wanted.EXISTENCE and not is_limited)
+    # Whether a set operation has a row can depend on any row of its branches.
+    is_branch = scope.parent is not None and scope in scope.parent.branches
+    is_test = scope.wanted is Wanted.EXISTENCE and not (is_limited or is_branch)
+    needs_one_row = scope.extremes or is_test
     if private.page_of(scope.statement) is None and not needs_one_row:
         return False
     # A page that turns out short has the statement run again, unless locks prevent that.
     can_repeat = not sql.has_writes or (lock.writes and bool(sql.flavour.lock(lock)))
-    skips = lock.for_update is not None and lock.for_update.skip_locked
+    # Only a look-up that skips the same rows knows where the page ends.
+    skips = lock.skips and "SKIP LOCKED" not in sql.flavour.lock(lock)
     return can_repeat and not skips and not any(ask.is_unsettled for ask in target.asks)
 
 

@@ -97,6 +97,8 @@ class Source:
     region: Region
     steady: frozenset[str] = frozenset()
     """The primary key of a written table, unless the write assigns it."""
+    row_lock: Any = None
+    """The FOR UPDATE of its own SELECT, if that covers it."""
 
     @property
     def integer_key(self) -> Expression | None:
@@ -182,6 +184,12 @@ class Scope:
     def source_of(self, table: FromClause) -> Source | None:
         name = name_of(table)
         return next((s.sources[name] for s in self.outwards() if name in s.sources), None)
+
+    def note_lock(self, lock: Any, heeds_names: bool) -> None:
+        named = set(map(name_of, private.locked_sources(lock))) if heeds_names else None
+        for name, source in self.sources.items():
+            if is_table(source.element) and (not named or name in named):
+                source.row_lock = lock
 
     def add_source(self, element: FromClause, region: Region) -> None:
         if isinstance(element, FromGrouping):

@@ -31,7 +31,9 @@ def sifting(sql: Compilation, target: Target, whole: Lookup) -> SiftingLookup | 
     if source is None or not all(ask.can_wait and ask in target.asks for ask in sql.asks):
         return None
     scope = source.scope
-    if scope.summarises or scope.extremes or source.region is not scope.core or sql.has_writes:
+    if scope.depth > 1 or source.region is not scope.core:
+        return None
+    if scope.summarises or scope.extremes or sql.has_writes:
         return None
     leaves = [
         leaf
@@ -39,7 +41,7 @@ def sifting(sql: Compilation, target: Target, whole: Lookup) -> SiftingLookup | 
         for c in region.conditions
         for leaf in c.leaves()
     ]
-    if not all(leaf in scope.core.conditions for leaf in leaves if leaf.ask):
+    if not all(leaf.ask and leaf in scope.core.conditions for leaf in leaves if leaf.piece.asks):
         return None
     # Anything computed could fail, or have an effect, on a row that does not match.
     values = [*scope.outputs, *(keys.named(sql, directed(key)[0]) for key in scope.order_by)]

@@ -32,6 +32,7 @@ class Target:
             any(lock.writes_table for lock in locks),
             any(lock.writes for lock in locks),
             next((lock.for_update for lock in locks if lock.for_update is not None), None),
+            self.source.row_lock if self.source else None,
         )
 
     def places_of(self, ask: asking.Ask) -> list[int]:

@@ -104,7 +104,7 @@ class PagedLookup(Lookup):
                     return kept, size, True
             if size is None or count < size:
                 return kept, size, len(kept) < total
-            size = None if size == limit else min(size * _GROWTH, limit)
+            size = None if size == limit else min(size * (2 if self.locks else _GROWTH), limit)
 
     def _read(self, size: int | None, row: Row, execution: Execution) -> Iterator[Batch]:
         if size is None:

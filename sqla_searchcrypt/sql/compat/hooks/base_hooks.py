@@ -71,6 +71,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
         scope.is_monotone = outer.admits_monotone
         for piece in sql.open_pieces:
             piece.subqueries.append(scope)
+            piece.only_steady = False
         with sql.inside(scope):
             yield
         if outer.parent is None and sql.asks:

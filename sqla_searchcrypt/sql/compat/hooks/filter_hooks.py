@@ -72,7 +72,7 @@ class FilterHooks(Hooks):
             return super()._generate_delimited_and_list(clauses, **kw)
         scope.correlates = True
         text = filters.render(sql, [c for c in clauses if c is not None], scope.core, kw)
-        scope.correlates = not is_write
+        scope.correlates = not (is_write or scope.group_by)
         return text if is_write else (text or filters.EVERY_ROW) + scope.core.marker
 
     def _note_sources(self, froms: Sequence[Any]) -> None:

@@ -86,6 +86,8 @@ class SelectHooks(FilterHooks):
         scope.has_plain_clauses = not scope.summarises
         scope.summarises |= any(map(doubts.may_summarise, parts))
         lock = private.row_lock(select)
+        if lock is not None:
+            scope.note_lock(lock, sql.flavour.locks_by_name)
         # Only PostgreSQL refuses the columns that differ within a group.
         has_bare_columns = bool(scope.group_by) and sql.flavour.name != "postgresql"
         picks_rows = private.has_row_limit(select) or lock is not None or has_bare_columns

@@ -16,6 +16,7 @@ class MariaDB(Flavour):
     name = "mysql"
     knows_only_ascii = False
     reorders_exists = True
+    locks_by_name = False
     share_lock = " LOCK IN SHARE MODE"
     lifts_gather_limit = "SET STATEMENT group_concat_max_len = 1073741824 FOR "
 
@@ -57,7 +58,7 @@ class MariaDB(Flavour):
 
     def lock(self, lock: Lock) -> str:
         # InnoDB's writes and locking reads see the latest rows, and a plain read only a snapshot.
-        if (given := lock.for_update) is not None:
+        if (given := lock.own) is not None:
             waiting = " NOWAIT" if given.nowait else " SKIP LOCKED" if given.skip_locked else ""
             return (self.share_lock if given.read else " FOR UPDATE") + waiting
         return " FOR UPDATE" if lock.writes_table else self.share_lock if lock.writes else ""
@@ -65,6 +66,7 @@ class MariaDB(Flavour):
 
 class MySQL(MariaDB):
     sorts_distinct_by_anything = False
+    locks_by_name = True
     share_lock = " FOR SHARE"
     lifts_gather_limit = ""
 

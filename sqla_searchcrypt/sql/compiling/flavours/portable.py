@@ -49,6 +49,13 @@ class Lock(NamedTuple):
     writes_table: bool
     writes: bool
     for_update: Any
+    """That of the nearest SELECT around the question."""
+    own: Any = None
+    """The FOR UPDATE that covers these very rows. A SELECT's does not reach its subqueries."""
+
+    @property
+    def skips(self) -> bool:
+        return any(lock is not None and lock.skip_locked for lock in (self.for_update, self.own))
 
     @property
     def is_taken(self) -> bool:
@@ -71,6 +78,8 @@ class Flavour:
     """Of `lower`, `upper` and LIKE."""
     reorders_exists = False
     """Whether the planner can start from the table inside an EXISTS."""
+    locks_by_name = True
+    """Whether FOR UPDATE takes an OF."""
     lifts_gather_limit = ""
     """What goes before a statement that uses `gathered`."""
 
@@ -174,7 +183,8 @@ class Flavour:
             return new(compute, type_)
 
         slots, slot_size = (part_of_table(name, Integer()) for name in ("slots", "slot_size"))
-        keys, ranks = (part_of_table(name, BYTES) for name in ("keys", "ranks"))
+        # Some drivers send bytes as they send text.
+        keys, ranks = (self._bytes(part_of_table(name, BYTES)) for name in ("keys", "ranks"))
         parts = [
             Fragment("coalesce({}, X'')", self._bytes(_slice(c.ciphertext, c.part))) for c in cells
         ]

@@ -93,6 +93,8 @@ class PostgreSQL(Flavour):
         return rank, Fragment("({} IS NOT NULL)", entry)
 
     def lock(self, lock: Lock) -> str:
+        if lock.own is not None and (lock.own.nowait or lock.own.skip_locked):
+            return ""
         given = lock.for_update
         waits = given is not None and not (given.nowait or given.skip_locked)
         if lock.writes_table or (waits and not lock.writes and not given.read):
