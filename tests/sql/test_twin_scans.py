@@ -52,6 +52,7 @@ CONDITIONS = {
     ),
     "number as text": lambda P: cast(P.pay, String).like("5%"),
     "full name": lambda P: (P.name + " " + P.city).ilike("ada o%"),
+    "replace": lambda P: func.replace(P.note, " ", "") == "note1",
     "no index": lambda P: P.note.in_(["note 1", None]),
     "text range": lambda P: P.name.between("Ada", "bob"),
     "keyset": lambda P: tuple_(P.name, P.id) > ("bob", 20),

@@ -21,6 +21,7 @@ from sqla_searchcrypt.sql.rules.nulls import Nulls
 from sqla_searchcrypt.sql.rules.ordering import Ordering
 from sqla_searchcrypt.sql.rules.parameters import Parameters
 from sqla_searchcrypt.sql.rules.ranges import Ranges
+from sqla_searchcrypt.sql.rules.replace import Replace
 from sqla_searchcrypt.sql.rules.set_operations import SetOperations
 from sqla_searchcrypt.sql.rules.subqueries import Subqueries
 from sqla_searchcrypt.sql.rules.sums import Sums
@@ -33,6 +34,7 @@ RULES = (
     # Values
     Coalesce(),
     TextFunctions(),
+    Replace(),
     Columns(),
     Extremes(),
     Windows(),

@@ -134,7 +134,8 @@ class _Choosing(_Context):  # type: ignore[misc]
 
 @cache
 def _choosing(own: Any) -> type:
-    plain = type(own.__name__, (_Choosing, own), {})._init_compiled
+    unplanned: Any = type(own.__name__, (_Choosing, own), {})
+    plain = unplanned._init_compiled
     planned: Any = type(own.__name__, (PlannedContext, own), {})
 
     # Every statement on the engine passes through here, so it packs no *args or **kw.
