@@ -16,7 +16,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name, tree_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.catalogue import ciphertext_checks, server_name
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
+from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, undoubled
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps.revision import Step
 from sqla_searchcrypt.sql.building.storage import ciphertext_storage
@@ -158,10 +158,39 @@ def rename_column(step: Step, old: str, new: str) -> None:
 
 def rename_checked(step: Step, column: Column[Any], new: str) -> None:
     """Renames an encrypted column, and its CHECK follows."""
-    if dropping := dropping_guards(step, [column.name]):
+    if step.is_offline and server_name(step.context.dialect) == "mysql":
+        _rename_unseen(step, column, new)
+    elif dropping := dropping_guards(step, [column.name]):
         renaming = f"RENAME COLUMN {quoted(step, column.name)} TO {quoted(step, new)}"
         changes = ", ".join([*dropping, renaming, f"ADD{guard(step, column, new)}"])
         # Past the journal: killed just after this, the step finds no such column and goes on.
         step.connection.execute(Statement(f"ALTER TABLE {in_schema(step, step.table)} {changes}"))
     elif step.is_offline or column.name in step.reflect().c or new not in step.reflect().c:
         rename_column(step, column.name, new)
+
+
+# Only the server knows whether the column has a CHECK, by what name, and whether it is MariaDB.
+_RENAMING = """SET @searchcrypt_sql = concat(:rename, coalesce((
+    SELECT concat(', DROP CHECK `', replace(constraint_name, '`', '``'), '`', :add)
+    FROM information_schema.table_constraints t JOIN information_schema.check_constraints c
+        USING (constraint_schema, constraint_name)
+    WHERE t.table_schema = coalesce(:schema, database()) AND t.table_name = :table
+        AND instr(check_clause, 'searchcrypt ciphertext') AND instr(check_clause, :column)
+        AND NOT instr(version(), 'MariaDB')), ''))"""
+
+
+def _rename_unseen(step: Step, column: Column[Any], new: str) -> None:
+    """For `--sql` on MySQL."""
+    dialect, names = step.context.dialect, f"{quoted(step, column.name)} TO {quoted(step, new)}"
+    renaming = text(_RENAMING).bindparams(
+        rename=undoubled(
+            f"ALTER TABLE {in_schema(step, step.table)} RENAME COLUMN {names}", dialect
+        ),
+        add=undoubled(f", ADD{guard(step, column, new)}", dialect),
+        schema=step.schema,
+        table=step.table,
+        column=undoubled(dialect.identifier_preparer.quote_identifier(column.name), dialect),
+    )
+    sql = str(renaming.compile(dialect=dialect, compile_kwargs={"literal_binds": True}))
+    for statement in (sql, "PREPARE renaming FROM @searchcrypt_sql", "EXECUTE renaming"):
+        op.execute(Statement(statement))
