@@ -42,11 +42,13 @@ def declare(encrypted, scheme="uuid8", mixins=()):
         if encrypted:
             email = mapped_column(EncryptedString(40), BlindIndex(unique=True))
             name = mapped_column("full_name", EncryptedString(40))
+            motto = mapped_column(EncryptedString(bind_to="team_id"))
             pay = mapped_column(OPEInteger())
             email_name = CompoundIndex("email", "name", unique=True)
         else:
             email = mapped_column(sa.String(40), unique=True)
             name = mapped_column("full_name", sa.String(40))
+            motto = mapped_column(sa.Text)
             pay = mapped_column(sa.BigInteger)
 
     return Team, Member
@@ -87,7 +89,8 @@ def assert_settled(engine, metadata):
 def edit_twice(session, Team, Member):
     session.add(team := Team())
     session.flush()
-    session.add(member := Member(team_id=team.id, email="ada@x.org", name="Lovelace", pay=10))
+    member = Member(team_id=team.id, email="ada@x.org", name="Lovelace", motto="on", pay=10)
+    session.add(member)
     session.commit()
     for pay in (30, 20):
         member.pay = pay
@@ -97,8 +100,8 @@ def edit_twice(session, Team, Member):
 
 def check_history(session, History, member, pays):
     found = session.scalars(sa.select(History).filter_by(email="ada@x.org").order_by(History.pay))
-    assert [(h.id, h.team_id, h.name, h.pay) for h in found] == [
-        (member.id, member.team_id, "Lovelace", pay) for pay in pays
+    assert [(h.id, h.team_id, h.name, h.motto, h.pay) for h in found] == [
+        (member.id, member.team_id, "Lovelace", "on", pay) for pay in pays
     ]
 
 
