@@ -14,6 +14,7 @@ from starlette.applications import Starlette
 from starlette.testclient import TestClient
 
 from tests.libraries.people import NAMES, on_both, rows
+from tests.support.models import Clinic, Patient
 
 FORM = {
     "name": "eve",
@@ -151,3 +152,34 @@ class TestSQLAdmin:
 
         _, people = on_both(engine, work)
         assert (people[1].income, people[-1].income, people[-1].notes) == (5, -70000, {"a": [1]})
+
+
+@pytest.mark.filterwarnings("ignore:Passing a session object directly")
+def test_both_find_a_row_and_its_relation_by_external_ids(session):
+    clinics, patient = [Clinic(), Clinic()], Patient(email="ada@example.com")
+    session.add_all([*clinics, patient])
+    session.commit()
+    (first, second), key = (str(clinic.id) for clinic in clinics), patient.id
+    fields = ["email", "clinic"]
+
+    class InFlask(ModelView):
+        form_columns = fields
+
+    app = flask.Flask(__name__)
+    app.secret_key = "for tests"
+    flask_admin.Admin(app).add_view(InFlask(Patient, session))
+    assert str(key) in app.test_client().get("/admin/patient/").text
+    form = {"email": "bea@example.com", "clinic": first}
+    app.test_client().post(f"/admin/patient/edit/?id={key}", data=form)
+    session.rollback()
+    assert (patient.email, str(patient.clinic_id)) == ("bea@example.com", first)
+
+    class InStarlette(sqladmin.ModelView, model=Patient):
+        form_columns = fields
+
+    session.rollback()
+    sqladmin.Admin(served := Starlette(), session.get_bind()).add_view(InStarlette)
+    with TestClient(served) as client:
+        assert str(key) in client.get("/admin/patient/list").text
+        client.post(f"/admin/patient/edit/{key}", data={"email": "c@example.com", "clinic": second})
+    assert (patient.email, str(patient.clinic_id)) == ("c@example.com", second)
