@@ -15,12 +15,12 @@ class CopiedField(Field):
 
     def __init__(self, own: Field, key_name: tuple[str, str]) -> None:
         vars(self).update(vars(own), key_name=key_name)
-        self._own = own
+        self.own = own
 
     def decrypt(self, stored: Any, aad: bytes = b"") -> Any:
         with suppress(DecryptionError):
             return super().decrypt(stored, aad)
-        return self._own.decrypt(stored, aad)
+        return self.own.decrypt(stored, aad)
 
     def decrypt_many(self, cells: Sequence[Any], aads: Sequence[bytes] | None = None) -> list[Any]:
         with suppress(DecryptionError):

@@ -12,6 +12,7 @@ from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.copied_field import CopiedField
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.autogenerate.declarations import plain_type_of
@@ -115,6 +116,7 @@ class TableChange:
         """Empty if Alembic's own will do as they are."""
         self._check_history()
         self._adopt_unrecorded_columns()
+        self._adopt_copied_keys()
         refuse_breaking_bindings(self._old, self._new, self._dropped, self._stock)
         self._rename()
         self._refuse_possible_renames()
@@ -233,6 +235,14 @@ class TableChange:
                     map(self._is_built, indexes)
                 ):
                     self.records.append(record)
+
+    def _adopt_copied_keys(self) -> None:
+        """A trigger has always stored its original's cells here, whatever the revisions said."""
+        for name in sorted(self._old.types.keys() & self._new.types.keys()):
+            before, after = self._old.field_of(name), self._new.field_of(name)
+            if isinstance(after, CopiedField) and before.key_name == after.own.key_name:
+                self._old.types[name] = type_ = self._new.types[name]
+                self._first.append(Directive(self._call("declare_column", name, type_), None))
 
     def _is_built(self, index: Terms) -> bool:
         tree = self._trees.get(self._stored_names.get(index.column, ""))
