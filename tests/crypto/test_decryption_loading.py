@@ -1,6 +1,7 @@
 """When the decryption kernel loads, and where it does not. Each test needs a new process."""
 
 import os
+import sys
 
 import pytest
 
@@ -88,3 +89,22 @@ read()
 """
     logged = run_python(PRELUDE + script)
     assert warning in logged and bool(logged) == bool(warning)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prctl")
+def test_the_libraries_serve_where_executable_memory_is_forbidden(run_python):
+    """As under systemd's MemoryDenyWriteExecute."""
+    script = """
+import ctypes
+PR_SET_MDWE = 65
+if ctypes.CDLL(None).prctl(PR_SET_MDWE, *map(ctypes.c_ulong, (1, 0, 0, 0))):
+    print("unsupported", file=sys.stderr)
+    sys.exit()
+warm_up()
+assert loader.kernel is None
+read()
+"""
+    logged = run_python(PRELUDE + script)
+    if "unsupported" in logged:
+        pytest.skip("needs Linux 6.3")
+    assert "cannot allocate executable memory" in logged

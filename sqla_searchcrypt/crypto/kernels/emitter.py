@@ -71,6 +71,8 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
 
     def compile(self) -> Any:
         """An engine that holds the machine code. Nothing is read from or written to disk."""
+        # Where the system forbids executable memory, LLVM says nothing and the first call crashes.
+        binding.check_jit_execution()
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
