@@ -89,6 +89,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
         ]
         options = self.execution_options
         self._execution = Execution(self.root_connection, options, options.get(_ATTEMPT, 0))
+        self.searchcrypt_readers = plan.readers
         self.searchcrypt_parameters = plan.readers and dict(rows[0])
         plan.run(rows, self._execution)
 

@@ -25,6 +25,9 @@ class ProtectedResult(CursorResult[Any]):
         rows = super()._fetchall_impl() if size is None else super()._fetchmany_impl(size)
         if sieve and (rows := sieve(rows)) is None:
             return None
+        if size is None:
+            # The driver counted coincidences too, or forgets its count with the closed cursor.
+            self.rowcount = len(rows)
         unread = self.context.searchcrypt_unread
         try:
             unread += self._read(rows)
@@ -36,8 +39,14 @@ class ProtectedResult(CursorResult[Any]):
                     unread.append(error)
         return len(unread)
 
+    def splice_horizontally(self, other: Any) -> Any:
+        return _already_read(super().splice_horizontally(other))
+
+    def splice_vertically(self, other: Any) -> Any:
+        return _already_read(super().splice_vertically(other))
+
     def _read(self, rows: Sequence[Any]) -> Sequence[Any]:
-        readers = self.context.compiled.searchcrypt_plan.readers
+        readers = self.context.searchcrypt_readers
         if not (readers and rows):
             return rows
         parameters = self.context.searchcrypt_parameters
@@ -96,3 +105,9 @@ class ProtectedResult(CursorResult[Any]):
         waiting = self._waiting(None)
         rows = self._read(super()._fetchall_impl())
         return [*waiting, *rows] if waiting else rows
+
+
+def _already_read(spliced: Any) -> Any:
+    """Splicing fetches the rows and buffers them again, and they must not be decrypted twice."""
+    spliced.context.searchcrypt_readers = None
+    return spliced
