@@ -17,7 +17,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.runtime.operands import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
-from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, Question, decrypted
+from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, Question, columns_of, decrypted
 
 LIMIT_OPTION = "searchcrypt_max_candidates"
 DEFAULT_LIMIT = 250_000
@@ -46,7 +46,7 @@ class Lookup:
 
     def answer(self, answers: list[Answer], row: Row, execution: Execution) -> None:
         for batch in self.batches(self.query, row, execution):
-            columns = list(zip(*batch, strict=True))
+            columns = columns_of(batch)
             self.record(answers, columns, self.judge(answers, columns))
         for answer in answers:
             answer.record_nulls()

@@ -18,7 +18,7 @@ from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.runtime.lookup import BATCH_SIZE, Batch, Lookup
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
-from sqla_searchcrypt.sql.runtime.questions import Answer, Columns
+from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, columns_of
 
 _GROWTH = 8
 _ATTEMPTS = 3
@@ -115,7 +115,7 @@ class PagedLookup(Lookup):
 
     def _matches(self, batch: Batch, answers: list[Answer], needed: int) -> tuple[list[Match], int]:
         """Those of a batch's matches that the page may hold, and how many there are in all."""
-        columns = list(zip(*batch, strict=True))
+        columns = columns_of(batch)
         verdicts = self.judge(answers, columns)
         passed = list(compress(range(len(batch)), self.matches(columns, verdicts)))
         found: list[Any]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, TypeVar
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, WrongKey
@@ -123,6 +124,11 @@ class Answer:
             if str(error).startswith(self.question.label):
                 raise
             raise located(error, self.question.label) from None
+
+
+def columns_of(rows: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
+    """`zip(*rows)` would make an iterator for each row, and so set off the garbage collector."""
+    return [list(map(itemgetter(place), rows)) for place in range(len(rows[0]))]
 
 
 def decrypted(field: Field, cells: Sequence[Any]) -> Sequence[Any]:

@@ -9,6 +9,7 @@ from sqlalchemy import CursorResult
 
 from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql.runtime.questions import columns_of
 
 _BATCH_SIZE = 1000
 _FIRST_BATCH_SIZE = 16
@@ -58,7 +59,7 @@ class ProtectedResult(CursorResult[Any]):
                     reader.one(cell) if reader.one else reader.read([cell], parameters)[0]
                 )
             return [tuple(row)]
-        columns: list[Sequence[Any]] = list(zip(*rows, strict=False))
+        columns = columns_of(rows)
         for position, reader in readers.items():
             columns[position] = reader.read(columns[position], parameters)
         return list(zip(*columns, strict=True))
