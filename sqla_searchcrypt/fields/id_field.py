@@ -15,6 +15,7 @@ from sqla_searchcrypt.fields.field import located, refill
 from sqla_searchcrypt.keys import Keyring, derived
 
 _BIGINT_LIMIT = 2**63
+_SAMPLE_SIZE = 1000
 _SMALLEST_BATCH = 32  # Below this, NumPy's cost for each call outweighs what it saves.
 
 
@@ -76,7 +77,13 @@ class IdField:
         if len(present) >= _SMALLEST_BATCH:
             # The loop below explains whatever the batch cannot take.
             with suppress(InvalidValue, OverflowError):
-                return refill(values, uuids_of(self._encode_many(present)))
+                sample = present[:_SAMPLE_SIZE]
+                if len(set(sample)) == len(sample) or len(set(map(type, present))) > 1:
+                    return refill(values, uuids_of(self._encode_many(present)))
+                # A foreign key repeats its values, and its rows can share their UUIDs.
+                distinct = list(set(present))
+                found = dict(zip(distinct, uuids_of(self._encode_many(distinct)), strict=True))
+                return list(map(found.get, values))
         return list(map(self.to_external, values))
 
     def _encode_many(self, stored: list[Any]) -> Any:

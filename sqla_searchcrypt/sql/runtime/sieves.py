@@ -6,7 +6,7 @@ Where they turn out to be many, it is run again after an ordinary look-up.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 
 from sqla_searchcrypt.sql.runtime.lookup import BATCH_SIZE, Batch, Lookup
@@ -23,6 +23,8 @@ class SiftingLookup(Lookup):
     """Where the statement's result has the cell of each of `fields`."""
     most: str
     """The parameter of the LIMIT that the statement was given."""
+    _waiting: Row = field(default_factory=dict)
+    """The placeholders of a statement that is told no verdicts, which are always the same."""
 
     def run(self, rows: list[Row], execution: Execution) -> None:
         if execution.attempt or len(rows) > 1:
@@ -33,9 +35,13 @@ class SiftingLookup(Lookup):
         (row,), most = rows, min(self.limit(execution), BATCH_SIZE)
         row[self.most] = most + 1
         answers = [Answer(question, row) for question in self.questions]
-        for answer in answers:
-            answer.waits = True
-            answer.fill(row)
+        if not self._waiting:
+            filled: Row = {}
+            for answer in answers:
+                answer.waits = True
+                answer.fill(filled)
+            self._waiting = filled
+        row.update(self._waiting)
 
         def sieve(found: Batch) -> Batch | None:
             if len(found) > most:
