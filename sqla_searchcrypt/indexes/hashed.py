@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +51,10 @@ class HashedTerms(Terms):
     @abstractmethod
     def message(self, value: Any) -> bytes | None:
         """What is hashed for `value`, or None if no stored value can equal it."""
+
+    @property
+    def equality_key(self) -> Callable[[Any], object]:
+        return self.message
 
     def settings(self) -> list[Any]:
         slow = self.slow and [self.slow.passes, self.slow.memory_mib, self.slow.rounds]

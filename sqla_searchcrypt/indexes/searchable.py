@@ -12,7 +12,6 @@ from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.scanning import DEFAULT_ROWS, Scanning
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.indexes.text import TextTerms
 
 _CASELESS = (transforms.casefold, transforms.lowercase, transforms.loose)
 
@@ -39,7 +38,7 @@ class Searchable:
         self.within_buckets = (scan or Scanning(DEFAULT_ROWS, None)) if self.buckets else None
         """Ranks the rows that `buckets` cannot tell apart."""
 
-        self.patterns = next((i for i in self.readable if isinstance(i, TextTerms)), None)
+        self.patterns: Any = next((i for i in self.readable if i.narrows_patterns), None)
         """Narrows LIKE."""
 
         verbatim = [i for i in self.readable if not i.member_transforms]

@@ -46,6 +46,9 @@ class Spelling(NamedTuple):
 class Terms(ABC):
     """One index. `column` is its sibling; a `standby` index is written but never read."""
 
+    narrows_patterns: ClassVar[bool] = False
+    """Whether it has a say on LIKE."""
+
     kind: ClassVar[Kind]
     """What a dump shows of it, which is how the audit measures it."""
     sorts: ClassVar[bool] = False
@@ -171,6 +174,11 @@ class Terms(ABC):
         """`column <op> value`, given the column's `term`. Every kind serves ==, IS and IN."""
         bound = op(term, parameter(self.for_search))
         return Narrowing(bound, None if self.exact else bound)
+
+    @property
+    def equality_key(self) -> Callable[[Any], object] | None:
+        """Gives equal results for the values that `==` matches, if the index defines that."""
+        return None
 
     def for_raw_sql(self, value: Any) -> Stored | None:
         return self.for_search([value])[0]

@@ -30,6 +30,7 @@ class TextTerms(Terms):
     """Equal texts have equal filters, so it narrows `==` too, as a truncated blind index does."""
 
     kind = "text"
+    narrows_patterns = True
 
     name: str = "@text"
     field: Field

@@ -48,7 +48,7 @@ def exact_index(column: Searchable) -> str | None:
     field = column.field
     if field.backend.name == "fips" and field.codec.python_type in (str, bytes):
         return None
-    taken = any(index.kind == "blind" for index in column.indexes)
+    taken = any(index.equality_key for index in column.indexes)
     return 'BlindIndex("whole", bits=256)' if taken else "BlindIndex(bits=256)"
 
 

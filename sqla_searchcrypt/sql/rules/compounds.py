@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 from sqlalchemy import or_
 from sqlalchemy.sql import operators
@@ -31,9 +31,10 @@ from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 
 class Compounds(Rule):
     def condition(self, sql: Compilation, test: Comparison) -> Expression | None:
-        index, members = test.through, unwrapped(test.left)
-        if not isinstance(index, CompoundTerms) or not isinstance(members, Tuple):
+        members = unwrapped(test.left)
+        if not (test.through and test.through.is_compound and isinstance(members, Tuple)):
             return None
+        index = cast(CompoundTerms, test.through)
         carriers = [c for c in map(sql.carrier, members.clauses) if isinstance(c, ColumnCarrier)]
         if len(carriers) < len(index.fields) or not share_a_row(carriers):
             raise refusals.operation(index.label, "a compound match", "use one table or alias")

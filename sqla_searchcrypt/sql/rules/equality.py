@@ -75,8 +75,8 @@ def equals(
         raise refusals.operation(label, op)
     of_stored: Callable[[Any], Any] | None = None
     of_searched: Callable[[Any], Any] = codec.comparable if codec else searching.as_text
-    if index and index.kind == "blind":
-        of_stored = of_searched = index.message  # type: ignore[attr-defined]
+    if index and index.equality_key:
+        of_stored = of_searched = index.equality_key
     elif codec and not codec.compares_as_is:
         of_stored = codec.comparable
 
