@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 from sqlalchemy import (
     CHAR,
+    UUID,
     Column,
     Float,
     ForeignKey,
@@ -17,11 +18,14 @@ from sqlalchemy import (
     Table,
     Uuid,
     bindparam,
+    event,
     func,
     insert,
+    literal,
     literal_column,
     select,
     text,
+    tuple_,
     type_coerce,
     union_all,
     update,
@@ -29,6 +33,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Session, aliased, mapped_column, relationship
+from sqlalchemy.orm.exc import StaleDataError
 
 from sqla_searchcrypt import (
     BlindIndex,
@@ -43,6 +48,7 @@ from sqla_searchcrypt import (
     UnsupportedQuery,
     tenant,
 )
+from tests.support import databases
 from tests.support.rings import KEY_2
 
 
@@ -215,6 +221,17 @@ def test_a_new_owner_does_not_launder_a_moved_cell(m):
         m.session.flush()
 
 
+def test_a_row_that_appears_after_it_was_read_is_left_alone(m):
+    def appear(connection, cursor, statement, *_):
+        if statement.startswith("UPDATE card"):
+            cursor.execute("UPDATE card SET id = 4 WHERE id = 40")
+
+    m.session.execute(text("UPDATE card SET id = 40 WHERE id = 4"))
+    event.listen(m.session.connection(), "before_cursor_execute", appear)
+    with pytest.raises(StaleDataError):
+        m.session.execute(update(m.Card), [{"id": 4, "owner_id": 1}])
+
+
 def test_statements_that_give_or_pin_the_bound_values(m):
     C, run = m.Card, m.session.execute
     for n in (1, 2):  # The second time from the cache.
@@ -225,7 +242,11 @@ def test_statements_that_give_or_pin_the_bound_values(m):
     run(update(C).where(C.id > 2).values(owner_id=None, limit=7))
     run(update(C).where(C.owner_id.is_(None), C.id == 4).values(limit=8))
     run(update(C), [{"id": 1, "owner_id": 2}, {"id": 2, "limit": 21}])
-    run(insert(C).values([{"id": n, "pin": f"s{n}", "limit": n, "owner_id": 1} for n in (5, 6)]))
+    run(
+        insert(C).values(
+            [{"id": n, "pin": f"s{n}", "limit": n, "owner_id": literal(1)} for n in (5, 6)]
+        )
+    )
     run(insert(m.card).values(id=bindparam("n"), pin="t", limit=0), {"n": 7})
     run(update(C).where(C.id > 5, C.id < 7).values(limit=None, pin=C.pin))
     assert m.rows() == [
@@ -253,6 +274,10 @@ def test_other_writes_are_refused_and_change_nothing(m):
         (update(C).values(pin="x"),),
         (update(C).where(C.id.in_([1, 2])).values(pin="x"),),
         (update(C).where((C.id == 1) | (C.id == 2)).values(pin="x"),),
+        (update(C).where(C.id == 1, text("edits = 9 OR edits = 0")).values(pin="x"),),
+        (update(C).where(C.id == 1, C.edits == literal_column("9 or 1 = 1")).values(pin="x"),),
+        (update(C).where(C.id == 1, C.edits.op("OR", 99)(C.id)).values(pin="x"),),
+        (update(m.card).values({tuple_(C.owner_id, C.edits): text("(2, 2)")}),),
         (update(C).where(C.id == 1).values(limit=1),),
         (update(C).where(C.id == 1).values(owner_id=2),),
         (update(C).where(C.id == 1).values(owner_id=2, limit=C.limit),),
@@ -321,6 +346,57 @@ def test_text_that_the_database_would_not_keep_or_match_exactly_is_refused(engin
             with pytest.raises(InvalidValue, match="spelled"):
                 connection.execute(write("ADA"))
         assert connection.scalars(select(note.c.body)).all() == ["Ada"]
+
+
+def test_a_number_that_the_database_would_clip_is_refused(m):
+    if m.session.bind.dialect.name not in ("mysql", "mariadb"):
+        pytest.skip("only they clip numbers")
+    ignoring = insert(m.card).prefix_with("IGNORE")
+    with pytest.raises(InvalidValue, match=r"card\.pin.*fits"):
+        m.session.execute(ignoring.values(id=2**31, pin="x"))
+    m.session.execute(ignoring.values(id=2**31 - 1, pin="x"))
+    assert m.rows() == [*UNCHANGED, ("x", None)]
+
+
+def test_a_char_that_hides_in_a_variant_must_be_filled(engine):
+    code = String(3).with_variant(CHAR(3), "postgresql", "mysql", "mariadb")
+    body = Column("body", EncryptedString(bind_to="code"))
+    note = Table("note", MetaData(), Column("code", code), body)
+    note.create(engine)
+    with engine.begin() as connection:
+        connection.execute(insert(note).values(code="abc", body="x"))
+        for padded in ("ab", "ab ") * (engine.name != "sqlite"):
+            with pytest.raises(InvalidValue, match="fills its CHAR"):
+                connection.execute(insert(note).values(code=padded, body="y"))
+        assert connection.scalars(select(body)).all() == ["x"]
+
+
+def test_a_model_need_not_give_the_length_of_a_bound_string(engine):
+    def table(code):
+        body = Column("body", EncryptedString(bind_to="code"))
+        return Table("note", MetaData(), Column("code", code), body)
+
+    table(String(5)).create(engine)
+    note = table(String())
+    with engine.begin() as connection:
+        connection.execute(insert(note).values(code="abc", body="x"))
+        assert connection.scalar(select(note.c.body)) == "x"
+
+
+def test_sqlite_has_no_native_uuid_under_any_name():
+    body = Column("body", EncryptedString(bind_to="id", backend="fips"))
+    note = Table("note", MetaData(), Column("id", UUID), body)
+    with databases.connected("sqlite://") as engine, engine.begin() as connection:
+        note.create(connection)
+        connection.execute(insert(note).values(id=uuid.UUID("abcd" * 8), body="x"))
+        assert connection.scalar(select(body)) == "x"
+
+
+def test_returning_reads_a_value_that_is_bound_to_null(m):
+    if not m.session.bind.dialect.insert_returning:
+        pytest.skip("it has no RETURNING")
+    statement = insert(m.card).values(id=5, pin="x", limit=5).returning(m.card.c.limit)
+    assert m.session.scalar(statement) == 5
 
 
 def test_only_the_first_of_several_values_says_which_columns_are_written(m):
@@ -407,6 +483,8 @@ def test_a_generated_key_needs_a_transaction(m, engine):
         lambda: Column("another", Integer),
         lambda: Column("x", Float),
         lambda: Column("x", CHAR(5)),
+        lambda: Column("x", Integer().with_variant(mysql.INTEGER(5, zerofill=True), "mysql")),
+        lambda: Column("x", mysql.SET("a", "b")),
         lambda: Column("x", EncryptedString()),
         lambda: Column("x", Integer, onupdate=1),
         lambda: Column("x", ForeignKey("u.id", onupdate="cascade")),

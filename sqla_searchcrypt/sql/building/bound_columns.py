@@ -59,10 +59,15 @@ def kind_of(type_: TypeEngine[Any], dialect: Dialect | None = None) -> type | No
     """Integer, String or Uuid, by how the database stores the type; None for any other."""
     type_ = stored_type(type_, dialect)
     if isinstance(type_, Uuid) and dialect:
-        return Uuid if type_.compile(dialect) == "UUID" else String
-    if isinstance(type_, Enum):
+        return Uuid if dialect.name != "sqlite" and type_.compile(dialect) == "UUID" else String
+    if isinstance(type_, Enum) or _is_respelled_by_mysql(type_):
         return None
     return next((kind for kind in (Integer, String, Uuid) if isinstance(type_, kind)), None)
+
+
+def _is_respelled_by_mysql(type_: TypeEngine[Any]) -> bool:
+    is_set = getattr(type_, "__visit_name__", None) == "SET"
+    return is_set or getattr(type_, "zerofill", False) or getattr(type_, "charset", "") == "binary"
 
 
 def has_one_spelling(type_: TypeEngine[Any], dialect: Dialect) -> bool:
@@ -78,7 +83,10 @@ def problem_with(column: Column[Any] | None, char_is_padded: bool = True) -> str
         return "it is not a plain column; bind to the primary key or an owner's id"
     if char_is_padded and isinstance(type_, (CHAR, NCHAR)):
         return "databases pad a CHAR in different ways; make it a String"
-    if not isinstance(type_, NullType) and (kind_of(type_) is None or _converts_in_sql(type_)):
+    if not isinstance(type_, NullType) and any(
+        kind_of(each) is None or _converts_in_sql(each)
+        for each in (type_, *private.variants(type_))
+    ):
         return "it must be stored as the integer, text or UUID that is sent"
     if column.computed is not None or column.onupdate or column.server_onupdate:
         return "it changes by itself, and the value would no longer decrypt"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import ClauseElement, Join
+from sqlalchemy import ClauseElement, Join, Tuple
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.building import refusals
@@ -92,6 +92,11 @@ class Write:
     def _refuse_if_protected(self, key: Any) -> None:
         if isinstance(key, private.SiblingColumn):
             raise refusals.direct_write(key)
+        for part in key.clauses if isinstance(key, Tuple) else ():
+            own = self.table.c.get(getattr(part, "key", None) or "")
+            if field := field_bound_to(part) or field_bound_to(own):
+                what = f"changing {part.name}, which it is bound to, in a tuple"
+                raise refusals.operation(field.label, what, "set each column by itself")
         if field := field_bound_to(key):
             what = f"changing {key.name}, which it is bound to, through a join"
             raise refusals.operation(field.label, what, "update its own table directly")

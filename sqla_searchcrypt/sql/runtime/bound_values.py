@@ -6,6 +6,7 @@ cut or replace is refused.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from numbers import Integral
@@ -14,12 +15,17 @@ from uuid import UUID
 
 from sqlalchemy import Column, Integer, Uuid
 from sqlalchemy.engine import Dialect
+from sqlalchemy.exc import CompileError
 from sqlalchemy.types import NullType, TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.sql.building.bound_columns import kind_of, stored_type
 from sqla_searchcrypt.sql.building.bound_types import IdType
 from sqla_searchcrypt.sql.building.storage import MYSQL
+
+_MYSQL_BITS = {"TINY": 8, "SMALL": 16, "MEDIUM": 24, "BIG": 64}
+_MYSQL_LENGTHS = {"TINYTEXT": 255 // 4, "TEXT": 65_535 // 4}
+_PADDED = re.compile(r"(N|NATIONAL )?CHAR\b")
 
 
 def sending(
@@ -58,35 +64,67 @@ def checking(
     label: str, column: Column[Any], dialect: Dialect, *, is_written: bool
 ) -> Callable[[Any], Any]:
     """From what the driver gets to what the column holds, or an error."""
-    kind, length = (
-        kind_of(column.type, dialect),
-        getattr(stored_type(column.type, dialect), "length", None),
-    )
-    is_mysql = dialect.name in MYSQL
-    # For these the database would pick a value of its own.
+    kind, is_mysql = kind_of(column.type, dialect), dialect.name in MYSQL
+    # For NULL, the database would pick a value of its own.
     takes_null = not is_written or column.nullable or not (column.primary_key or is_mysql)
-    takes_zero = not (is_written and is_mysql and column is column.table.autoincrement_column)
+    kept = _numbers_kept if kind is Integer else _texts_kept
+    lacking = kept(column, dialect) if is_written else lambda sent: ""
 
     def check(sent: Any) -> Any:
         if sent is None:
             wanted = "" if takes_null else "a value"
         elif kind is Integer:
             sent = _as_integer(sent)
-            wanted = (
-                "an int" if sent is None else "" if sent or takes_zero else "an id other than 0"
-            )
+            wanted = "an int" if sent is None else lacking(sent)
         elif kind is Uuid:
             wanted = "" if isinstance(sent, UUID) else "a UUID"
-        elif type(sent) is not str:
-            wanted = "a str"
         else:
-            is_long = is_written and length and len(sent) > length
-            wanted = f"at most {length} characters" if is_long else ""
+            wanted = lacking(sent) if type(sent) is str else "a str"
         if wanted:
             raise InvalidValue(f"{label} is bound to {column.name}, so give that {wanted}")
         return sent
 
     return check
+
+
+def _numbers_kept(column: Column[Any], dialect: Dialect) -> Callable[[Any], str]:
+    """Says what to give in place of a number that the database would change."""
+    if dialect.name not in MYSQL:
+        return lambda number: ""
+    # With IGNORE, or outside strict mode, it stores the nearest number that fits.
+    spelled = _spelled(column, dialect)
+    bits = next((bits for size, bits in _MYSQL_BITS.items() if spelled.startswith(size)), 32)
+    lowest = 0 if "UNSIGNED" in spelled else -1 << bits - 1
+
+    def lacking(number: int) -> str:
+        if number == 0 and column is column.table.autoincrement_column:
+            return "an id other than 0"
+        return "" if 0 <= number - lowest < 1 << bits else "an int that fits its type"
+
+    return lacking
+
+
+def _texts_kept(column: Column[Any], dialect: Dialect) -> Callable[[Any], str]:
+    """Says what to give in place of a text that the database would cut or pad."""
+    spelled, type_ = _spelled(column, dialect), stored_type(column.type, dialect)
+    length = getattr(type_, "length", None)
+    if dialect.name in MYSQL:
+        length = length or _MYSQL_LENGTHS.get(spelled.partition(" ")[0])
+    # A bare CHAR is refused as it is declared. This one is under a decorator, or a variant.
+    is_padded = dialect.name != "sqlite" and _PADDED.match(spelled)
+
+    def lacking(text: str) -> str:
+        if is_padded and (text.endswith(" ") or (length and len(text) < length)):
+            return "text that fills its CHAR, with no space at the end"
+        return f"at most {length} characters" if length and len(text) > length else ""
+
+    return lacking
+
+
+def _spelled(column: Column[Any], dialect: Dialect) -> str:
+    with suppress(CompileError):  # MySQL has no spelling for a String without a length.
+        return column.type.compile(dialect)
+    return ""
 
 
 def _as_integer(sent: Any) -> int | None:

@@ -114,14 +114,14 @@ class Flavour:
         """A bound cell as `RowBinding.split` takes it. It is NULL where the cell is."""
         parts: list[Expression] = []
         for column in columns:
-            digits = Fragment(
-                "CASE WHEN {} IS NULL THEN '-' ELSE {} END", column, self._utf8_hex(column)
-            )
+            digits = func.coalesce(self._utf8_hex(column), literal_column("'-'"))
             parts += [literal_column("','"), digits]
         return self._appended(ciphertext, self.concat(*parts), is_text)
 
     def _utf8_hex(self, value: Expression) -> Expression:
-        return self.hex(value, True)
+        """NULL for NULL."""
+        # In RETURNING, IS NULL is always false on SQLite 3.40 if the first column is NOT NULL.
+        return Fragment("CASE typeof({}) WHEN 'null' THEN NULL ELSE hex({}) END", value, value)
 
     def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
         both = self.concat(ciphertext, text)

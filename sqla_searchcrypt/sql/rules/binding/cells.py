@@ -15,7 +15,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling.carriers import Carrier, ColumnCarrier
 from sqla_searchcrypt.sql.compiling.writes import Assignments, Write
 from sqla_searchcrypt.sql.runtime.bound_values import checking, sending
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.operands import Input, Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 
 Assigned = str | Carrier | None
@@ -66,6 +66,9 @@ class BoundCell:
         if value is None:
             name, type_ = f"{column.key}_m{number}" if number else column.key, None
         elif isinstance(value, BindParameter) and not private.has_bind_expression(value.type):
+            if number and isinstance(self.row[self.write.table.c[column.key]], BindParameter):
+                # After the first row of VALUES, SQLAlchemy names only the binds that it makes.
+                return self.source(column, self.input(value), value.type)
             is_anonymous, type_ = private.is_anonymous(value), value.type
             name = self.write.bind_name(column.key, number) if is_anonymous else value.key
         else:
@@ -73,6 +76,10 @@ class BoundCell:
                 f"be written while SQL computes {column.name}", "give a Python value"
             )
         return self.source(column, lambda row: row[name], type_)
+
+    def input(self, bind: Any) -> Source:
+        self.plan.use([source := Input(bind)])
+        return source.value
 
     def source(
         self, column: Column[Any], get: Source, type_: Any = None, is_written: bool = True

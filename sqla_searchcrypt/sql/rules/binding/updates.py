@@ -14,6 +14,7 @@ from sqlalchemy.sql import operators
 from sqla_searchcrypt.sql.building.bound_columns import has_one_spelling
 from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat import private, writing
+from sqla_searchcrypt.sql.compiling import doubts
 from sqla_searchcrypt.sql.rules.binding.cells import BoundCell, Source
 from sqla_searchcrypt.sql.runtime.bound_rows import BoundRows
 from sqla_searchcrypt.sql.runtime.bound_values import sending
@@ -29,16 +30,20 @@ def bind_updated(cell: BoundCell) -> None:
         return
     new = {column.name: cell.written(column) for column in changed}
     others = [column for column in cell.bound if column.name not in new]
-    pins = {c.name: pin for c in others if (pin := _pin(cell, c))}
+    # `id = 1 AND a OR b` also takes rows of other ids.
+    is_open = any(map(doubts.may_spill, writing.conjuncts(cell.write.statement)))
+    pins = {c.name: pin for c in others if not is_open and (pin := _pin(cell, c))}
     are_exact = all(has_one_spelling(column.type, cell.dialect) for column in others)
     are_known = cell.name and len(pins) == len(others)
-    key = writing.key_given_by_the_orm(cell.write.statement, cell.table)
+    key = None if is_open else writing.key_given_by_the_orm(cell.write.statement, cell.table)
     if key and not (are_known and are_exact):
         _read_the_row(cell, key, new)
     elif not cell.name:
         raise cell.refusal("keep its value as that changes", "set it too, or use the ORM's objects")
     elif not are_known:
         way_out = "set them, pin each with == in WHERE, or use the ORM's objects"
+        if is_open:
+            way_out = "write the OR in its WHERE with or_(), since text gets no parentheses"
         cell.allow_only_null("be set where those values are unknown", way_out)
     else:
         if not are_exact:
@@ -61,13 +66,8 @@ def _pin(cell: BoundCell, column: Column[Any]) -> Source | None:
                 value.type
             )
             if test.operator is operators.eq and is_plain:
-                return cell.source(column, _input(cell, value), value.type, is_written=False)
+                return cell.source(column, cell.input(value), value.type, is_written=False)
     return None
-
-
-def _input(cell: BoundCell, bind: Any) -> Source:
-    cell.plan.use([source := Input(bind)])
-    return source.value
 
 
 def _check_spelling(cell: BoundCell, pins: dict[str, Source]) -> None:
@@ -84,17 +84,19 @@ def _check_spelling(cell: BoundCell, pins: dict[str, Source]) -> None:
 def _read_the_row(cell: BoundCell, key: dict[Any, Any], new: dict[str, Source]) -> None:
     """A flush sets only what has changed, so the rest comes from the locked row."""
     field, plan, table = cell.field, cell.plan, BoundRows(cell.table, cell.dialect)
-    parts = [
-        (c.name, sending(c, cell.dialect), _input(cell, key[c])) for c in cell.table.primary_key
-    ]
+    parts = [(c.name, sending(c, cell.dialect), Input(key[c])) for c in cell.table.primary_key]
+    plan.use(given for _, _, given in parts)
     names = [*field.bind_to, *([] if cell.name else [field.column])]
     # It holds the associated data for a new value, or else the old cell, encrypted anew.
     target = plan.fresh_name()
 
     def read(rows: list[Row], execution: Execution) -> None:
         for row in rows:
-            picked = {name: send(get(row)) for name, send, get in parts}
-            old = table.lock(execution, picked, names) or dict.fromkeys(names)
+            picked = {name: send(given.value(row)) for name, send, given in parts}
+            if (old := table.lock(execution, picked, names)) is None:
+                # A row that appears before the UPDATE must not get a cell made for no row.
+                old = dict.fromkeys(names)
+                row.update({given.name: None for _, _, given in parts})
             aad = cell.aad([new[name](row) if name in new else old[name] for name in field.bind_to])
             if cell.name:
                 row[target] = aad
