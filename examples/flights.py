@@ -36,6 +36,7 @@ from sqla_searchcrypt import (
     ExternalUUID,
     Keyring,
     OPEInteger,
+    Scan,
     configure,
     warm_up,
 )
@@ -55,8 +56,9 @@ class Flight(Base):
     id: Mapped[UUID] = mapped_column(ExternalUUID(), primary_key=True)
     carrier: Mapped[str] = mapped_column(String(2))
     # Each index has fewer terms than its column has values (4,043 and 105), so values share them.
-    tailnum: Mapped[str | None] = mapped_column(EncryptedString(), BlindIndex(bits=10))
-    dest: Mapped[str] = mapped_column(EncryptedString(), BlindIndex(bits=5))
+    # Scan() answers the rest, by decrypting the rows that a statement's other conditions leave.
+    tailnum: Mapped[str | None] = mapped_column(EncryptedString(), BlindIndex(bits=10), Scan())
+    dest: Mapped[str] = mapped_column(EncryptedString(), BlindIndex(bits=5), Scan())
     dep_delay: Mapped[int | None] = mapped_column(OPEInteger(bits=16))
     arr_delay: Mapped[int | None] = mapped_column(OPEInteger(bits=16))
 
@@ -160,6 +162,33 @@ def questions(session, records):
         "What were the earliest and the latest arrival?",
         select(func.min(Flight.arr_delay), func.max(Flight.arr_delay)),
         [(min(r.arr_delay for r in arrived), max(r.arr_delay for r in arrived))],
+    )
+    united = [r for r in records if r.carrier == "UA"]
+    yield (
+        "How many of United's were made by a plane with 42 in its tail number?",
+        count.where(Flight.carrier == "UA", Flight.tailnum.like("%42%")),
+        [(sum("42" in (r.tailnum or "") for r in united),)],
+    )
+    yield (
+        "Which of United's destinations come first in the alphabet, and with how many flights?",
+        select(Flight.dest, func.count())
+        .where(Flight.carrier == "UA")
+        .group_by(Flight.dest)
+        .order_by(Flight.dest)
+        .limit(3),
+        sorted(Counter(r.dest for r in united).items())[:3],
+    )
+    minutes = Counter()
+    for r in arrived:
+        if r.arr_delay > 60 and r.dest == "SFO":
+            minutes[r.carrier] += r.arr_delay
+    yield (
+        "How many minutes did each carrier lose on flights over an hour late to San Francisco?",
+        select(Flight.carrier, func.sum(Flight.arr_delay))
+        .where(Flight.dest == "SFO", Flight.arr_delay > 60)
+        .group_by(Flight.carrier)
+        .order_by(Flight.carrier),
+        sorted(minutes.items()),
     )
     first_id = session.scalars(select(Flight.id).order_by(Flight.id).limit(1)).one()
     yield (

@@ -33,7 +33,7 @@ def test_flights_match_the_plaintext_and_leave_the_database_as_it_was(engine):
     output = python(FLIGHTS, url_text(engine.url), "--rows", 3000, env=environment()).stdout
 
     assert "Range kernel: in use" in output
-    assert "10 of 10 answers match" in output
+    assert "13 of 13 answers match" in output
     assert inspect(engine).get_table_names() == ["flight"]
     with engine.connect() as connection:
         assert connection.execute(text("SELECT id FROM flight")).all() == [(7,)]
