@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
-from sqlalchemy import BigInteger, Integer, LargeBinary, Text, Uuid
+from sqlalchemy import BigInteger, ColumnElement, Integer, LargeBinary, Text, Uuid, cast
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
@@ -34,6 +34,11 @@ def id_storage(stores_uuid: bool, dialect_name: str) -> TypeEngine[Any]:
     return Integer() if dialect_name == "sqlite" else BigInteger()
 
 
+class _CastBytes(LargeBinary):
+    def bind_expression(self, bindvalue: Any) -> ColumnElement[bytes]:
+        return cast(bindvalue, LargeBinary())
+
+
 class Bytes(TypeDecorator[bytes]):
     """A binary parameter, handed to the driver as it is."""
 
@@ -48,9 +53,29 @@ class Bytes(TypeDecorator[bytes]):
         return lambda value: template.format(value.hex())
 
 
-BYTES = Bytes()
+class ComparedBytes(Bytes):
+    """One that is part of an expression."""
+
+    cache_ok = True
+
+    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
+        # mysqlclient quotes bytes as text. MySQL then compares them rightly only with a column.
+        is_mysql = dialect.name == "mysql" and not getattr(dialect, "is_mariadb", False)
+        return _CastBytes() if is_mysql and dialect.driver == "mysqldb" else self.impl_instance
+
+    def copy(self, **kw: Any) -> Self:
+        # A dialect's copy must not inherit what SQLAlchemy has remembered about the original.
+        return type(self)()
+
+
+BYTES = ComparedBytes()
 TEXT = Text()
 
 
 def wire_type(is_text: bool) -> TypeEngine[Any]:
     return TEXT if is_text else BYTES
+
+
+def written_type(is_text: bool) -> TypeEngine[Any]:
+    """Never cast, or the driver would not send the rows of an INSERT together."""
+    return TEXT if is_text else Bytes()

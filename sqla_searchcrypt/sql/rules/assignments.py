@@ -15,7 +15,7 @@ from sqlalchemy.sql.elements import ColumnClause, Null
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building import refusals
-from sqla_searchcrypt.sql.building.storage import MYSQL, wire_type
+from sqla_searchcrypt.sql.building.storage import MYSQL, written_type
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling.carriers import Carrier, share_a_row
 from sqla_searchcrypt.sql.compiling.comparisons import as_bind, conversion
@@ -98,7 +98,7 @@ def _assign_sibling(
         row[sibling] = null()
     else:
         name = write.bind_name(sibling.key, number)
-        row[sibling] = write.sql.plan.placeholder(wire_type(index.is_text), name)
+        row[sibling] = write.sql.plan.placeholder(written_type(index.is_text), name)
         write.sealing.index(index, [v if isinstance(v, str) else None for v in values], name)
 
 

@@ -9,7 +9,7 @@ from sqlalchemy import null
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.storage import wire_type
+from sqla_searchcrypt.sql.building.storage import written_type
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.base_hooks import Hooks
 from sqla_searchcrypt.sql.compiling import writes
@@ -41,7 +41,7 @@ class WriteHooks(Hooks):
             raise refusals.operation(
                 bind.type.searchable.field.label, "a write with literal_binds", "execute it"
             )
-        cell = private.edited(bind, type=wire_type(bind.type.is_text), literal_execute=False)
+        cell = private.edited(bind, type=written_type(bind.type.is_text), literal_execute=False)
         self.bind_names[cell] = name
         return cell
 

@@ -12,7 +12,7 @@ from sqlalchemy import BinaryExpression, BindParameter, Column, ColumnClause, Nu
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.building.bound_columns import has_one_spelling
-from sqla_searchcrypt.sql.building.storage import wire_type
+from sqla_searchcrypt.sql.building.storage import written_type
 from sqla_searchcrypt.sql.compat import private, writing
 from sqla_searchcrypt.sql.compiling import doubts
 from sqla_searchcrypt.sql.rules.binding.cells import BoundCell, Source
@@ -109,4 +109,4 @@ def _read_the_row(cell: BoundCell, key: dict[Any, Any], new: dict[str, Source]) 
         plan.unsent.add(target)
         cell.write.sealing.aads[cell.name] = target
     else:
-        cell.row[cell.column] = plan.placeholder(wire_type(field.backend.is_text), target)
+        cell.row[cell.column] = plan.placeholder(written_type(field.backend.is_text), target)
