@@ -54,6 +54,13 @@ def assert_right(project):
     check_database(project.engine, patient.metadata)
 
 
+def assert_narrowed_rightly(project):
+    c = project.models.patient.c
+    assert project.ids(c.name.ilike("%AME3%")) == [3, 30]
+    assert project.ids(c.age > 4) == [5, 6, 12, 13, 19, 20, 26, 27]
+    assert project.ids(c.pay.between(Decimal("2.2"), 3)) == [9, 10, 11, 12]
+
+
 def test_they_are_added_changed_and_dropped_both_ways(project):
     project.migrate_to(VERSIONS[0])
     project.insert(ROWS)
@@ -64,6 +71,8 @@ def test_they_are_added_changed_and_dropped_both_ways(project):
         project.downgrade()
         project.declare(version)
         assert_right(project)
+        if version != VERSIONS[0]:
+            assert_narrowed_rightly(project)
 
 
 @pytest.mark.parametrize("version", VERSIONS[1:3], ids=["declared", "implied"])
@@ -114,6 +123,8 @@ def test_two_tables_come_to_share_a_key(project):
     project.migrate_to(source("EncryptedString(), BlindIndex(bits=256, shared='name')"))
     joined = "SELECT p.id, c.id FROM patient p JOIN card c ON p.name_bidx = c.name_bidx"
     assert project.execute(joined) == [(2, 7)]
+    patient, card = project.models.patient, project.models.card
+    assert project.ids(patient.c.name == card.c.name) == [2]
 
 
 @pytest.mark.filterwarnings("ignore:.*expression-based index")
@@ -132,3 +143,18 @@ def test_a_unique_index_on_lower_moves_to_the_sibling(project, database_name):
     )
     with pytest.raises(IntegrityError):
         project.insert([{"id": 2, "name": "ADA"}])
+
+
+def test_they_move_to_a_new_key_with_one_setting(sqlite_project):
+    project = sqlite_project
+    project.migrate_to(VERSIONS[1])
+    project.insert(ROWS)
+    for setting in ("1, moving_to=2", "2, moving_from=1", "2"):
+        project.declare(f"set_index_key(metadata, {setting})\n{VERSIONS[1]}")
+        project.autogenerate()
+        configure(Keyring({1: KEY_1, 2: KEY_2}))
+        project.upgrade()
+        project.assert_settled()
+        assert_right(project)
+        assert_narrowed_rightly(project)
+    assert {"name_k2_text", "name_k2_bidx", "age_k2_ope"} <= project.columns()

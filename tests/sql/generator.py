@@ -6,7 +6,7 @@ comes with a total order.
 
 import operator
 import random
-from datetime import date
+from datetime import date, timedelta
 
 from sqlalchemy import (
     BigInteger,
@@ -44,7 +44,9 @@ from sqla_searchcrypt import (
     EncryptedString,
     ExternalUUID,
     OPEInteger,
+    RangeIndex,
     Scan,
+    TextIndex,
     transforms,
 )
 from tests.support.twins import TEXT
@@ -70,6 +72,7 @@ class Twin:
 
         def columns():
             folded = BlindIndex("folded", bits=2, transform=transforms.casefold)
+            decades = RangeIndex(bucket=timedelta(days=11_000))
             return [
                 Column(
                     "id",
@@ -79,7 +82,7 @@ class Twin:
                 ),
                 Column("n", Integer),
                 Column("k", Integer),
-                secret("name", TEXT, EncryptedString(), BlindIndex(bits=1), Scan()),
+                secret("name", TEXT, EncryptedString(), BlindIndex(bits=1), TextIndex(), Scan()),
                 secret("tag", TEXT, EncryptedString(backend="boring"), Scan()),
                 secret(
                     "code", TEXT, EncryptedString(), BlindIndex(bits=256, shared="code"), Scan()
@@ -87,7 +90,7 @@ class Twin:
                 secret("mail", TEXT, EncryptedString(), folded, Scan()),
                 secret("pay", BigInteger, OPEInteger(32)),
                 secret("size", Integer, Encrypted(Integer), Scan()),
-                secret("born", Date, Encrypted(Date), BlindIndex(bits=1), Scan()),
+                secret("born", Date, Encrypted(Date), BlindIndex(bits=1), decades, Scan()),
                 secret("flag", Boolean, Encrypted(Boolean), BlindIndex(bits=1)),
             ]
 

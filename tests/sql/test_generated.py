@@ -45,6 +45,9 @@ def _compare(pair, count, run):
     compared, wrong = 0, {}
     for seed in range(FIRST, FIRST + count):
         with engine.connect() as connection:
+            if engine.name == "mysql" and not engine.dialect.is_mariadb:
+                # Some of MySQL 9.6's plans for EXISTS in an outer join's ON repeat rows.
+                connection.exec_driver_sql("SET optimizer_switch = 'semijoin=off'")
             try:
                 expected = run(connection, plain, Statements(plain, seed, engine.name))
             except DBAPIError:

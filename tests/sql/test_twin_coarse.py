@@ -87,15 +87,19 @@ def rows(count, first=1):
     ]
 
 
+def fill(engine):
+    with engine.begin() as connection:
+        for table in (PLAIN, SECRET):
+            table.create(connection)
+            connection.execute(table.insert(), rows(120))
+
+
 @pytest.fixture(scope="module")
 def coarse(database_name, tmp_path_factory):
     configure(RING)
     folder = tmp_path_factory.mktemp("coarse")
     with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
-        with engine.begin() as connection:
-            for table in (PLAIN, SECRET):
-                table.create(connection)
-                connection.execute(table.insert(), rows(120))
+        fill(engine)
         yield engine
 
 
@@ -240,6 +244,7 @@ CASES = {
     "scalar": lambda t: select(select(func.min(t.c.age)).scalar_subquery()),
     "correlated": _oldest_of_team,
     "union": _both_ends,
+    "in": lambda t: select(t.c.id).where(t.c.age.in_([3, 17, None])).order_by(t.c.id),
     "null bound": lambda t: select(t.c.id).where(~(t.c.age > bindparam("none", None))),
     "null pattern": lambda t: select(t.c.id).where(~t.c.town.like(bindparam("none", None))),
     "escape": lambda t: (
@@ -344,3 +349,13 @@ def test_each_tenant_searches_its_own_rows(engine):
         assert connection.scalars(fords.where(c.team == 1)).all() == expected
         found = select(func.min(c.age)).where(c.team == 1, c.age > 4)
         assert connection.scalar(found) == min(age for age in ages if age > 4)
+
+
+@pytest.mark.parametrize(
+    ("database_name", "driver"), databases.OTHER_DRIVERS, indirect=["database_name"]
+)
+def test_other_drivers(url, driver):
+    with databases.connected(databases.with_driver(url, driver)) as engine:
+        fill(engine)
+        for build in CASES.values():
+            assert_same(engine, build)
