@@ -63,7 +63,12 @@ def obstacles_to_filling(
 ) -> list[Obstacle]:
     """To writing every row. `writes` leaves out the columns that are still to be added."""
     found = [
-        Obstacle(table.fullname, unheld.problem, unheld.way_out, has_rows(connection, table))
+        Obstacle(
+            table.fullname,
+            unheld.problem,
+            unheld.way_out,
+            stops=not unheld.only_checks and has_rows(connection, table),
+        )
         for unheld in unheld_triggers(connection, table, writes)
         if not goes_first(Dependent("trigger", unheld.name, ""))
     ]

@@ -23,6 +23,7 @@ class Unheld:
     """A trigger, a rule or a table's versioning that will take a rewrite for an edit.
 
     `definition` is the trigger's body, where it is known and can change the row being written.
+    One that `only_checks` can raise an error, but writes nothing.
     """
 
     table: str
@@ -30,6 +31,7 @@ class Unheld:
     problem: str
     way_out: str
     definition: str = ""
+    only_checks: bool = False
 
     def __str__(self) -> str:
         return f"{self.table}: {self.problem}; {self.way_out}"

@@ -30,7 +30,7 @@ def unheld_triggers(
     if connection.dialect.name == "postgresql":
         return postgresql_triggers.unheld(connection, table, writes)
     if connection.dialect.name in MYSQL:
-        return mysql_triggers.unheld(connection, table)
+        return mysql_triggers.unheld(connection, table, writes)
     return []
 
 

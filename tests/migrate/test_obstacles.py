@@ -144,6 +144,23 @@ def test_the_way_out_for_a_check_in_a_column_works(filled, database_name):
     assert filled.execute("SELECT DISTINCT cap FROM patient") == [(99,)]
 
 
+def test_a_trigger_that_a_rewrite_cannot_set_off_stops_nothing(filled, database_name, capsys):
+    if database_name not in ("mariadb", "mysql"):
+        pytest.skip("the others hold triggers off")
+    trigger = "CREATE TRIGGER {} BEFORE UPDATE ON patient FOR EACH ROW {}"
+    note = "SET @said = 'it''s'; INSERT INTO log VALUES (NULL);"
+    filled.run_sql(trigger.format("`mo:ved%`", f"IF NEW.id <> OLD.id THEN {note} END IF"))
+    filled.run_sql(trigger.format("sane", "IF NEW.id < 0 THEN SIGNAL SQLSTATE '45000'; END IF"))
+    filled.run_sql(trigger.format("todo", f"BEGIN /* @searchcrypt_rewriting */ {note} END"))
+    with pytest.raises(SearchCryptError, match=r"way:\n- patient: the trigger todo [^\n]*$"):
+        filled.migrate_to(ENCRYPTED)
+    filled.run_sql("DROP TRIGGER todo")
+    with pytest.warns(UserWarning, match="trigger sane will check"):
+        filled.migrate_to(ENCRYPTED)
+    assert "mo:ved" not in capsys.readouterr().err
+    assert filled.execute("SELECT * FROM log") == []
+
+
 def test_a_trigger_that_stands_aside_sees_no_edit(filled, database_name):
     if database_name not in ("mariadb", "mysql"):
         pytest.skip("the others hold triggers off")

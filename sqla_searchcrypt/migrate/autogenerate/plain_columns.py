@@ -10,9 +10,9 @@ from sqlalchemy.schema import CreateColumn
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.migrate.catalogue import server_name, table_text
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, is_same
 from sqla_searchcrypt.migrate.catalogue.table_text import Part
 from sqla_searchcrypt.migrate.catalogue.written import own_definition
+from sqla_searchcrypt.rows.sql_words import escaped, is_same
 
 # MySQL spells these out, and they change nothing.
 _IMPLIED = re.compile(r" (NULL )?DEFAULT NULL\b")

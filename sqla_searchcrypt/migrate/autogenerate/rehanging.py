@@ -14,8 +14,8 @@ from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive, Ve
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import creation
 from sqla_searchcrypt.migrate.catalogue import dependents_of
 from sqla_searchcrypt.migrate.catalogue.dependent import CHECK, INDEX, SETTING, Dependent
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
 from sqla_searchcrypt.migrate.reflected import dependents, reflect
+from sqla_searchcrypt.rows.sql_words import escaped
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
 

@@ -23,8 +23,8 @@ from sqla_searchcrypt.migrate.autogenerate.directives import (
 )
 from sqla_searchcrypt.migrate.autogenerate.held_values import remarks
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import declared_name
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, undoubled
 from sqla_searchcrypt.migrate.stopping import stopping
+from sqla_searchcrypt.rows.sql_words import escaped, undoubled
 from sqla_searchcrypt.sql.compat.schema import DescriptiveUniqueConstraint
 
 _LINE_LENGTH = 96

@@ -17,7 +17,7 @@ from sqla_searchcrypt.migrate.catalogue.dependent import (
     Dependent,
 )
 from sqla_searchcrypt.migrate.catalogue.postgresql_constraints import constraint_or_index
-from sqla_searchcrypt.migrate.catalogue.sql_words import mentions, program_words, uses, words_of
+from sqla_searchcrypt.rows.sql_words import mentions, program_words, uses, words_of
 
 _REWRITABLE = ("view", "materialized view", "rule", "trigger", "policy", "function", "procedure")
 

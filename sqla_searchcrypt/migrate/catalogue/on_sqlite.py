@@ -9,9 +9,9 @@ from sqlalchemy import Connection, Table
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.catalogue.dependent import DO_WITHOUT, INDEX, Dependent
-from sqla_searchcrypt.migrate.catalogue.sql_words import mentions, program_words, uses, words_of
 from sqla_searchcrypt.migrate.catalogue.table_text import TableText
 from sqla_searchcrypt.migrate.catalogue.written import COLUMN_LIST, written_dependents
+from sqla_searchcrypt.rows.sql_words import mentions, program_words, uses, words_of
 
 _PORTABLE = re.compile(rf'CREATE (UNIQUE )?INDEX (\w+|"[^"]+") ON (\w+|"[^"]+") {COLUMN_LIST}')
 

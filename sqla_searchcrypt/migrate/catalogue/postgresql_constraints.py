@@ -13,8 +13,8 @@ from sqla_searchcrypt.migrate.catalogue.dependent import (
     UNIQUE,
     Dependent,
 )
-from sqla_searchcrypt.migrate.catalogue.sql_words import words_of
 from sqla_searchcrypt.migrate.catalogue.written import COLUMN_LIST
+from sqla_searchcrypt.rows.sql_words import words_of
 
 _MOVABLE = {"i": INDEX, "u": UNIQUE, "c": CHECK}
 _FIXED = {"p": "primary key", "f": "foreign key", "x": "EXCLUDE constraint"}

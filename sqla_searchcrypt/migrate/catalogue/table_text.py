@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, takewhile
 
-from sqla_searchcrypt.migrate.catalogue.sql_words import Word, words_of
+from sqla_searchcrypt.rows.sql_words import Word, words_of
 
 _CONSTRAINTS = ("CONSTRAINT", "PRIMARY", "UNIQUE", "CHECK", "FOREIGN")
 _MYSQL_KEYS = ("KEY", "FULLTEXT", "SPATIAL", "VECTOR")

@@ -14,8 +14,8 @@ from sqla_searchcrypt.migrate.catalogue.dependent import (
     UNIQUE,
     Dependent,
 )
-from sqla_searchcrypt.migrate.catalogue.sql_words import mentions
 from sqla_searchcrypt.migrate.catalogue.table_text import Clause, Part, TableText
+from sqla_searchcrypt.rows.sql_words import mentions
 
 # What the database does for a column, and could not do for the one that replaces it.
 _TRAITS = {

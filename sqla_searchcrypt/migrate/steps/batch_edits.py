@@ -15,10 +15,10 @@ from sqlalchemy.schema import CreateColumn
 
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.catalogue.on_sqlite import schema_prefix, table_text
-from sqla_searchcrypt.migrate.catalogue.sql_words import mentions
 from sqla_searchcrypt.migrate.catalogue.table_text import Clause, Part
 from sqla_searchcrypt.migrate.reflected import reflect
 from sqla_searchcrypt.migrate.steps import sqlite
+from sqla_searchcrypt.rows.sql_words import mentions
 
 
 class _LeftToAlembic(Exception):

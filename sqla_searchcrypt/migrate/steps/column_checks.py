@@ -8,7 +8,7 @@ from alembic.ddl.mysql import MySQLChangeColumn
 from sqlalchemy import Connection, text
 
 from sqla_searchcrypt.migrate.catalogue import on_mysql, server_name
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, undoubled
+from sqla_searchcrypt.rows.sql_words import escaped, undoubled
 
 
 def keeping_checks(connection: Connection, statement: Any) -> Any:

@@ -6,11 +6,11 @@ from alembic import op
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.catalogue import table_text
-from sqla_searchcrypt.migrate.catalogue.sql_words import is_same
 from sqla_searchcrypt.migrate.catalogue.table_text import Clause, Part, TableText
 from sqla_searchcrypt.migrate.steps import ddl, sqlite
 from sqla_searchcrypt.migrate.steps.journal import STARTED
 from sqla_searchcrypt.migrate.steps.revision import Step
+from sqla_searchcrypt.rows.sql_words import is_same
 
 
 def change(step: Step, sql: str, column: str | None, *, add: bool) -> None:

@@ -16,9 +16,9 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, index_name, tree_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.catalogue import ciphertext_checks, server_name
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped, undoubled
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps.revision import Step
+from sqla_searchcrypt.rows.sql_words import escaped, undoubled
 from sqla_searchcrypt.sql.building.storage import ciphertext_storage
 from sqla_searchcrypt.sql.compat import private
 

@@ -21,13 +21,13 @@ from sqla_searchcrypt.errors import InvalidValue, SchemaError, SearchCryptError
 from sqla_searchcrypt.indexes.fingerprints import index_name, shortened
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.catalogue import on_mysql, on_postgresql
-from sqla_searchcrypt.migrate.catalogue.sql_words import escaped
 from sqla_searchcrypt.migrate.catalogue.table_text import Part
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, sqlite
 from sqla_searchcrypt.migrate.steps.filling import Indexing, Move, Passes, describe_key
 from sqla_searchcrypt.migrate.steps.locking import locked
 from sqla_searchcrypt.migrate.steps.revision import TEMPORARY, Step
+from sqla_searchcrypt.rows.sql_words import escaped
 
 _PREPARED = "prepared"
 
