@@ -192,11 +192,11 @@ READS = {
         "text()",
     ),
     "order in text": (
-        lambda t, P: select(P.id).order_by(text("id, enc_person.pay DESC")),
+        lambda t, P: select(P.id).order_by(text("id, -enc_person.pay")),
         "pay",
         "text()",
     ),
-    "literal name": (lambda t, P: select(P.id).order_by(literal_column("PAY")), "pay", "bare"),
+    "literal name": (lambda t, P: select(P.id).where(literal_column("PAY") > 1), "pay", "bare"),
     "coerced bare name": (
         lambda t, P: select(type_coerce(column("pay"), P.pay.type)).select_from(P),
         "pay",

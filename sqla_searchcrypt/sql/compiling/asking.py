@@ -175,9 +175,11 @@ def rank(
     if formula.column and formula.column.searchable.buckets:
         way_out = f"give {formula.label} a narrower bucket or none"
     elif formula.codec and formula.codec.range_bits:
-        way_out = f"add a RangeIndex() to {formula.label}"
+        way_out = f"add a RangeIndex() to {formula.label}; or {way_out}"
+    elif formula.column and (exact := refusals.exact_index(formula.column.searchable)):
+        way_out = f"to group by {formula.label} without sorting, add a {exact}; or {way_out}"
     question = Question(formula.label, fields, judge, False, way_out, max_rows=scan.max_rows)
-    ask = _ask(sql, "rank", formula, question, None)
+    ask = _ask(sql, ("rank", scan.order), formula, question, None)
     if not ask.is_rank:
         ask.is_rank, source = True, ask.source
         if source is None or getattr(source.scope.statement, "is_dml", False):

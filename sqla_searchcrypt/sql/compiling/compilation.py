@@ -42,6 +42,7 @@ class Compiler(Protocol):
 
     dialect: Dialect
     for_executemany: bool
+    stack: list[dict[str, Any]]
 
     def process(self, obj: ClauseElement, **kw: Any) -> str: ...
 

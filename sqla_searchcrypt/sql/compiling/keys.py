@@ -93,7 +93,7 @@ def for_grouping(
             return []
         column, *others = formula.carriers
         if others or not isinstance(column, ColumnCarrier):
-            way_out = "compute it in a subquery first"
+            way_out = f"use its columns as the keys, or {refusals.IN_PYTHON}"
             raise refusals.operation(formula.label, f"{what} on a computed value", way_out)
         grouped.setdefault(column.identity, False)
         return [asking.rank(sql, formula, what)]

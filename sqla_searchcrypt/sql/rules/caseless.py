@@ -26,6 +26,8 @@ from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.rules.equality import equals
 from sqla_searchcrypt.sql.runtime import text
 
+_FOLDED = 'BlindIndex("folded", transform=transforms.casefold)'
+
 
 class Caseless(Rule):
     def condition(self, sql: Compilation, test: Comparison) -> Expression | None:
@@ -40,10 +42,11 @@ class Caseless(Rule):
         index: Any = next(iter(column.searchable.caseless), None)
         scans = column.searchable.scan is not None
         if index is None and not scans:
-            spelled = 'BlindIndex("folded", transform=transforms.casefold)'
-            raise refusals.needs_equality(column.searchable, f"{name}()", spelled)
+            raise refusals.needs_equality(column.searchable, f"{name}()", _FOLDED)
         if index is None or sql.compiler.for_executemany:
-            return None
+            judge = equals(column.label, None, operand, test.op, None)
+            way_out = searching.way_out(argument, None, "" if index else f"a {_FOLDED}")
+            return asking.decide(sql, test, formula, operand, judge, way_out=way_out)
         change, label = text.case(name, sql.flavour.knows_only_ascii), column.label
 
         def spellings(values: list[Any]) -> list[Any] | None:

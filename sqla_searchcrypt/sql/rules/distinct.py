@@ -33,7 +33,12 @@ class Distinct(Rule):
             return
         if scope.group_by or any(map(_blocks_grouping, outputs)):
             what = "DISTINCT beside GROUP BY, a window or text()"
-            raise refusals.operation(labels[0], what, "apply it to a subquery")
+            # What is computed on fetch cannot pass through a subquery.
+            is_stored = all(
+                sql.carrier(o) or not sql.reading(o) for o in filter(sql.is_concerned, outputs)
+            )
+            way_out = "apply it to a subquery" if is_stored else refusals.IN_PYTHON
+            raise refusals.operation(labels[0], what, way_out)
         scope.regrouped = scope.is_rearranged = True
         for position, output in enumerate(outputs, start=1):
             found_keys = keys.for_grouping(sql, output, outputs, "DISTINCT")

@@ -9,6 +9,7 @@ rows of the first or last bucket need one.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from sqlalchemy import ClauseElement
@@ -58,16 +59,21 @@ class _Extreme(Derived):
         super().__init__(inner)
         self.order = inner.searchable.within_buckets or keys.order_of(inner, f"{name.upper()}()")
         self.whole, self.name = whole, name
+        codec, is_mysql = inner.field.codec, inner.sql.flavour.name == "mysql"
+        if isinstance(self.order, Scanning) and codec.kind == "enum" and is_mysql:
+            # MariaDB and MySQL sort an enum as declared, but take its extremes as text.
+            self.order = replace(self.order, order=self.order.order or codec.canonical)
 
     def ciphertext(self) -> Expression:
         return self._picked(self.inner.ciphertext, self.is_text)
 
     def term(self, index: Terms | Scanning) -> Expression:
-        if index is not self.order:
+        is_rank = isinstance(index, Scanning) and isinstance(self.order, Scanning)
+        if index is not self.order and not is_rank:
             return self._picked(partial(self.inner.term, index), index.is_text)
         flavour = self.sql.flavour
         return flavour.term_of(
-            self._aggregate(lambda: flavour.sortable_term(self.inner.term(index)))
+            self._aggregate(lambda: flavour.sortable_term(self.inner.term(self.order)))
         )
 
     def _picked(self, value: Callable[[], Expression], is_text: bool) -> Expression:

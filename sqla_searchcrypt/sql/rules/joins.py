@@ -56,5 +56,10 @@ def _indexes(test: Comparison, left: Carrier, right: Carrier) -> tuple[Terms, Te
     if ours is theirs:
         way_out = f"add a {spelled} to the column"
         raise refusals.operation(left.label, "a comparison between rows", way_out)
-    way_out = f'give both it and {right.label} a BlindIndex(bits=256, shared="…") with one name'
+    other_spelled = refusals.exact_index(theirs)
+    if other_spelled is None or ours.field.codec.kind != theirs.field.codec.kind:
+        raise test.refusal(left.label)
+    # The longer has a name, which a column needs for a second index.
+    shared = max(spelled, other_spelled, key=len).replace(")", ', shared="…")')
+    way_out = f"give both it and {right.label} a {shared} with one name"
     raise refusals.operation(left.label, "a comparison with another column", way_out)

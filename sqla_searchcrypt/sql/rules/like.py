@@ -48,6 +48,10 @@ class Like(Rule):
             return None
         if not formula.is_text:
             raise refusals.operation(formula.label, f"{refusals.name_of(test.op)} on this type")
+        escape = test.modifiers.get("escape") or ""
+        if len(escape) > 1 or (escape in ("%", "_") and sql.flavour.name == "mysql"):
+            what = "an escape that is a wildcard or several characters"
+            raise refusals.operation(formula.label, what, 'write escape="/"')
         operand = searching.searched(sql, test, formula)
         if operand is None:
             return None
@@ -83,13 +87,15 @@ def parser(sql: Compilation, test: Comparison) -> Callable[[Any], text.Pattern |
     only_ascii = sql.flavour.knows_only_ascii
     fold = text.case("lower", only_ascii) if ignores_case or only_ascii else None
     escape = test.modifiers.get("escape")
-    if escape is None and not only_ascii:
+    if (escape is None and not only_ascii) or (escape == "" and sql.flavour.always_escapes):
         escape = "\\"
+    # Only PostgreSQL has ILIKE. Elsewhere the whole pattern is lowered, its escapes too.
+    lowers_first = fold if fold and ignores_case and sql.flavour.name != "postgresql" else str
 
     def parsed(given: Any) -> text.Pattern | None:
         if given is None:
             return None
-        return text.Pattern(before + searching.as_text(given) + after, escape, fold)
+        return text.Pattern(lowers_first(before + searching.as_text(given) + after), escape, fold)
 
     return parsed
 

@@ -80,6 +80,8 @@ class Plan:
         """The binds in which the writes replace plaintext with ciphertext."""
         self.readers: dict[int, Reader] = {}
         """By the position of their column in the result."""
+        self.searched: list[str] = []
+        """The labels of the columns that have `conversions`."""
         self._placeholders = 0
         self._shared: dict[Hashable, Any] = {}
 
@@ -133,6 +135,7 @@ class Plan:
 
             self.use_operand(operand)
             self.conversions.append(fill)
+            self.searched.append(label)
             return target
 
         if literal:

@@ -1,11 +1,12 @@
 """Ranks by handle, for databases that have no map which they can search quickly.
 
-The map is a hash table in two byte strings. A handle's first two bytes choose a slot, `instr`
+The map is a hash table in two byte strings. Two bytes of each cell's handle choose a slot, `instr`
 finds the rest among that slot's keys, and the rank is at the same place in the second string.
 """
 
 from __future__ import annotations
 
+from itertools import groupby
 from typing import NamedTuple
 
 from sqla_searchcrypt.errors import InvalidValue
@@ -15,15 +16,29 @@ from sqla_searchcrypt.sql.runtime.questions import Answer
 NO_RANK = b"\xff" * Scanning.size
 """Of a row whose value is NULL."""
 _KEYS_IN_A_SLOT = 200
+_SHORTEST_HANDLE = 12
 
 
 def ranks_of(answer: Answer) -> dict[str, bytes]:
     """Dense ranks of the sort keys, so that equal keys also group together."""
-    distinct = set(answer.verdicts.values()) - {None}
-    if len(distinct) > Scanning.MOST_ROWS:
-        raise InvalidValue(f"at most {Scanning.MOST_ROWS:,} values can be sorted")
-    ranks = {key: rank.to_bytes(Scanning.size) for rank, key in enumerate(sorted(distinct))}
-    return {handle: ranks.get(key, NO_RANK) for handle, key in answer.verdicts.items()}
+    key_of, ranks = answer.verdicts.__getitem__, dict.fromkeys(answer.verdicts, NO_RANK)
+    # Nothing here hashes a key, since the application's may be a list.
+    ordered = sorted((h for h, key in answer.verdicts.items() if key is not None), key=key_of)
+    for place, (_, equals) in enumerate(groupby(ordered, key_of)):
+        if place == Scanning.MOST_ROWS:
+            raise InvalidValue(f"at most {Scanning.MOST_ROWS:,} values can be sorted")
+        rank = place.to_bytes(Scanning.size)
+        for handle in equals:
+            ranks[handle] = rank
+    return ranks
+
+
+def hashed_places(handle_size: int) -> range:
+    """Where the pairs of bytes start that choose a slot.
+
+    Each cell has one, since a single UPDATE can give all rows the same cell in one column.
+    """
+    return range(0, handle_size - 1, _SHORTEST_HANDLE)
 
 
 class RankTable(NamedTuple):
@@ -38,9 +53,14 @@ class RankTable(NamedTuple):
         count = len(answer.verdicts) // _KEYS_IN_A_SLOT | 1
         keys: list[list[bytes]] = [[] for _ in range(count)]
         ranks: list[list[bytes]] = [[] for _ in range(count)]
-        for handle, rank in ranks_of(answer).items():
-            raw = bytes.fromhex(handle).ljust(handle_size, b"\0")
-            slot = int.from_bytes(raw[:2]) % count
+        by_handle, places = ranks_of(answer), hashed_places(handle_size)
+        # A row of NULLs has a key of zeros. After a key that ends in zero, it is found too early.
+        first = {"": by_handle[""]} if "" in by_handle else {}
+        for handle, rank in (first | by_handle).items():
+            raw, slot = bytes.fromhex(handle).ljust(handle_size, b"\0"), 0
+            for at in places:
+                slot += raw[at] * 256 + raw[at + 1]
+            slot %= count
             keys[slot].append(raw[2:-2])
             ranks[slot].append(rank)
         size = max(map(len, keys))

@@ -85,16 +85,24 @@ class Total:
             return number
         declared = self.plain_type if self.is_typed else self.result_type
         if isinstance(declared, (Numeric, Float)):
-            return Decimal(str(number)) if declared.asdecimal else float(number)
+            return self._decimal(number, declared) if declared.asdecimal else float(number)
         if isinstance(self.plain_type, Float) or (self.averages and self.database == "sqlite"):
             return float(number)
         narrow = isinstance(self.plain_type, Integer) and not isinstance(
             self.plain_type, BigInteger
         )
         stays_int = self.database == "sqlite" or (self.database == "postgresql" and narrow)
-        if stays_int and not self.averages and number == int(number):
-            return int(number)
+        if stays_int and not self.averages:
+            return int(number) if number == int(number) else float(number)
         return Decimal(str(number))
+
+    def _decimal(self, number: Any, declared: Numeric[Any] | Float[Any]) -> Decimal:
+        exact, scale = Decimal(str(number)), declared.scale
+        # SQLAlchemy rounds SQLite's numbers to the type's scale, and MySQL pads with zeros.
+        if scale is None or not exact.is_finite() or self.database == "postgresql":
+            return exact
+        scaled = Decimal(f"{exact:.{scale}f}")
+        return scaled if self.database == "sqlite" or scaled == exact else exact
 
 
 def _leading_group(number: Decimal) -> tuple[int, int]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -20,12 +22,15 @@ from sqla_searchcrypt.sql.compiling import flavours, narrowing, outputs
 from sqla_searchcrypt.sql.compiling.compilation import Compilation, NeedsLookup
 from sqla_searchcrypt.sql.compiling.scopes import Scope
 from sqla_searchcrypt.sql.rules import RULES
+from sqla_searchcrypt.sql.runtime.packets import PacketCheck
 from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
 if TYPE_CHECKING:
     _Compiler = Any
 else:
     _Compiler = object
+
+_PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)(\w+)")
 
 
 class Hooks(_Compiler):  # type: ignore[misc]
@@ -56,6 +61,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
                 warnings.warn(flavours.TESTED.format(self.dialect.name), stacklevel=1)
             self._register_inputs(sql.plan)
             self._read_in_batches(sql.plan)
+            self._check_packets(sql)
             self.construct_params = self._protected_params
             self.searchcrypt_plan = sql.plan
             execution_hooks.install(self.dialect)
@@ -76,6 +82,15 @@ class Hooks(_Compiler):  # type: ignore[misc]
             yield
         if outer.parent is None and sql.asks:
             narrowing.plan_lookups(sql)
+
+    def _check_packets(self, sql: Compilation) -> None:
+        plan = sql.plan
+        labels = dict.fromkeys([*(ask.question.label for ask in sql.asks), *plan.searched])
+        if labels and self.dialect.name in ("mysql", "mariadb"):
+            uses = Counter(getattr(self, "positiontup", None) or _PARAMETER.findall(self.string))
+            check = PacketCheck(", ".join(labels), len(self.string), uses)
+            # A look-up is sent the same terms as the statement.
+            plan.lookups = [check, *plan.lookups, check] if plan.lookups else [check]
 
     def _read_in_batches(self, plan: Plan) -> None:
         """Hands the protected columns of a SELECT's result from their types to the plan."""

@@ -11,7 +11,16 @@ from sqla_searchcrypt.sql.building.bound_columns import bound_fields_among
 from sqla_searchcrypt.sql.building.refusals import Naming, unbound_read
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.filter_hooks import FilterHooks
-from sqla_searchcrypt.sql.compiling import doubts, filters, ids, keys, outputs, paging, unions
+from sqla_searchcrypt.sql.compiling import (
+    doubts,
+    filters,
+    ids,
+    keys,
+    outputs,
+    paging,
+    raw_keys,
+    unions,
+)
 from sqla_searchcrypt.sql.compiling.scopes import Scope, Wanted
 from sqla_searchcrypt.sql.compiling.shapes import directed, flattened, unwrapped, without_distinct
 
@@ -64,8 +73,9 @@ class SelectHooks(FilterHooks):
         sql, scope = self._sql, self._sql.scope
         scope.statement = select
         scope.outputs = [entry[3] for entry in compile_state.columns_plus_names]
-        scope.group_by = flattened(select._group_by_clauses)
-        scope.order_by = flattened(select._order_by_clauses)
+        scope.group_by = raw_keys.spelled_out(sql, flattened(select._group_by_clauses))
+        scope.order_by = raw_keys.spelled_out(sql, flattened(select._order_by_clauses))
+        raw_keys.refuse_computed(sql, (*scope.order_by, *select._having_criteria))
         if scope.wanted is None and all(
             s.branches for s in scope.outwards() if s.parent and s is not scope
         ):

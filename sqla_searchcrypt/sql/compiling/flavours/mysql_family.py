@@ -15,6 +15,7 @@ from sqla_searchcrypt.sql.compiling.flavours.portable import Flavour, Lock, Plac
 class MariaDB(Flavour):
     name = "mysql"
     knows_only_ascii = False
+    always_escapes = True
     reorders_exists = True
     locks_by_name = False
     share_lock = " LOCK IN SHARE MODE"
@@ -65,6 +66,7 @@ class MariaDB(Flavour):
 
 
 class MySQL(MariaDB):
+    always_escapes = False
     sorts_distinct_by_anything = False
     locks_by_name = True
     share_lock = " FOR SHARE"

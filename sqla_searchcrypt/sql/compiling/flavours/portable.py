@@ -25,7 +25,7 @@ from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.sql.building.storage import BYTES, TEXT
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.runtime.questions import Answer
-from sqla_searchcrypt.sql.runtime.rank_tables import NO_RANK, RankTable
+from sqla_searchcrypt.sql.runtime.rank_tables import NO_RANK, RankTable, hashed_places
 
 
 class Placeholder(Protocol):
@@ -76,6 +76,8 @@ class Flavour:
     sorts_distinct_by_anything = True
     knows_only_ascii = True
     """Of `lower`, `upper` and LIKE."""
+    always_escapes = False
+    """Whether LIKE takes ESCAPE '' to mean the backslash."""
     reorders_exists = False
     """Whether the planner can start from the table inside an EXISTS."""
     locks_by_name = True
@@ -189,7 +191,11 @@ class Flavour:
             Fragment("coalesce({}, X'')", self._bytes(_slice(c.ciphertext, c.part))) for c in cells
         ]
         raw = self._bytes(self.concat(*parts, Fragment(f"X'{'00' * size}'")))
-        slot = (self._byte(raw, 1) * number(256) + self._byte(raw, 2)) % slots
+        first, *others = (
+            self._byte(raw, at + 1) * number(256) + self._byte(raw, at + 2)
+            for at in hashed_places(size)
+        )
+        slot = sum(others, first) % slots
         start = Fragment("({}) * {}", slot, slot_size)
         key_size, rank_size = size - 4, Scanning.size
         found = Fragment(

@@ -1,0 +1,95 @@
+"""Keys that are written as raw SQL and name an encrypted value, which would sort by ciphertext.
+
+order_by(text("name DESC, id"))      as order_by(t.c.name.desc(), text("id"))
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from sqlalchemy import ClauseElement, literal_column
+from sqlalchemy.sql import operators, visitors
+from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
+
+from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compiling import searching
+from sqla_searchcrypt.sql.compiling.compilation import Compilation
+from sqla_searchcrypt.sql.compiling.shapes import directed, redirected
+
+_NAME = r"""["`]?(\w+)["`]?"""
+_KEY = re.compile(
+    rf"\s*(?:{_NAME}\.)?{_NAME}(?:\s+(ASC|DESC))?(?:\s+NULLS\s+(FIRST|LAST))?\s*", re.IGNORECASE
+)
+# Not in a string, and neither a function, a parameter nor a table's column.
+_WORD = re.compile(r"'[^']*'|(?<![\w.:])([^\W\d]\w*)\b(?!\s*[(.])")
+_MODIFIERS = {
+    "asc": operators.asc_op,
+    "desc": operators.desc_op,
+    "first": operators.nulls_first_op,
+    "last": operators.nulls_last_op,
+}
+
+
+def spelled_out(sql: Compilation, keys: Iterable[ClauseElement]) -> list[ClauseElement]:
+    """Raw SQL that does more than list names is left as it is."""
+    return [found for key in keys for found in _spelled_out(sql, key) or [key]]
+
+
+def _spelled_out(sql: Compilation, key: ClauseElement) -> list[ClauseElement]:
+    bare, outer = directed(key)
+    if (raw := _raw(bare)) is None:
+        return []
+    matches = list(map(_KEY.fullmatch, raw.split(",")))
+    if not all(matches):
+        return []
+    found: list[Any] = []
+    is_ours = False
+    for match in filter(None, matches):
+        table, name, *words = match.groups()
+        if (value := _value(sql, table, name)) is None:
+            found.append(literal_column(match[0].strip()))
+        else:
+            is_ours = True
+            found.append(redirected(value, [_MODIFIERS[word.lower()] for word in words if word]))
+    return [*found[:-1], redirected(found[-1], outer)] if is_ours else []
+
+
+def _value(sql: Compilation, table: str | None, name: str) -> Any:
+    """As in SQL, a name means an output if it can, and otherwise a column of the FROM clause."""
+    sources = sql.compiler.stack[-1]["asfrom_froms"]
+    tables = (s for s in sources if s.named_with_column and table in (None, s.name))
+    found = [] if table else _called(name, sql.scope.outputs)
+    found = found or _called(name, (column for source in tables for column in source.c))
+    value = sql.compiler.output_named(name) if name.isdecimal() else next(iter(found), None)
+    if value is None or not sql.is_concerned(value):
+        return None
+    return value if searching.subject(sql, value) or sql.reading(value) else None
+
+
+def _called(name: str, columns: Iterable[Any]) -> list[Any]:
+    named = (column for column in columns if isinstance(column, (ColumnClause, Label)))
+    return [column for column in named if str(column.name).lower() == name.lower()]
+
+
+def refuse_computed(sql: Compilation, clauses: Iterable[ClauseElement]) -> None:
+    """As in HAVING total > 5, where the database holds a list of ciphertexts under that name."""
+    labels = [output for output in sql.scope.outputs if isinstance(output, Label)]
+    if not (labels := list(filter(sql.is_concerned, labels))):
+        return
+    for value in (value for word in _words(clauses) for value in _called(word, labels)):
+        if not sql.carrier(value) and (reading := sql.reading(value)):
+            raise refusals.operation(reading.label, "raw SQL on a value that is computed on fetch")
+
+
+def _words(clauses: Iterable[ClauseElement]) -> Iterator[str]:
+    for clause in clauses:
+        for raw in filter(None, map(_raw, visitors.iterate(clause))):
+            yield from filter(None, _WORD.findall(raw))
+
+
+def _raw(element: Any) -> str | None:
+    if isinstance(element, TextClause):
+        return element.text
+    return element.name if getattr(element, "is_literal", False) else None
