@@ -4,7 +4,7 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import date
-from typing import Annotated
+from typing import Annotated, Literal
 from uuid import UUID
 
 from fastapi import Depends, FastAPI, HTTPException, Request
@@ -12,7 +12,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from models import Patient
 from pydantic import BaseModel, ConfigDict, Field
-from sqlalchemy import or_, select
+from sqlalchemy import or_, select, tuple_
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 
@@ -64,10 +64,12 @@ class Search(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
+    text: str = Field("", max_length=254, description="Any part of a surname or an email")
     email: str | None = None
     surname: str | None = None
     born_from: date = date.min
     born_to: date = date.max
+    sort: Literal["born", "surname"] = "born"
     after: UUID | None = Field(None, description="The `next` of the page before")
     limit: int = Field(20, ge=1, le=100)
 
@@ -121,19 +123,25 @@ async def delete(patient: Existing, session: Session) -> None:
 
 @app.post("/patients/search")
 async def search(body: Search, session: Session) -> Page:
-    """The patients who match, from the oldest to the youngest."""
+    """The patients who match, from the oldest or from A."""
     statement = select(Patient).where(Patient.born.between(body.born_from, body.born_to))
+    if body.text:
+        # With autoescape, a % or _ that the user types is no wildcard.
+        columns = (Patient.surname, Patient.email)
+        statement = statement.where(
+            or_(*(c.icontains(body.text, autoescape=True) for c in columns))
+        )
     if body.email is not None:
         statement = statement.where(Patient.email == body.email)
     if body.surname is not None:
         statement = statement.where(Patient.surname == body.surname)
+    key = getattr(Patient, body.sort)
     if body.after is not None:
+        # The cursor is an id, so that no name or date travels in it.
         last = await existing_patient(body.after, session)
-        statement = statement.where(
-            Patient.born >= last.born, or_(Patient.born > last.born, Patient.id > last.id)
-        )
+        statement = statement.where(tuple_(key, Patient.id) > (getattr(last, body.sort), last.id))
     # One row more than the page tells whether another page follows.
-    statement = statement.order_by(Patient.born, Patient.id).limit(body.limit + 1)
+    statement = statement.order_by(key, Patient.id).limit(body.limit + 1)
     found = [PatientOut.model_validate(patient) for patient in await session.scalars(statement)]
     page = found[: body.limit]
     return Page(patients=page, next=page[-1].id if len(found) > len(page) else None)

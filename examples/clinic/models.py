@@ -1,5 +1,6 @@
 """The table. Importing it needs no key, so Alembic can generate migrations without one."""
 
+import unicodedata
 from datetime import date
 from uuid import UUID
 
@@ -12,8 +13,15 @@ from sqla_searchcrypt import (
     EncryptedString,
     ExternalUUID,
     RangeIndex,
+    Scan,
     transforms,
 )
+
+
+def by_letters(name: str) -> str:
+    """Sorts "de Vries" among the Ds, and "Öztürk" among the Os."""
+    letters = unicodedata.normalize("NFKD", name.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 class Base(DeclarativeBase):
@@ -24,10 +32,13 @@ class Patient(Base):
     __tablename__ = "patient"
 
     id: Mapped[UUID] = mapped_column(ExternalUUID(), primary_key=True)
+    # Scan() answers the search box and sorts by name. It stores nothing, so it has no migration.
     email: Mapped[str] = mapped_column(
-        EncryptedString(254), BlindIndex(unique=True, transform=transforms.casefold)
+        EncryptedString(254), BlindIndex(unique=True, transform=transforms.casefold), Scan()
     )
     surname: Mapped[str] = mapped_column(
-        EncryptedString(100), BlindIndex(bits=8, transform=transforms.casefold)
+        EncryptedString(100),
+        BlindIndex(bits=8, transform=transforms.casefold),
+        Scan(order=by_letters),
     )
     born: Mapped[date] = mapped_column(Encrypted(Date()), RangeIndex())

@@ -118,6 +118,42 @@ def test_pages_of_a_range_hold_each_patient_once_and_in_order(client):
     assert emails(seen) == emails(by_birth(p for p in EARLIER_PATIENTS if p["born"].year > 1965))
 
 
+def all_pages(client, **criteria):
+    page = search(client, **criteria)
+    if page["next"] is None:
+        return page["patients"]
+    return page["patients"] + all_pages(client, **criteria | {"after": page["next"]})
+
+
+def test_the_search_box_finds_any_part_of_a_surname_or_an_email(client):
+    def found(text, **more):
+        return set(emails(all_pages(client, text=text, limit=3, **more)))
+
+    assert found("KAF") == set(emails(p for p in EARLIER_PATIENTS if p["surname"] == "Okafor"))
+    assert found("üll") == set(emails(p for p in EARLIER_PATIENTS if p["surname"] == "Müller"))
+    assert found("USER1") == {f"user{n}@example.org" for n in (1, 10, 11)}
+    assert found("user1", surname="tanaka") == {"user11@example.org"}
+    assert found("%") == found("user_") == found("\\") == set()
+
+
+def test_pages_by_name_ignore_case_and_accents_and_may_end_among_namesakes(client):
+    more = [
+        {"email": f"{n}@example.net", "surname": surname, "born": "2000-01-01"}
+        for n, surname in enumerate(["Öztürk", "de Vries", "okafor"])
+    ]
+    ids = [client.post("/patients", json=new).raise_for_status().json()["id"] for new in more]
+    try:
+        seen = all_pages(client, sort="surname", limit=3)
+        matching = all_pages(client, sort="surname", text=".NET", limit=1)
+    finally:
+        for id_ in ids:
+            client.delete(f"/patients/{id_}")
+    names = ["de Vries", "Müller", "Okafor", "okafor", "Öztürk", "Tanaka"]
+    expected = sorted(EARLIER_PATIENTS + more, key=lambda patient: names.index(patient["surname"]))
+    assert emails(seen) == emails(expected)
+    assert [patient["surname"] for patient in matching] == ["de Vries", "okafor", "Öztürk"]
+
+
 def test_concurrent_searches_each_get_their_own_answer(client):
     surnames = ["Müller", "Okafor", "Tanaka"] * 8
     with ThreadPoolExecutor(8) as pool:
