@@ -126,7 +126,9 @@ class Twin:
 
 
 class Statements:
-    def __init__(self, twin, seed, dialect):
+    def __init__(self, twin, seed, dialect, variant=0):
+        """Another `variant` has the same SQL with other values, and so comes from the cache."""
+        self.vary = random.Random(f"{seed} {variant}").choice
         self.twin, self.dialect = twin, dialect
         self.random = random.Random(seed)
         self.draw = self.random.choice
@@ -135,7 +137,7 @@ class Statements:
         return self.random.random() < chance
 
     def value(self, name):
-        return self.draw([v for v in VALUES[name] if v is not None])
+        return self.vary([v for v in VALUES[name] if v is not None])
 
     def source(self, table, depth=1):
         """The table's rows, or some of them, with all its columns."""
@@ -149,7 +151,7 @@ class Statements:
             rest = select(other).where(other.c.n % 2 == 0, self.condition(other, 0))
             return union_all(query.where(rows.c.n % 2 == 1), rest).subquery()
         if kind == "page":
-            query = query.order_by(*self.order(rows)).limit(self.draw([3, 12]))
+            query = query.order_by(*self.order(rows)).limit(self.vary([3, 12]))
         return query.cte() if kind == "cte" else query.subquery()
 
     def text_of(self, rows):
@@ -167,10 +169,21 @@ class Statements:
         kind = self.draw(["equal", "equal", "in", "order", "like", "plain", "plain", "other"])
         if kind == "plain":
             n, k = rows.c.n, rows.c.k
-            return self.draw([k == 1, k != 2, k.is_(None), n > 9, n % 3 == 1, n.in_([1, 2, 8, 18])])
+            listed, constant = self.vary([[], [1, 2, 8, 18]]), literal(1) == self.vary([0, 1])
+            return self.draw(
+                [
+                    k == self.vary([1, 2]),
+                    k != 2,
+                    k.is_(None),
+                    n > self.vary([3, 9]),
+                    n % 3 == 1,
+                    n.in_(listed),
+                    constant,
+                ]
+            )
         if kind == "like":
             form = self.draw(["like", "ilike", "not_like", "contains", "istartswith", "endswith"])
-            return getattr(self.text_of(rows), form)(self.draw(PATTERNS), escape="/")
+            return getattr(self.text_of(rows), form)(self.vary(PATTERNS), escape="/")
         name = self.draw(SORTABLE if kind == "order" else list(VALUES))
         column = self.text_of(rows) if name in TEXTS and self.maybe(0.3) else rows.c[name]
         if kind == "equal":
@@ -222,6 +235,7 @@ class Statements:
                 exists().where(link, inner),
                 exists().where(inner).select_from(other),
                 rows.c.k.in_(select(other.c.k).where(inner)),
+                exists().where(link, or_(inner, self.comparison(rows))).correlate_except(other),
                 rows.c.code.in_(select(other.c.code).where(inner)),
                 first.scalar_subquery() == self.value(name),
                 select(func.count()).where(link, inner).select_from(other).scalar_subquery() > 1,
@@ -237,13 +251,14 @@ class Statements:
     def paged(self, query, *sources):
         query = query.order_by(*(key for rows in sources for key in self.order(rows)))
         if self.maybe(0.6):
-            query = query.limit(self.draw([1, 2, 5])).offset(self.draw([None, None, 2]))
+            query = query.limit(self.vary([1, 2, 5])).offset(self.draw([None, None, 2]))
         return query
 
     def read(self):
         """A statement, and whether its rows are in order."""
         shapes = [self.rows, self.rows, self.joined, self.joined, self.groups, self.distinct]
-        return self.draw([*shapes, self.values, self.combined, self.recursive])()
+        rarer = [self.values, self.combined, self.recursive, self.nested, self.shared, self.totals]
+        return self.draw([*shapes, *rarer, self.lateral])()
 
     def rows(self):
         rows = self.source(self.twin.item)
@@ -264,6 +279,58 @@ class Statements:
                 self.draw([self.condition(owner, 0), self.condition(item, 0), either])
             )
         return self.paged(query, *self.random.sample([owner, item], 2)), True
+
+    def nested(self):
+        """Three sources, with either pair joined first."""
+        a, b, c = (self.source(t, 0) for t in (self.twin.owner, self.twin.item, self.twin.owner))
+
+        def join(left, right, link, *seen):
+            tests = [self.comparison(self.draw(seen)) for _ in range(self.draw([0, 1, 2]))]
+            on = and_(link, or_(*tests)) if tests and self.maybe(0.3) else and_(link, *tests)
+            full = self.maybe(0.15) and self.dialect in ("sqlite", "postgresql")
+            return left.join(right, on, isouter=self.maybe(0.6), full=full)
+
+        first, second = a.c.id == b.c.owner_id, b.c.k == c.c.k
+        if self.maybe():
+            joined = join(join(a, b, first, a, b), c, second, a, b, c)
+        else:
+            joined = join(a, join(b, c, second, b, c), first, a, b, c)
+        tests = [self.condition(self.draw([a, b, c]), 0) for _ in range(self.draw([0, 1, 2]))]
+        query = select(a.c.n, b.c.n, c.c.n, b.c.name).select_from(joined).where(*tests)
+        return self.paged(query, *self.random.sample([a, b, c], 3)), True
+
+    def shared(self):
+        """One CTE or subquery, under different conditions in two places."""
+        item = self.twin.item.alias()
+        query = select(item).where(self.condition(item, 0))
+        rows = query.cte() if self.maybe(0.7) else query.subquery()
+        parts = [select(rows.c.n).where(self.condition(rows, 0)) for _ in range(2)]
+        whole = self.draw([union_all, intersect, except_])(*parts)
+        return (
+            select(exists(whole)) if self.maybe(0.2) and self.dialect == "sqlite" else whole
+        ), False
+
+    def totals(self):
+        """Subqueries beside an aggregate, which has a row even if WHERE leaves none."""
+        owner, item = self.twin.owner.alias(), self.twin.item.alias()
+        count = select(func.count()).select_from(item).where(self.condition(item, 0))
+        query = select(func.count()).select_from(owner).where(self.condition(owner, 0))
+        if self.maybe():
+            return query.add_columns(count.scalar_subquery()), False
+        alike = count.where(item.c.k == owner.c.k).scalar_subquery()
+        return query.group_by(owner.c.k).add_columns(owner.c.k).having(alike > 2), False
+
+    def lateral(self):
+        if self.dialect != "postgresql":
+            return self.nested()
+        owner, item = self.source(self.twin.owner), self.twin.item.alias()
+        mine = select(item).where(
+            item.c.k == owner.c.k, self.condition(self.draw([item, owner]), 0)
+        )
+        rows = self.paged(mine, item).lateral()
+        joined = owner.join(rows, self.comparison(rows), isouter=self.maybe())
+        query = select(owner.c.n, rows.c.n).select_from(joined).where(self.condition(owner, 0))
+        return self.paged(query, owner, rows), True
 
     def groups(self):
         rows = self.source(self.twin.item)

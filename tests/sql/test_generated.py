@@ -4,6 +4,7 @@ A longer run: TEST_STATEMENTS=20000 tests/run tests/sql/test_generated.py
 """
 
 import os
+from itertools import product
 from uuid import UUID
 
 import pytest
@@ -40,26 +41,27 @@ def _plain(twin, rows):
     return [[(type(value).__name__, value) for value in row] for row in cells]
 
 
-def _compare(pair, count, run):
+def _compare(pair, count, run, variants):
     engine, (plain, encrypted) = pair
     compared, wrong = 0, {}
-    for seed in range(FIRST, FIRST + count):
+    for seed, variant in product(range(FIRST, FIRST + count), range(variants)):
         with engine.connect() as connection:
             if engine.name == "mysql" and not engine.dialect.is_mariadb:
                 # Some of MySQL 9.6's plans for EXISTS in an outer join's ON repeat rows.
                 connection.exec_driver_sql("SET optimizer_switch = 'semijoin=off'")
             try:
-                expected = run(connection, plain, Statements(plain, seed, engine.name))
+                expected = run(connection, plain, Statements(plain, seed, engine.name, variant))
             except DBAPIError:
                 continue  # this database has no such statement
             try:
-                if run(connection, encrypted, Statements(encrypted, seed, engine.name)) != expected:
+                statements = Statements(encrypted, seed, engine.name, variant)
+                if run(connection, encrypted, statements) != expected:
                     wrong[seed] = "another answer"
             except Exception as error:
                 wrong[seed] = repr(error)[:200]
         compared += 1
     assert not wrong, "\n".join(f"seed {seed}: {what}" for seed, what in wrong.items())
-    assert compared > 0.8 * count
+    assert compared > 0.8 * count * variants
 
 
 def read(connection, twin, statements):
@@ -77,8 +79,8 @@ def write(connection, twin, statements):
 
 
 def test_any_select_gives_the_plain_rows(pair):
-    _compare(pair, COUNT, read)
+    _compare(pair, COUNT, read, variants=2)
 
 
 def test_any_write_has_the_plain_effect_and_keeps_every_term_fresh(pair):
-    _compare(pair, COUNT // 5, write)
+    _compare(pair, COUNT // 5, write, variants=1)

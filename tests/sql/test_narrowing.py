@@ -278,3 +278,25 @@ def test_a_plain_select_with_many_candidates_falls_back_on_a_look_up(session, fi
         assert connection.scalars(statement).all() == OPEN
     with pytest.raises(UnsupportedQuery, match="more than 60 candidates"):
         session.execute(statement)
+
+
+@pytest.mark.parametrize("step", [25, 5000])
+def test_a_page_skips_no_row_when_its_rows_move_after_the_look_up(filled, step):
+    if filled.name == "sqlite":
+        pytest.skip("needs a server")
+    seen, place = [], func.coalesce(Task.touched, Task.id)
+
+    def move_the_first(connection, *_):
+        seen.append(1)
+        if len(seen) == 2:
+            with filled.begin() as writer:
+                writer.execute(update(Task).where(Task.id < 20).values(touched=Task.id + step))
+
+    try:
+        with filled.execution_options(isolation_level="READ COMMITTED").connect() as connection:
+            event.listen(connection, "before_cursor_execute", move_the_first)
+            found = connection.scalars(ids.where(is_open).order_by(place).limit(3)).all()
+    finally:
+        with filled.begin() as writer:
+            writer.execute(update(Task).where(Task.id < 20).values(touched=None))
+    assert found == [20, 22, 23]

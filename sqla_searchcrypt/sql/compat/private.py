@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from sqlalchemy import Column, Connection, Table
 from sqlalchemy.sql import coercions, elements, lambdas, operators, roles, visitors
 from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnClause, ColumnElement
-from sqlalchemy.sql.selectable import Alias
+from sqlalchemy.sql.selectable import Alias, GenerativeSelect
 from sqlalchemy.types import NULLTYPE, TypeEngine
 
 T = TypeVar("T")
@@ -231,7 +231,7 @@ def page_of(select: Any) -> Sequence[ClauseElement] | None:
 
 
 def has_row_limit(select: Any) -> bool:
-    return bool(select._has_row_limiting_clause)
+    return isinstance(select, GenerativeSelect) and select._has_row_limiting_clause
 
 
 def is_distinct(select: Any) -> bool:

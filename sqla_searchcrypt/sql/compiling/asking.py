@@ -56,7 +56,9 @@ class Ask:
         """Whether a row that fails it can do nothing but drop out of the statement's result."""
         inner = [scope for scope in self.scope.outwards() if scope.depth > 1]
         passes_on = (s.is_monotone and not s.summarises and not s.extremes for s in inner)
-        return not self.in_outer_join and all(passes_on)
+        # Under LIMIT another row takes its place, and a write would change that one.
+        shifts = self.lock.writes and any(private.has_row_limit(s.statement) for s in inner)
+        return not (self.in_outer_join or shifts) and all(passes_on)
 
     def filler(self, sql: Compilation) -> Placeholder:
         """Each use of the question gets the same placeholders."""

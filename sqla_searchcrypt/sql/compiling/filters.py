@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sqlalchemy import ClauseElement, and_
-from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import BooleanClauseList, UnaryExpression
+from sqlalchemy.sql import operators, visitors
+from sqlalchemy.sql.elements import BinaryExpression, BooleanClauseList, UnaryExpression
+from sqlalchemy.sql.selectable import ScalarSelect
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling import asking, doubts
@@ -132,7 +133,11 @@ class _Renderer:
 
 
 def _is_semijoin(condition: ClauseElement) -> bool:
-    return getattr(condition, "operator", None) in (operators.exists, operators.in_op)
+    """Whether fewer rows in any of its subqueries can only make it fail."""
+    if isinstance(condition, BinaryExpression) and condition.operator is operators.in_op:
+        has_other = any(isinstance(part, ScalarSelect) for part in visitors.iterate(condition.left))
+        return isinstance(condition.right, ScalarSelect) and not has_other
+    return getattr(condition, "operator", None) is operators.exists
 
 
 def with_guards(sql: Compilation, rendered: str, kw: dict[str, Any]) -> str:

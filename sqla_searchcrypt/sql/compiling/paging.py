@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Select
+from sqlalchemy import Column, Select
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.compat import private
@@ -48,6 +48,12 @@ def record_order(sql: Compilation) -> None:
         # A constant would be taken for a position.
         piece.doubtful |= doubts.is_doubtful(value) or not piece.sources
         scope.sort_keys.append(piece)
+        if not (piece.doubtful or piece.asks or _is_primary_key(value)):
+            scope.movable.append(sql.record(value))
+
+
+def _is_primary_key(value: Any) -> bool:
+    return isinstance(value, Column) and value.primary_key and doubts.is_table(value.table)
 
 
 def paged(sql: Compilation, target: Target, whole: Lookup) -> Lookup | None:
@@ -96,7 +102,8 @@ def _page(
     if locks and (len(scope.sources) > 1 or any(piece.subqueries for piece in plain)):
         return None
 
-    columns = target.selected(sql)
+    movable = [] if lock else scope.movable
+    columns = target.selected(sql) + movable
     tests = [_test(condition, asks, columns) for condition in asking_conditions]
     ranking = None
     if sort_keys and not isinstance(last := sort_keys[-1], Piece):
@@ -122,6 +129,7 @@ def _page(
         sizes=sql.plan.use_operand(Operand(list(filter(None, values)), "list")) if sizes else None,
         matches=partial(_combined, all, tests),
         ranking=ranking,
+        movable=len(movable),
         is_result=scope.depth == 1 and not scope.extremes,
         only_named=any(ask.is_rank for ask in asks) or any(c.only_named for c in conditions),
         locks=bool(lock),

@@ -158,6 +158,8 @@ class Scope:
     """The sources and joins."""
     sort_keys: list[Piece | tuple[Ask, bool, bool]] = field(default_factory=list)
     """ORDER BY up to its first rank, which comes with `descending` and `nulls_first`."""
+    movable: list[Piece] = field(default_factory=list)
+    """The values of those keys that another transaction could change."""
     is_monotone: bool = False
     """Whether losing one of its rows can only remove rows from the scope around it."""
     admits_monotone: bool = False

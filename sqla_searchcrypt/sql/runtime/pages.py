@@ -1,7 +1,8 @@
 """A look-up for a SELECT with LIMIT: it names only the rows that the page can hold.
 
 Another transaction may remove those before the statement runs, which would leave the page short
-although more rows match. That is noticed afterwards, and the statement is run again.
+although more rows match, or move them behind rows that have no name. Either is noticed afterwards,
+and the statement is run again.
 """
 
 from __future__ import annotations
@@ -46,6 +47,8 @@ class PagedLookup(Lookup):
     matches: Callable[[Columns, Columns], Sequence[Any]]
     """Which rows pass the whole WHERE, given their columns and verdicts."""
     ranking: Ranking | None
+    movable: int
+    """How many sort keys follow the primary key in each row."""
     is_result: bool
     """Whether the page is what the user gets, so that its rows can be counted."""
     only_named: bool
@@ -70,8 +73,9 @@ class PagedLookup(Lookup):
             self.record(answers, list(zip(*rows, strict=True)), list(zip(*verdicts, strict=True)))
         if is_partial and self.is_result:
             execution.page_size = sizes[0]
-        if is_partial and not self.locks and not (self.is_result and self.only_named):
-            width, parameters = len(self.fields) + 1, dict(row)
+        length_tells = self.is_result and self.only_named and not self.movable
+        if is_partial and not self.locks and not length_tells:
+            width, parameters = len(self.fields) + 1 + self.movable, dict(row)
             named = {_identity(columns[:width]) for _, columns, _ in kept}
 
             def still_there() -> bool:
@@ -154,5 +158,6 @@ class SeveralPages(Lookup):
             page.answer(answers, row, execution)
 
 
-def _identity(columns: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(bytes(c) if isinstance(c, (memoryview, bytearray)) else c for c in columns)
+def _identity(columns: Sequence[Any]) -> str:
+    """As text, since a sort key may be a list or NaN."""
+    return repr([bytes(c) if isinstance(c, (memoryview, bytearray)) else c for c in columns])
