@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from inspect import isfunction
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import alembic
 from alembic.autogenerate import render
@@ -26,8 +26,8 @@ _NEEDED: dict[Any, str] = {
     render: "_render_column _repr_type render_op",
     AutogenContext: "_within_batch",
     ApplyBatchImpl: "_calc_temp_name",
-    DefaultImpl: "_exec cast_for_batch_migrate render_ddl_sql_expr requires_recreate_in_batch",
-    BatchOperationsImpl: "impl flush",
+    DefaultImpl: "_exec cast_for_batch_migrate render_ddl_sql_expr",
+    BatchOperationsImpl: "impl flush _should_recreate",
     DefaultImpl.execute: "_exec",
     DefaultImpl.create_table: "_exec",
     MigrationContext.__init__: "_in_external_transaction on_version_apply_callbacks",
@@ -35,6 +35,7 @@ _NEEDED: dict[Any, str] = {
     BatchOperationsImpl.__init__: "batch copy_from naming_convention partial_reordering"
     " reflect_args reflect_kwargs schema table_args table_kwargs table_name",
 }
+_takers: WeakKeyDictionary[DefaultImpl, Callable[..., None]] = WeakKeyDictionary()
 
 
 @cache
@@ -104,29 +105,40 @@ def intercept(context: MigrationContext, around: Callable[..., Any]) -> Callable
     return lambda: delattr(context.impl, "_exec")
 
 
-def take_batches(context: MigrationContext, carry_out: Callable[[Any], bool]) -> Callable[[], None]:
-    """Offers `carry_out` each batch that Alembic would rebuild a table for. Returns how to stop."""
-    would_rebuild = context.impl.requires_recreate_in_batch
+def take_batches(context: MigrationContext, around: Callable[..., None]) -> Callable[[], None]:
+    """Passes each batch that would rebuild a table to `around(batch, rebuild)`.
 
-    def rebuilds(batch: Any) -> bool:
-        # Alembic also asks while a batch is being put together, if it places a column.
-        is_complete = sys._getframe(2).f_code.co_name == "flush"
-        if not would_rebuild(batch):
-            return False
-        if is_complete and carry_out(batch):
-            batch.batch.clear()
-            return False
-        return True
-
-    vars(context.impl)["requires_recreate_in_batch"] = rebuilds
-    return lambda: delattr(context.impl, "requires_recreate_in_batch")
+    Returns how to stop.
+    """
+    _wrap_flush()
+    _takers[context.impl] = around
+    return partial(_takers.__delitem__, context.impl)
 
 
-def plain_operations(batch: Any) -> list[tuple[str, Any, Any]] | None:
-    """Each one's name and arguments. None if the script describes or reorders the table itself."""
-    extras = (batch.table_args, batch.table_kwargs, batch.reflect_args, batch.partial_reordering)
-    listens = len(batch.reflect_kwargs["listeners"]) > 1
-    return None if batch.copy_from is not None or any(extras) or listens else list(batch.batch)
+@cache
+def _wrap_flush() -> None:
+    """On the class, since with recreate="always" a batch asks its context nothing."""
+    flush = BatchOperationsImpl.flush
+
+    def offered(batch: Any) -> None:
+        around = _takers.get(batch.impl)
+        if around and batch._should_recreate():
+            around(batch, partial(flush, batch))
+        else:
+            flush(batch)
+
+    BatchOperationsImpl.flush = offered  # type: ignore[method-assign, assignment]
+
+
+def describes_table(batch: Any) -> bool:
+    """Whether the script has its own word on what the table is to keep."""
+    extras = (batch.table_args, batch.table_kwargs, batch.reflect_args)
+    return batch.copy_from is not None or any(extras) or len(batch.reflect_kwargs["listeners"]) > 1
+
+
+def operations_of(batch: Any) -> list[tuple[str, Any, Any]]:
+    """Each one's name and arguments."""
+    return list(batch.batch)
 
 
 def casts(batch: Any, stored: Column[Any], type_: TypeEngine[Any]) -> bool:

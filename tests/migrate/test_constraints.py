@@ -191,7 +191,7 @@ def test_sqlite_keeps_what_batch_mode_cannot_reflect(sqlite_project):
         project.execute(sql)
     project.write_revision("""
         searchcrypt.begin()
-        with op.batch_alter_table("patient", recreate="always") as batch_op:
+        with op.batch_alter_table("patient", partial_reordering=[("id", "city")]) as batch_op:
             batch_op.drop_constraint("one")
     """)
     with pytest.warns(SAWarning, match="expression-based index"):

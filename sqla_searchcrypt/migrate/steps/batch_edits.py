@@ -27,12 +27,11 @@ class _LeftToAlembic(Exception):
 
 def carry_out(connection: Connection, batch: Any) -> bool:
     """False, with nothing changed, for a batch that asks for more than edits."""
-    operations = alembic_internals.plain_operations(batch)
-    if operations is None:
+    if alembic_internals.describes_table(batch) or batch.partial_reordering:
         return False
     edits = _Edits(connection, batch)
     try:
-        for name, args, keywords in operations:
+        for name, args, keywords in alembic_internals.operations_of(batch):
             if not hasattr(edits, name):
                 raise _LeftToAlembic
             getattr(edits, name)(*args, **keywords)
@@ -123,8 +122,6 @@ class _Edits:
                 raise _LeftToAlembic
             part = part.without("DEFAULT")
             part = part.plus(new.clauses[0].text) if new.clauses else part
-        if changes.get("autoincrement") is not None and "PRIMARY" in (c.kind for c in old.clauses):
-            raise _LeftToAlembic
         if changes.get("name"):
             self._renames[column_name] = changes["name"]
         self._text.replace(old, part)

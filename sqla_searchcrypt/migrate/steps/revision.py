@@ -21,6 +21,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.migrate.steps import batch_edits
+from sqla_searchcrypt.migrate.steps.batch_clauses import keeping_clauses
 from sqla_searchcrypt.migrate.steps.column_checks import keeping_checks
 from sqla_searchcrypt.migrate.steps.journal import Journal, is_unfinished
 from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
@@ -59,10 +60,12 @@ class _Revision:
                 _described(statement), partial(guard.send, statement, send) if guard else send
             )
 
-    def _edit(self, batch: Any) -> bool:
+    def _edit(self, batch: Any, rebuild: Callable[[], None]) -> None:
+        subject = f"batch_alter_table() on {batch.table_name}"
         with stopping():
             edit = partial(batch_edits.carry_out, self._connection, batch)
-            return explained(f"batch_alter_table() on {batch.table_name}", edit)
+            if not explained(subject, edit):
+                explained(subject, partial(keeping_clauses, self._connection, batch, rebuild))
 
     def finish(self, **stamp: Any) -> None:
         if self._leave() and self._guard:
