@@ -63,6 +63,7 @@ TEXTS = ["name", "tag", "code", "mail"]
 SORTABLE = [*TEXTS, "pay", "size", "born"]
 PATTERNS = ["a%", "%a%", "_d_", "%", "ada", "ADA", "%o_", "%d%m", "a/_b", "50/%", "z%Ë", "", "% "]
 ROWS = 40
+BOUND = {"mail": ("id", "k"), "tag": "k"}
 
 
 class Twin:
@@ -83,11 +84,13 @@ class Twin:
                 Column("n", Integer),
                 Column("k", Integer),
                 secret("name", TEXT, EncryptedString(), BlindIndex(bits=1), TextIndex(), Scan()),
-                secret("tag", TEXT, EncryptedString(backend="boring"), Scan()),
+                secret(
+                    "tag", TEXT, EncryptedString(backend="boring", bind_to=BOUND["tag"]), Scan()
+                ),
                 secret(
                     "code", TEXT, EncryptedString(), BlindIndex(bits=256, shared="code"), Scan()
                 ),
-                secret("mail", TEXT, EncryptedString(), folded, Scan()),
+                secret("mail", TEXT, EncryptedString(bind_to=BOUND["mail"]), folded, Scan()),
                 secret("pay", BigInteger, OPEInteger(32)),
                 secret("size", Integer, Encrypted(Integer), Scan()),
                 secret("born", Date, Encrypted(Date), BlindIndex(bits=1), decades, Scan()),
@@ -434,14 +437,20 @@ class Statements:
         item, other = self.twin.item, self.twin.item.alias()
         changes = {name: self.draw(VALUES[name]) for name in self.random.sample(list(VALUES), 2)}
         conditions = [self.condition(item) for _ in range(self.draw([1, 2]))]
-        kind = self.draw(["update", "update", "delete", "copy", "coalesce", "many"])
+        kind = self.draw(["update", "update", "delete", "copy", "coalesce", "many", "move"])
         if kind == "delete":
             return delete(item).where(*conditions), None
         if kind == "many":
             statement = update(item).where(item.c.n == bindparam("which"), item.c.name != "bob")
             return statement.values(n=item.c.n + 1, pay=5), [{"which": n} for n in (3, 4, 5, 6)]
-        name = self.draw(SORTABLE)
-        if kind == "coalesce":
+        name = self.draw([name for name in SORTABLE if name not in BOUND])
+        if kind == "move":
+            changes = {name: self.draw(VALUES[name]) for name in BOUND} | {
+                "k": self.draw([1, None])
+            }
+        if kind in ("update", "move"):
+            conditions = self.pinned(conditions, changes)
+        elif kind == "coalesce":
             changes = {name: func.coalesce(item.c[name], self.value(name))}
         elif kind == "copy":
             first = select(other.c[name]).where(other.c[name] == self.value(name))
@@ -454,3 +463,13 @@ class Statements:
             feed = select(keys.c.id, first.label("value")).limit(1000).subquery()
             changes, conditions = {name: feed.c.value}, [*conditions, feed.c.id == item.c.id]
         return update(item).where(*conditions).values(changes), None
+
+    def pinned(self, conditions, changes):
+        """A bound cell can only be set where the statement gives what it is bound to."""
+        item = self.twin.item
+        if "mail" in changes:
+            row = item.c.id == self.twin.external(item, self.random.randint(1, ROWS))
+            conditions = [row, or_(*conditions, item.c.n % 2 == 0)]
+        if "k" not in changes and BOUND.keys() & changes:
+            conditions = [*conditions, item.c.k == self.draw([1, 2, 3, None])]
+        return conditions
