@@ -117,8 +117,8 @@ class _Reader:
 
     def _asks_for_a_change(self, test: list[Word]) -> bool:
         spelled = []
-        for before, word in pairwise([None, *test]):
-            if before and before.keyword == ".":
+        for place, word in enumerate(test):
+            if place and test[place - 1].keyword == ".":
                 if word.text.lower() not in self._unchanged:
                     return False
                 spelled.append(f"column{word.text.lower().encode().hex()}")
