@@ -155,22 +155,6 @@ def test_a_hint_that_changes_what_a_table_holds_is_kept(url):
         assert sorted(connection.scalars(query.with_hint(item, "FOR SYSTEM_TIME ALL"))) == before
 
 
-@pytest.mark.parametrize(("name", "driver"), databases.OTHER_DRIVERS)
-def test_every_driver_sorts_by_a_scan(name, driver, tmp_path):
-    with (
-        databases.scratch(name, tmp_path) as url,
-        databases.connected(databases.with_driver(url, driver)) as engine,
-    ):
-        twins = Twin(encrypted=False), Twin(encrypted=True)
-        with engine.begin() as connection:
-            for twin in twins:
-                twin.fill(connection)
-        agree(
-            (engine, twins),
-            lambda c, item, _: c.scalars(select(item.c.n).order_by(item.c.tag, item.c.n)).all(),
-        )
-
-
 def impatient(connection):
     is_postgresql = connection.dialect.name == "postgresql"
     setting = "lock_timeout = 1000" if is_postgresql else "innodb_lock_wait_timeout = 1"

@@ -23,6 +23,7 @@ from sqlalchemy import (
 
 from sqla_searchcrypt import EncryptedString, Scan, UnsupportedQuery
 from sqla_searchcrypt.sql.runtime.rank_tables import RankTable
+from tests.support import databases
 from tests.support.pairs import Pair
 
 
@@ -49,6 +50,19 @@ def test_null_is_not_ranked_as_a_row_whose_handle_ends_in_zero(engine, monkeypat
         assert bytes(stored)[9:15] == bytes(6)
         groups = connection.execute(select(t.c.name, func.count()).group_by(t.c.name))
         assert dict(groups.all()) == {"a": 1, "b": 1, None: 2}
+
+
+@pytest.mark.parametrize(
+    ("database_name", "driver"), databases.OTHER_DRIVERS, indirect=["database_name"]
+)
+def test_a_driver_that_quotes_bytes_as_text_moves_no_rank(url, driver):
+    """With this many rows, some bytes of the rank table look like one UTF-8 character."""
+    values = [f"{n * 37 % 700:03}" for n in range(1000)]
+    with databases.connected(databases.with_driver(url, driver)) as engine, engine.begin() as c:
+        t = names(c, [])
+        c.execute(insert(t), [{"name": value} for value in values])
+        assert c.scalars(select(t.c.name).order_by(t.c.name)).all() == sorted(values)
+        assert c.scalar(select(func.count(t.c.name.distinct()))) == 700
 
 
 def test_rows_that_share_one_cell_of_two_do_not_share_a_slot():

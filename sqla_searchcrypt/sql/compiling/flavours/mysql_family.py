@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from sqlalchemy import Integer, func
 
 from sqla_searchcrypt.sql.building.storage import TEXT
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling.flavours.portable import Flavour, Lock, Placeholder, handles
+from sqla_searchcrypt.sql.runtime.questions import Answer
 
 
 class MariaDB(Flavour):
@@ -20,6 +21,10 @@ class MariaDB(Flavour):
     locks_by_name = False
     share_lock = " LOCK IN SHARE MODE"
     lifts_gather_limit = "SET STATEMENT group_concat_max_len = 1073741824 FOR "
+
+    def __init__(self, quotes_parameters: bool) -> None:
+        self.quotes_parameters = quotes_parameters
+        """Whether the driver writes them into the SQL."""
 
     def concat(self, *parts: Expression) -> Expression:
         return func.concat(*parts)
@@ -53,6 +58,13 @@ class MariaDB(Flavour):
     def _bytes(self, value: Expression) -> Expression:
         # Beside a text column, bytes from a parameter would take that column's collation.
         return Fragment("CAST({} AS BINARY)", value)
+
+    def _long_bytes(self, compute: Callable[[Answer], bytes], new: Placeholder) -> Expression:
+        # Some drivers quote bytes as text, and a CAST is no cure: MySQL copies the whole for each
+        # row, and MariaDB still counts UTF-8 characters. X'…' is bytes under all of them.
+        if self.quotes_parameters:
+            return Fragment("X{}", new(lambda answer: compute(answer).hex(), TEXT))
+        return super()._long_bytes(compute, new)
 
     def _byte(self, raw: Expression, position: int) -> Expression:
         return Fragment(f"ascii(substr({{}}, {position}, 1))", raw, type_=Integer())

@@ -177,16 +177,15 @@ class Flavour:
         """The row's rank as bytes, and whether the look-up has named the row."""
         size = sum(cell.part.stop - cell.part.start for cell in cells)
 
-        def part_of_table(name: str, type_: TypeEngine[Any]) -> Expression:
+        def part(name: str) -> Callable[[Answer], Any]:
             def compute(answer: Answer) -> Any:
                 answer.derived = answer.derived or RankTable.of(answer, size)
                 return getattr(answer.derived, name)
 
-            return new(compute, type_)
+            return compute
 
-        slots, slot_size = (part_of_table(name, Integer()) for name in ("slots", "slot_size"))
-        # Some drivers send bytes as they send text.
-        keys, ranks = (self._bytes(part_of_table(name, BYTES)) for name in ("keys", "ranks"))
+        slots, slot_size = (new(part(name), Integer()) for name in ("slots", "slot_size"))
+        keys, ranks = (self._long_bytes(part(name), new) for name in ("keys", "ranks"))
         parts = [
             Fragment("coalesce({}, X'')", self._bytes(_slice(c.ciphertext, c.part))) for c in cells
         ]
@@ -209,6 +208,10 @@ class Flavour:
 
     def _bytes(self, value: Expression) -> Expression:
         return cast(value, LargeBinary)
+
+    def _long_bytes(self, compute: Callable[[Answer], bytes], new: Placeholder) -> Expression:
+        """A parameter that each row takes a small part of."""
+        return new(compute, BYTES)
 
     def _byte(self, raw: Expression, position: int) -> Expression:
         every = bytes(range(1, 256)).hex()
