@@ -59,7 +59,9 @@ def _exact_body(connection: Connection, table: Table, name: str) -> str:
     """information_schema drops the escapes from a body's strings."""
     names = filter(None, (connection.schema_for_object(table), name))
     quoted = ".".join(f"`{part.replace('`', '``')}`" for part in names)
-    ((_, _, create, *_),) = ask(connection, table, escaped(f"SHOW CREATE TRIGGER {quoted}"))
+    ((_, mode, create, *_),) = ask(connection, table, escaped(f"SHOW CREATE TRIGGER {quoted}"))
+    if "NO_BACKSLASH_ESCAPES" in mode and "\\" in create:
+        return ""  # its strings would be misread
     for each, row in pairwise(words_of(create, "mysql")):
         if (each.keyword, row.keyword) == ("EACH", "ROW"):
             return str(create[row.end :])

@@ -11,7 +11,11 @@ import sqlalchemy as sa
 _STRING, _COMMENT = r"'(?:[^']|'')*'", r"--[^\n]*|/\*.*?\*/"
 _QUOTED = r'"(?:[^"]|"")*"|`(?:[^`]|``)*`'
 # Comments, strings and quoted names. MySQL runs what is inside /*! */.
-_MYSQL = (r"(?:--\s|#)[^\n]*|/\*(?!M?!).*?\*/", r"'(?:[^'\\]|''|\\.)*'", _QUOTED)
+_MYSQL = (
+    r"(?:--(?=\s)|#)[^\n]*|/\*(?!M?!).*?\*/",
+    r"'(?:[^'\\]|''|\\.)*'",
+    r'"(?:[^"\\]|""|\\.)*"|`(?:[^`]|``)*`',
+)
 _SPELLINGS = {
     "mariadb": _MYSQL,
     "mysql": _MYSQL,

@@ -4,6 +4,7 @@ from sqla_searchcrypt.rows.trigger_bodies import Effect, effect_of
 
 LOG, SIGNAL = "INSERT INTO log VALUES (IF(1, 'END IF;', 2));", "SIGNAL SQLSTATE '45000';"
 CHANGED = "NEW.a <> OLD.a"
+INCHES = rf'IF {CHANGED} THEN SET @size = "5\" disk"; END IF;'
 
 
 def effect(body):
@@ -56,6 +57,8 @@ def test_any_other_condition_may_hold(condition):
         (f"IF {CHANGED} THEN {LOG} ELSE {SIGNAL} END IF", Effect.ANYTHING),
         (f"BEGIN IF {CHANGED} THEN {LOG} END IF; {LOG} END", Effect.ANYTHING),
         (f"IF noted(NEW.a) THEN {SIGNAL} END IF", Effect.ANYTHING),
+        (f"BEGIN\n--\n{LOG}\nEND", Effect.ANYTHING),
+        (f"BEGIN {INCHES} {LOG} {INCHES} END", Effect.ANYTHING),
         (SIGNAL, Effect.ANYTHING),
         ("", Effect.ANYTHING),
     ],
