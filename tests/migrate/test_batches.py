@@ -50,6 +50,45 @@ def test_a_rebuild_from_reflection_keeps_every_rule(project):
     assert actions == [("CASCADE",)]
 
 
+def test_a_key_that_replaces_another_does_not_inherit_its_cascade(project):
+    convention = "naming_convention={'fk': 'fk_%(column_0_name)s'}"
+    new_key = "create_foreign_key('kept', 'patient', ['parent'], ['id'])"
+    run_batch(project, convention, "drop_constraint('fk_parent', type_='foreignkey')", new_key)
+    actions = project.execute("SELECT on_delete FROM pragma_foreign_key_list('patient')")
+    assert actions == [("NO ACTION",)]
+    with pytest.raises(IntegrityError):
+        project.execute("INSERT INTO patient (code) VALUES ('a')")
+
+
+def test_the_check_of_an_enum_goes_with_it_and_others_stay(sqlite_project):
+    project = sqlite_project
+    project.execute(
+        "CREATE TABLE patient (kind varchar(1), b text CHECK (b <> 'x') CHECK (b <> 'X'),"
+        " CHECK (kind IN ('a', 'b')))"
+    )
+    old = "sa.Enum('a', 'b', create_constraint=True)"
+    run_batch(project, "", f"alter_column('kind', type_=sa.Text, existing_type={old})")
+    project.execute("INSERT INTO patient (kind) VALUES ('c')")
+    with pytest.raises(IntegrityError):
+        project.execute("INSERT INTO patient (b) VALUES ('X')")
+
+
+def test_triggers_and_indexes_follow_a_rename(project):
+    project.execute("CREATE UNIQUE INDEX one ON patient (code COLLATE NOCASE)")
+    project.execute("CREATE INDEX short ON patient (length(code))")
+    project.execute(
+        "CREATE TRIGGER copies AFTER INSERT ON patient"
+        " BEGIN UPDATE patient SET city = NEW.code WHERE id = NEW.id; END"
+    )
+    rename = "alter_column('code', new_column_name='tag')"
+    run_batch(project, "partial_reordering=[('id', 'city')]", rename)
+
+    project.execute("INSERT INTO patient (id, tag) VALUES (2, 'b')")
+    assert project.execute("SELECT city FROM patient WHERE id = 2") == [("b",)]
+    with pytest.raises(IntegrityError):
+        project.execute("INSERT INTO patient (tag) VALUES ('B')")
+
+
 def test_what_copy_from_leaves_out_is_named(project, capsys):
     described = (
         "sa.Table('patient', sa.MetaData(), sa.Column('id', sa.Integer, primary_key=True),"

@@ -15,7 +15,7 @@ from sqlalchemy.schema import CreateColumn
 
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.catalogue.on_sqlite import schema_prefix, table_text
-from sqla_searchcrypt.migrate.catalogue.table_text import Clause, Part
+from sqla_searchcrypt.migrate.catalogue.table_text import Clause, Part, TableText
 from sqla_searchcrypt.migrate.reflected import reflect
 from sqla_searchcrypt.migrate.steps import sqlite
 from sqla_searchcrypt.rows.sql_words import mentions
@@ -85,7 +85,8 @@ class _Edits:
         self._text.add(sql)
 
     def drop_constraint(self, constraint: Constraint) -> None:
-        found = self._text.find(lambda *pair: self._name_of(*pair) == constraint.name)
+        name_of = partial(name_in, self._batch, self._text)
+        found = self._text.find(lambda *pair: name_of(*pair) == constraint.name)
         if found is None or found[1].kind == "PRIMARY":
             raise _LeftToAlembic
         self._text.replace(found[0], found[0].minus(found[1]))
@@ -143,13 +144,14 @@ class _Edits:
         if self._renames:
             raise _LeftToAlembic
 
-    def _name_of(self, part: Part, clause: Clause) -> Any:
-        """The batch's naming convention gives one to a UNIQUE that has none."""
-        if clause.name or clause.kind != "UNIQUE" or not self._batch.naming_convention:
-            return clause.name
-        names = [part.column] if part.column else [w.text for w in clause.bracketed]
-        names = [name for name in names if self._text.column(name)]
-        unique = UniqueConstraint(*names)
-        metadata = MetaData(naming_convention=self._batch.naming_convention)
-        Table(self._batch.table_name, metadata, *map(Column, names), unique)
-        return unique.name
+
+def name_in(batch: Any, text: TableText, part: Part, clause: Clause) -> Any:
+    """The batch's naming convention gives one to a UNIQUE that has none."""
+    if clause.name or clause.kind != "UNIQUE" or not batch.naming_convention:
+        return clause.name
+    names = [part.column] if part.column else [w.text for w in clause.bracketed]
+    names = [name for name in names if text.column(name)]
+    unique = UniqueConstraint(*names)
+    metadata = MetaData(naming_convention=batch.naming_convention)
+    Table(batch.table_name, metadata, *map(Column, names), unique)
+    return unique.name

@@ -16,7 +16,7 @@ from sqlalchemy import Connection, String, Table
 from sqlalchemy.schema import CreateTable, DropTable
 
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.catalogue.on_sqlite import in_schema, schema_prefix
+from sqla_searchcrypt.migrate.catalogue.on_sqlite import in_schema, schema_prefix, table_text
 from sqla_searchcrypt.migrate.steps import sqlite
 
 _PROBE = "_searchcrypt_collations"
@@ -73,8 +73,19 @@ class BatchMode:
             if column.name in collations and isinstance(type_, String) and not type_.collation:
                 column.type = type_.adapt(type(type_), collation=collations[column.name])
 
+    def _rename_columns(self, copy: Table) -> None:
+        """On the table that is about to go, so that SQLite mends all that names its columns."""
+        quote = self._connection.dialect.identifier_preparer.quote
+        text = table_text(self._connection, self._original, copy.schema)
+        for column in copy.c:
+            # A column that the batch has renamed keeps its old name as its key.
+            if text.column(column.key) and not text.column(column.name):
+                table, old, new = map(quote, (self._original, column.key, column.name))
+                self._run(f"ALTER TABLE {self._prefix}{table} RENAME COLUMN {old} TO {new}")
+
     def _save(self, copy: Table) -> None:
         sqlite.pass_counter(self._connection, self._prefix, self._original, copy.name)
+        self._rename_columns(copy)
         unreflected = self._run(
             f"SELECT sql FROM {self._prefix}sqlite_master AS m WHERE tbl_name = ? COLLATE NOCASE"
             " AND (type = 'trigger' OR type = 'index'"
