@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from sqlalchemy import CHAR, NCHAR, Column, Connection, cast, column, false, func, select, table
+from sqlalchemy import Column, Connection, cast, column, false, func, select, table
 from sqlalchemy import literal_column as sql
 from sqlalchemy.dialects import mysql, postgresql
 from sqlalchemy.exc import DBAPIError
@@ -14,11 +14,10 @@ from sqlalchemy.sql.elements import ColumnClause
 from sqlalchemy.types import Enum, String
 
 from sqla_searchcrypt.columns.types import Encrypted
-from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.messages import message_of
 from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
+from sqla_searchcrypt.migrate.reflected import is_char
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
 _CASE, _ACCENTS, _SPACES = "case", "accents", "trailing spaces"
@@ -27,9 +26,9 @@ _CHOICES = (
     "give each index on it a transform: transforms.casefold ignores case, transforms.loose ignores"
     " case, accents and trailing spaces, and transforms.exact accepts the change"
 )
-_PADDING = (
-    ". Its values are padded, which rules out transforms.casefold; with transforms.exact, add"
-    " convert=str.rstrip to the script's encrypt_column()"
+_WITHOUT_TRANSFORMS = (
+    "to go on ignoring case, use ilike() for patterns, Scan(order=str.casefold) for sorting, and"
+    " BlindIndex(transform=transforms.casefold) for =="
 )
 
 
@@ -45,38 +44,37 @@ def ignored_differences(survey: Survey) -> Iterator[Obstacle]:
 
 
 def _obstacles(survey: Survey, stored: Column[Any], new: Encrypted) -> Iterator[Obstacle]:
-    connection, own = survey.connection, new.searchable.indexes
+    connection, searchable = survey.connection, new.searchable
+    own = [index for index in searchable.indexes if not index.narrows_patterns]
     # The unnamed index defines `==`. Beside it, a named one with no transform is meant so.
     deciding = [index for index in own if index.name == BlindTerms.UNNAMED] or own
-    indexes = [*deciding, *new.searchable.compounds]
+    indexes = [*deciding, *searchable.compounds]
+    decrypts = searchable.scan or searchable.patterns
     plain = table(stored.table.name, column(stored.name), schema=stored.table.schema).c[0]
-    if not indexes or not _is_text(connection, stored, plain):
+    if not (indexes or decrypts) or not _is_text(connection, stored, plain):
         return
     ignored = [name for name in _LIKE_A if _ignores(connection, stored, plain, name)]
-    is_padded = connection.dialect.name == "postgresql" and _is_char(stored)
-    if ignored and not all(_has_chosen(index, new, is_padded) for index in indexes):
+    subject = f"{stored.table.fullname}.{stored.name}"
+    problem = f"the database ignores {' and '.join(ignored)} in it, and once it is encrypted,"
+    if ignored and not all(_has_chosen(index, new) for index in indexes):
         # On MariaDB even the binary collations ignore them, so this alone is rarely relied on.
-        is_slight = ignored == [_SPACES] and _is_mysql(connection) and not _is_char(stored)
+        is_slight = ignored == [_SPACES] and _is_mysql(connection) and not is_char(stored.type)
         yield Obstacle(
-            f"{stored.table.fullname}.{stored.name}",
-            f"the database ignores {' and '.join(ignored)} in it, and once it is encrypted,"
-            " searches and unique constraints would not",
-            _CHOICES + _PADDING * is_padded,
+            subject,
+            f"{problem} searches and unique constraints would not",
+            _CHOICES,
             stops=not survey.at_upgrade and (not is_slight or _ends_in_spaces(connection, plain)),
         )
+    if _CASE in ignored and decrypts:
+        # These take no transform, so a stop could be passed only by storing another index.
+        problem += " what Scan() or a TextIndex answers would not"
+        yield Obstacle(subject, problem, _WITHOUT_TRANSFORMS, stops=False)
 
 
-def _has_chosen(index: Terms, new: Encrypted, is_padded: bool) -> bool:
-    field = new.searchable.field
-    transform = index.member_transforms.get(field.column)
-    if transform is None:
-        return any(index.fields[place].column == field.column for place in index.declared_exact)
-    # With a transform that keeps the padding, a search would miss every shorter value.
-    with suppress(InvalidValue):
-        return (
-            not is_padded or len({message_of(field.codec, transform, a) for a in ("a", "a ")}) == 1
-        )
-    return True
+def _has_chosen(index: Terms, new: Encrypted) -> bool:
+    name = new.searchable.field.column
+    is_exact = any(index.fields[place].column == name for place in index.declared_exact)
+    return is_exact or name in index.member_transforms
 
 
 def _ignores(
@@ -86,7 +84,7 @@ def _ignores(
 
     A UNION compares by its first column's type and collation, and drops one of two equal rows.
     """
-    if what == _SPACES and _is_mysql(connection) and _is_char(stored):
+    if what == _SPACES and _is_mysql(connection) and is_char(stored.type):
         return True  # it drops them as it stores a value, under any collation
     probe = select(plain).where(false()).union(select(sql("'a'")), select(sql(_LIKE_A[what])))
     if connection.dialect.name == "postgresql":
@@ -106,10 +104,6 @@ def _is_text(connection: Connection, stored: Column[Any], plain: ColumnClause[An
         return connection.scalar(category) in ("S", b"S")
     is_string = isinstance(stored.type, String) and not isinstance(stored.type, (Enum, mysql.SET))
     return is_string or connection.dialect.name == "sqlite"
-
-
-def _is_char(stored: Column[Any]) -> bool:
-    return isinstance(getattr(stored.type, "data_type", stored.type), (CHAR, NCHAR))
 
 
 def _is_mysql(connection: Connection) -> bool:

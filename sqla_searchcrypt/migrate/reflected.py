@@ -6,7 +6,17 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import CheckConstraint, Column, Connection, Constraint, Index, MetaData, Table
+from sqlalchemy import (
+    CHAR,
+    NCHAR,
+    CheckConstraint,
+    Column,
+    Connection,
+    Constraint,
+    Index,
+    MetaData,
+    Table,
+)
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, TextClause
 
@@ -58,3 +68,9 @@ def _mentions(part: Any, names: Collection[str]) -> bool:
         code = re.sub(r"'[^']*'", "", str(part))
         return any(re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", code) for name in names)
     return any(_mentions(inner, names) for inner in visitors.iterate(part) if inner is not part)
+
+
+def is_char(type_: object) -> bool:
+    """Whether it is CHAR(n), also behind PostgreSQL's domains."""
+    inner = getattr(type_, "data_type", None)
+    return isinstance(type_, (CHAR, NCHAR)) if inner is None else is_char(inner)

@@ -124,16 +124,33 @@ def test_a_compound_index_has_to_choose_too(sqlite_project):
 
 
 @pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
-def test_padding_needs_more_than_casefold(project):
-    legacy(project, "char(9)")
-    project.declare(email("transform=transforms.casefold"))
-    with pytest.raises(CommandError, match=r"transforms\.exact, add convert=str\.rstrip"):
-        project.autogenerate()
-    project.declare(email("transform=transforms.exact"))
-    project.autogenerate()
-    project.edit_script("existing=", "convert=str.rstrip, existing=")
-    project.upgrade()
+@pytest.mark.parametrize(("type_", "transform"), [("char(9)", "casefold"), ("code", "exact")])
+def test_padding_is_taken_off(project, type_, transform):
+    legacy(project, type_, "CREATE DOMAIN code AS char(9)")
+    project.migrate_to(email(f"transform=transforms.{transform}"))
     assert project.ids(project.models.patient.c.email == "Ada@x") == [1]
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+def test_padding_that_was_encrypted_goes_back_into_a_domain(project):
+    legacy(project, "code", "CREATE DOMAIN code AS char(9)")
+    project.migrate_to(email("transform=transforms.exact"))
+    project.insert({"id": 2, "email": "Bob@x    "})
+    project.downgrade()
+    assert project.execute("SELECT id FROM patient WHERE email = 'Bob@x'") == [(2,)]
+
+
+@pytest.mark.parametrize("declared", ["Scan()", "TextIndex()"])
+def test_what_takes_no_transform_gets_advice_that_it_can_follow(sqlite_project, capsys, declared):
+    project = sqlite_project
+    legacy(project, "text COLLATE NOCASE")
+    project.migrate_to(table(f"Column('email', EncryptedString(), {declared})"))
+    assert "ignores case in it, and once it is encrypted, what Scan()" in capsys.readouterr().err
+
+    advised = "Scan(order=str.casefold), BlindIndex(transform=transforms.casefold)"
+    project.migrate_to(table(f"Column('email', EncryptedString(), {declared}, {advised})"))
+    column = project.models.patient.c.email
+    assert project.ids(column.ilike("ADA%") & (column == "ada@X") & (column > "a")) == [1]
 
 
 @pytest.mark.parametrize("database_name", ["mariadb", "mysql"], indirect=True)

@@ -17,9 +17,7 @@ from uuid import UUID
 
 from sqlalchemy import (
     ARRAY,
-    CHAR,
     JSON,
-    NCHAR,
     Column,
     DateTime,
     Double,
@@ -40,6 +38,7 @@ from sqla_searchcrypt.errors import DecryptionError, InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.migrate.reflected import is_char
 from sqla_searchcrypt.rows.ciphertexts import keys_fit, may_be_ciphertext
 from sqla_searchcrypt.rows.stored import Named
 
@@ -197,6 +196,8 @@ class PlainCell:
 
     def holds(self, stored: Any, value: Any, bound: Bound) -> bool:
         found = self._parsed(stored)
+        if isinstance(value, str) and not self._is_text and is_char(self._type):
+            value = value.rstrip(" ")  # a domain's padding may have been encrypted too
         if self._codec and found is not None and found is not _UNREADABLE:
             with suppress(InvalidValue):
                 return bool(
@@ -214,7 +215,7 @@ class _Lenient(TypeDecorator[Any]):
     def __init__(self, type_: TypeEngine[Any], unrounded: bool) -> None:
         self.impl = type_
         self._unrounded = unrounded and isinstance(type_, Numeric)
-        self._is_char = isinstance(type_, (CHAR, NCHAR))
+        self._is_char = is_char(type_)
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any] | None:
         if self._is_char and dialect.name == "postgresql":
