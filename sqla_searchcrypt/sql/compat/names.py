@@ -31,10 +31,11 @@ def needed() -> dict[Any, str]:
     return {
         SQLCompiler: "_add_to_result_map _cache_key_bind_match _compose_select_body"
         " _generate_delimited_and_list _label_select_column _loose_column_name_matching"
-        " _ordered_columns _render_postcompile _result_columns _setup_select_stack"
-        " _textual_ordered_columns _truncate_bindparam _truncated_identifier bindparam_string"
-        " delete_table_clause get_select_precolumns group_by_clause order_by_clause"
-        " returning_clause update_tables_clause",
+        " _numeric_binds _numeric_binds_identifier_char _ordered_columns _process_numeric"
+        " _process_positional _render_postcompile _result_columns"
+        " _setup_select_stack _textual_ordered_columns _truncate_bindparam _truncated_identifier"
+        " bindparam_string delete_table_clause get_select_precolumns group_by_clause"
+        " order_by_clause returning_clause update_tables_clause",
         SQLiteCompiler: "_on_conflict_target",
         SQLiteDialect: "_json_deserializer _json_serializer",
         DefaultExecutionContext: "_init_compiled _process_execute_defaults _setup_result_proxy"

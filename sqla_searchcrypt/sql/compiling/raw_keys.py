@@ -24,6 +24,13 @@ _KEY = re.compile(
 )
 # Not in a string, and neither a function, a parameter nor a table's column.
 _WORD = re.compile(r"'[^']*'|(?<![\w.:])([^\W\d]\w*)\b(?!\s*[(.])")
+# Parts of a key that are right on ciphertext too, or that name no value.
+_HARMLESS = re.compile(
+    r"""'[^']*'|[\w."`]+\s+is\s+(not\s+)?null\b|\b(count|isnull)\s*\([\w."`]+\)"""
+    r"|\b(asc|desc|end|nulls\s+\w+)\b",
+    re.IGNORECASE,
+)
+_REFERENCE = re.compile(rf"""(?<![\w.:"`])(?:{_NAME}\.)?{_NAME}(?![\w"`]|\s*[(.])""")
 _MODIFIERS = {
     "asc": operators.asc_op,
     "desc": operators.desc_op,
@@ -56,13 +63,32 @@ def _spelled_out(sql: Compilation, key: ClauseElement) -> list[ClauseElement]:
     return [*found[:-1], redirected(found[-1], outer)] if is_ours else []
 
 
+def refuse_unspelled(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
+    """As in ORDER BY lower(name). A subquery in the text may mean other columns by those names."""
+    for raw in filter(None, (_raw(directed(key)[0]) for key in keys)):
+        if re.search(r"\bselect\b", raw, re.IGNORECASE):
+            continue
+        plain = _HARMLESS.sub(" ", raw)
+        is_position = all(map(_KEY.fullmatch, raw.split(",")))
+        for table, name in _REFERENCE.findall(plain):
+            if name.isdecimal() and not (is_position and sql.scope.branches):
+                continue
+            value = _value(sql, table or None, name)
+            if found := value is not None and (searching.subject(sql, value) or sql.reading(value)):
+                way_out = "use the Table's column or the attribute"
+                raise refusals.operation(found.label, "its name in a key of raw SQL", way_out)
+
+
 def _value(sql: Compilation, table: str | None, name: str) -> Any:
     """As in SQL, a name means an output if it can, and otherwise a column of the FROM clause."""
     sources = sql.compiler.stack[-1]["asfrom_froms"]
     tables = (s for s in sources if s.named_with_column and table in (None, s.name))
-    found = [] if table else _called(name, sql.scope.outputs)
+    scope = sql.scope
+    while scope.branches:
+        scope = scope.branches[0]
+    found = [] if table else _called(name, scope.outputs)
     found = found or _called(name, (column for source in tables for column in source.c))
-    value = sql.compiler.output_named(name) if name.isdecimal() else next(iter(found), None)
+    value = next(iter(scope.outputs[int(name) - 1 :] if name.isdecimal() else found), None)
     if value is None or not sql.is_concerned(value):
         return None
     return value if searching.subject(sql, value) or sql.reading(value) else None

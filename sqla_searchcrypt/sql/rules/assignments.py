@@ -20,7 +20,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compiling.carriers import Carrier, share_a_row
 from sqla_searchcrypt.sql.compiling.comparisons import as_bind, conversion
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.compiling.shapes import unwrapped
+from sqla_searchcrypt.sql.compiling.shapes import call_in, unwrapped
 from sqla_searchcrypt.sql.compiling.writes import Assignments, PlaintextType, Write
 from sqla_searchcrypt.sql.rules.binding import bind_to_row
 from sqla_searchcrypt.sql.rules.binding.cells import Assigned
@@ -75,6 +75,9 @@ def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigne
         row[column] = private.edited(bind, type=PlaintextType(name, column.type))
         return name
 
+    if call_in(value)[0] == "coalesce":
+        # With a Python value first, SQLAlchemy gives the call that value's type.
+        value = private.edited(value, type=column.type)
     carrier = sql.carrier(value)
     if carrier is None or carrier.field is not column.type.searchable.field:
         what = "assigning the result of SQL or another column"

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling import ids, keys, unions
+from sqla_searchcrypt.sql.compiling import ids, keys, raw_keys, unions
 from sqla_searchcrypt.sql.compiling.carriers import Carrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
@@ -37,6 +37,7 @@ class SetOperations(Rule):
                     way_out = "select the primary key of one table too, or use union_all()"
                     raise refusals.operation(first.label, name, way_out)
         clauses = private.select_clauses(scope.statement)
+        raw_keys.refuse_unspelled(sql, (*clauses["order_by"], *clauses["group_by"]))
         for key in (*clauses["order_by"], *clauses["group_by"]):
             if carrier := sql.carrier(keys.named(sql, directed(key)[0])):
                 what = f"sorting or grouping a {name}"

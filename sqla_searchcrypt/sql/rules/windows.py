@@ -16,7 +16,7 @@ from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.compiling import keys, searching
+from sqla_searchcrypt.sql.compiling import keys, raw_keys, searching
 from sqla_searchcrypt.sql.compiling.carriers import Carrier, Derived, may_carry
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
@@ -44,6 +44,8 @@ class Windows(Rule):
         changes = {}
         for clause, index_of in (("order_by", keys.order_of), ("partition_by", keys.identity_of)):
             given = flattened(getattr(element, clause))
+            if sql.compiler.stack:
+                raw_keys.refuse_unspelled(sql, given)
             what = clause.replace("_", " ").upper()
             found: list[Any] = [
                 keys.rewritten(sql, key, index_of, what, in_columns=True) for key in given

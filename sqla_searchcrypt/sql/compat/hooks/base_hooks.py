@@ -17,6 +17,7 @@ from sqlalchemy.types import NULLTYPE
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.compat.hooks import execution_hooks
 from sqla_searchcrypt.sql.compiling import flavours, narrowing, outputs
 from sqla_searchcrypt.sql.compiling.compilation import Compilation, NeedsLookup
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 else:
     _Compiler = object
 
-_PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)(\w+)")
+_PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)([^)\]~]+)")
 
 
 class Hooks(_Compiler):  # type: ignore[misc]
@@ -82,6 +83,25 @@ class Hooks(_Compiler):  # type: ignore[misc]
             yield
         if outer.parent is None and sql.asks:
             narrowing.plan_lookups(sql)
+
+    def _process_positional(self) -> None:
+        # pg8000 numbers each %s afresh, so PostgreSQL would not know a key of GROUP BY or
+        # DISTINCT ON where it is repeated. It passes $1 through.
+        is_ours = "_sql" in vars(self) and self._sql.is_protected
+        if is_ours and self.dialect.driver == "pg8000" and not self.isinsert:
+            self._numeric_binds, self._numeric_binds_identifier_char = True, "$"
+            self._process_numeric()
+        else:
+            super()._process_positional()
+
+    def _process_numeric(self) -> None:
+        """Numbers only the parameters in the SQL, and not those of pieces that were left out."""
+        known: dict[Any, str] = vars(self)["bind_names"]
+        if self._records or isinstance(self.statement, Prepared):
+            written, spelled = set(_PARAMETER.findall(self.string)), self.escaped_bind_names
+            self.bind_names = {b: n for b, n in known.items() if spelled.get(n, n) in written}
+        super()._process_numeric()
+        self.bind_names = known
 
     def _check_packets(self, sql: Compilation) -> None:
         plan = sql.plan

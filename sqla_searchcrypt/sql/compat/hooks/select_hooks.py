@@ -76,6 +76,7 @@ class SelectHooks(FilterHooks):
         scope.group_by = raw_keys.spelled_out(sql, flattened(select._group_by_clauses))
         scope.order_by = raw_keys.spelled_out(sql, flattened(select._order_by_clauses))
         raw_keys.refuse_computed(sql, (*scope.order_by, *select._having_criteria))
+        raw_keys.refuse_unspelled(sql, (*scope.group_by, *scope.order_by))
         if scope.wanted is None and all(
             s.branches for s in scope.outwards() if s.parent and s is not scope
         ):
