@@ -47,7 +47,7 @@ def unreliable_bound_columns(survey: Survey) -> Iterator[Obstacle]:
     for new in (replacement.new for replacement in survey.replacements):
         if not survey.at_upgrade or new is None or not isinstance(new.type, Encrypted):
             continue
-        for name in new.type.bind_to:
+        for name in (name for name in new.type.bind_to if name not in survey.unsettled):
             # Only PostgreSQL gives a CHAR back padded. Elsewhere it is how a Uuid is stored.
             pads = survey.connection.dialect.name == "postgresql"
             if problem := problem_with(survey.table.c.get(name), char_is_padded=pads):

@@ -40,6 +40,8 @@ class Planned:
     """All that the script has named by then, in calls that drop or alter something."""
     altered: frozenset[str]
     """The tables that such calls may have changed in ways that they do not name."""
+    columns: frozenset[tuple[str, str]]
+    """Each table and column that Alembic's own calls have added or altered by then."""
 
     def goes_first(self, dependent: Dependent) -> bool:
         is_within = dependent.is_movable or dependent.kind in _WITHIN_A_TABLE
@@ -61,6 +63,7 @@ class Reading:
     last_line: int = 0
     _dropped: list[str] = field(default_factory=list)
     _altered: set[str] = field(default_factory=set)
+    _columns: set[tuple[str, str]] = field(default_factory=set)
     _batches: dict[str, Any] = field(default_factory=dict)
 
     def read(self) -> None:
@@ -117,6 +120,8 @@ class Reading:
 
     def _stock(self, name: str, call: ast.Call, batch: ast.Call | None) -> None:
         keywords = {k.arg: k.value for k in (*call.keywords, *(batch.keywords if batch else ()))}
+        if name in ("add_column", "alter_column"):
+            self._note_column(*(batch.args[:1] if batch else ()), *call.args)
         if name == "execute":
             sql = self._value(call.args[0]) if call.args else None
             if not _DROP.fullmatch(sql := str(getattr(sql, "text", sql))):
@@ -134,9 +139,16 @@ class Reading:
             options = {key: self._value(node) for key, node in keywords.items() if key}
             self._plan(name, options | {"table": table, "name": index, "columns": columns})
 
+    def _note_column(self, *arguments: ast.expr) -> None:
+        if len(arguments) > 1:
+            table, column = map(self._value, arguments[:2])
+            self._columns.add((table, getattr(column, "name", column)))
+
     def _plan(self, function: str, arguments: dict[str, Any]) -> None:
         dropped, altered = "\n".join(self._dropped), frozenset(self._altered)
-        self.planned.append(Planned(function, arguments, dropped, altered))
+        self.planned.append(
+            Planned(function, arguments, dropped, altered, frozenset(self._columns))
+        )
 
     def _value(self, node: ast.expr) -> Any:
         """A mistake in the script is left to show where it stands."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +49,8 @@ class Survey:
     """False at autogenerate. True when a script runs, up or down."""
     goes_first: Callable[[Dependent], bool] = lambda dependent: False
     """Whether the revision will have taken this off by the time that it replaces the column."""
+    unsettled: Collection[str] = ()
+    """The columns that the revision adds or changes before then."""
 
 
 def refuse(obstacles: Iterable[Obstacle], told: set[Obstacle] | None = None) -> None:

@@ -90,7 +90,10 @@ def _obstacles(connection: Connection, planned: list[Planned]) -> Iterator[Obsta
             table = reflect(connection, name, schema)
             if change.old.name in table.c and (place, change.old.name) not in replaced:
                 replaced.add((place, change.old.name))
-                yield from obstacles_in(Survey(connection, table, [change], True, call.goes_first))
+                unsettled = {column for of, column in call.columns if of == name}
+                unsettled |= {column for of, column in replaced if of == place}
+                survey = Survey(connection, table, [change], True, call.goes_first, unsettled)
+                yield from obstacles_in(survey)
             if change.new is not None and call.function != "decrypt_column":
                 siblings = (index.column for index in layout.indexes_of(change.new))
                 encrypted |= {(place, n): change.old.name for n in (change.old.name, *siblings)}

@@ -123,3 +123,15 @@ def test_a_bound_column_is_added_to_rows_that_exist(project):
     project.migrate_to(table(added, OWNER))
     assert [row["ssn"] for row in project.rows()] == ["none"] * 2
     project.downgrade()
+
+
+@pytest.mark.parametrize("before", [(), ("Column('owner', Encrypted(Integer()))",)])
+def test_one_revision_makes_a_plain_column_and_binds_to_it(project, before):
+    unbound = table(*before, "Column('ssn', EncryptedString())")
+    project.migrate_to(unbound)
+    project.insert(ROWS)
+    project.migrate_to(model("EncryptedString(bind_to='owner')", owner="Column('owner', Integer)"))
+    assert values(project) == ROWS
+    project.downgrade()
+    project.declare(unbound)
+    assert values(project) == ROWS
