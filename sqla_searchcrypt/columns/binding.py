@@ -17,10 +17,11 @@ from sqla_searchcrypt.columns.copies import (
 )
 from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes import ColumnIndex, Declaration, Scan
+from sqla_searchcrypt.columns.problems import Problems
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs.choosing import PROCESSING
-from sqla_searchcrypt.fields.field import Field, located
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
@@ -49,7 +50,8 @@ def declared_indexes(column: Column[Any]) -> list[ColumnIndex]:
 
 def bind(column: Column[Any], table: Table) -> bool:
     """Returns whether the column is a protected one."""
-    try:
+    problems = Problems()
+    with problems.noting():
         if isinstance(column.type, Encrypted):
             _bind_encrypted(column, table, _own_copy(column, table))
         elif isinstance(column.type, ExternalUUID):
@@ -57,8 +59,7 @@ def bind(column: Column[Any], table: Table) -> bool:
         else:
             _check_plain(column, table)
             return False
-    except SchemaError as error:
-        raise located(error, f"{table.name}.{column.name}") from None
+    problems.report(f"{table.name}.{column.name}")
     return True
 
 
@@ -90,8 +91,11 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
     field = as_copied(field, type_, table)
     drop_uniqueness(column)
     indexes: list[Terms] = []
+    problems = Problems()
     for declaration in declared_indexes(column):
-        indexes.append(declaration.terms(field, indexes))
+        with problems.noting():
+            indexes.append(declaration.terms(field, indexes))
+    problems.report()
     # The last one counts, so that a column can override the Scan of its Annotated type.
     scans = [d.scanning for d in _declarations(column) if isinstance(d, Scan)]
     type_.bound = Searchable(

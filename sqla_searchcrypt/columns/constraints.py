@@ -68,8 +68,11 @@ def _settle(table: Table, item: Any, encrypted: list[Column[Any]]) -> None:
 
 
 def check_references(table: Table) -> None:
+    problems = Problems()
     for foreign_key in table.foreign_keys:
-        _check_reference(private.resolved_target(foreign_key))
+        with problems.noting():
+            _check_reference(private.resolved_target(foreign_key))
+    problems.report()
 
 
 def _check_reference(column: Column[Any] | None) -> None:

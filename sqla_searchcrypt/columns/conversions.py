@@ -96,9 +96,8 @@ class AsPlain(Conversion):
             raise InvalidValue("the number is negative, but the column is unsigned")
         if self._whole and dialect.name != "sqlite":
             number = as_decimal(value)
-            if (whole := rounded(number, 0)) != number:
-                if self._coerce:
-                    return whole
+            value = rounded(number, 0)  # so 3.0 comes back as 3
+            if value != number and not self._coerce:
                 raise lossy("a Numeric with no scale holds whole numbers", "give it a scale")
         return value
 

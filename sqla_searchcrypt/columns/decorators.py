@@ -13,6 +13,7 @@ from sqlalchemy.sql.elements import BinaryExpression, BindParameter
 from sqlalchemy.sql.functions import Function
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from sqla_searchcrypt.columns.natives import Native, type_on
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.codecs.choosing import layers, own_hooks
 
@@ -27,6 +28,7 @@ class Decorators:
         self._loading = _with_hook(type_, "process_result_value")[::-1]
         compares = _with_hook(type_, "comparator_factory")
         self._case = _case_of_operands(type_) if compares else None
+        self._natives: dict[str, Native | None] = {}
 
     def __bool__(self) -> bool:
         return bool(self._binding or self._loading or self._case)
@@ -34,6 +36,8 @@ class Decorators:
     def bound(self, value: Any, dialect: Dialect) -> Any:
         for layer in self._binding:
             value = guarded(layer.process_bind_param, value, dialect)
+        if value is not None and (native := self._native(dialect)):
+            value = guarded(native.spelled, value, dialect)
         return value
 
     def compared(self, value: Any, dialect: Dialect, op: Any, typed: bool) -> Any:
@@ -44,9 +48,16 @@ class Decorators:
         return self.bound(value, dialect) if typed and converts else value
 
     def loaded(self, value: Any, dialect: Dialect) -> Any:
+        if value is not None and (native := self._native(dialect)):
+            value = guarded(native.parsed, value, dialect)
         for layer in self._loading:
             value = guarded(layer.process_result_value, value, dialect)
         return value
+
+    def _native(self, dialect: Dialect) -> Native | None:
+        if dialect.name not in self._natives and (self._binding or self._loading):
+            self._natives[dialect.name] = Native.between(type_on(dialect, self._type), self._type)
+        return self._natives.get(dialect.name)
 
 
 def guarded(function: Callable[..., Any], *args: Any) -> Any:

@@ -41,9 +41,10 @@ _problems: WeakKeyDictionary[Table, Problems] = WeakKeyDictionary()
 
 def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) -> None:
     problems = _problems.pop(table, None) or Problems()
+    with problems.noting():
+        check_references(table)
     if not problems.messages:
         with problems.noting():
-            check_references(table)
             share_id_types(table)
     protected = [c for c in table.c if isinstance(c.type, (CiphertextType, IdType))]
     if not protected and not compounds:
@@ -52,15 +53,15 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
     try:
         hide_unique_keys(table)
         for field in bound_fields(table).values():
-            columns_of(field, table)
+            with problems.noting():
+                columns_of(field, table)
         for column in protected if is_edited_copy(table) else ():
             bind(column, table)
         for column in protected:
             default_to_new_ids(column)
         unbound = {c.key for c in protected if getattr(c.type, "bound", True) is None}
-        if not problems.messages:
-            with problems.noting():
-                add_siblings(table)
+        with problems.noting():
+            add_siblings(table)
         for declaration, keys in compounds:
             if unbound.isdisjoint(keys):
                 with problems.noting():
@@ -104,16 +105,22 @@ def _after_mapper(mapper: Mapper[Any], class_: type) -> None:
     attributes = {
         name: value for base in class_.__mro__[::-1] for name, value in vars(base).items()
     }
+    problems = Problems()
     for declaration in attributes.values():
-        if not isinstance(declaration, (CompoundIndex, NoncedUUID)):
-            continue
-        columns: list[Any] = [prop.columns[0] for prop in properties(mapper, declaration.columns)]
-        if isinstance(declaration, NoncedUUID):
-            declaration.attach(*columns)
-        else:
-            keys = [c.key if c.table is columns[0].table else str(c) for c in columns]
-            _complete(columns[0].table, [(declaration, keys)])
+        if isinstance(declaration, (CompoundIndex, NoncedUUID)):
+            with problems.noting():
+                _attach(declaration, mapper)
+    problems.report()
     stand_in_for_siblings(mapper, class_)
+
+
+def _attach(declaration: CompoundIndex | NoncedUUID, mapper: Mapper[Any]) -> None:
+    columns: list[Any] = [prop.columns[0] for prop in properties(mapper, declaration.columns)]
+    if isinstance(declaration, NoncedUUID):
+        declaration.attach(*columns)
+    else:
+        keys = [c.key if c.table is columns[0].table else str(c) for c in columns]
+        _complete(columns[0].table, [(declaration, keys)])
 
 
 def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:

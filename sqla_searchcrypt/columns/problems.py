@@ -23,9 +23,13 @@ class Problems:
         try:
             yield
         except SchemaError as error:
-            self.messages += error.args if isinstance(error, _Several) else [str(error)]
+            self.note(error)
 
-    def report(self) -> None:
-        messages = list(dict.fromkeys(self.messages))
+    def note(self, error: SchemaError) -> None:
+        self.messages += error.args if isinstance(error, _Several) else [str(error)]
+
+    def report(self, label: str = "") -> None:
+        """`label` names the column, for messages from the layers that do not know it."""
+        messages = [f"{label}: {m}" if label else m for m in dict.fromkeys(self.messages)]
         if messages:
             raise (SchemaError if len(messages) == 1 else _Several)(*messages)

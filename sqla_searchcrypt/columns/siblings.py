@@ -12,6 +12,7 @@ from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.copies import compound_for_copy
 from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes.sharing import check_sharing
+from sqla_searchcrypt.columns.problems import Problems
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.indexes.terms import Terms
@@ -52,16 +53,22 @@ def columns_behind(column: Column[Any]) -> list[Column[Any]]:
 
 def add_siblings(table: Table) -> None:
     """Safe to repeat. It also renews the siblings that `to_metadata` copied from another table."""
+    problems = Problems()
     for column in list(table.c):
         if isinstance(column.type, CiphertextType):
-            for index in column.type.searchable.indexes:
-                _add_sibling(table, index)
+            # One that could not be bound has its error noted already.
+            for index in column.type.bound.indexes if column.type.bound else ():
+                with problems.noting():
+                    _add_sibling(table, index)
         elif compound := compound_of(column):
             declaration, keys = compound
             if not _is_current(column):
                 declaration, keys = compound_for_copy(column, declaration, terms_of(column))
-            add_compound(table, declaration, keys)
-    check_sharing(table)
+            with problems.noting():
+                add_compound(table, declaration, keys)
+    with problems.noting():
+        check_sharing(table)
+    problems.report()
 
 
 def add_compound(table: Table, declaration: CompoundIndex, keys: list[str]) -> None:

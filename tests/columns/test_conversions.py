@@ -30,6 +30,7 @@ LOSSLESS = [
     (sa.Numeric(6, 2), D("12.50"), ["12.50", "1.25e1", 12.5, np.float32(12.5)]),
     (sa.String(40), "42", [42, np.int32(42), np.str_("42")]),
     (sa.String(40), str(ID), [ID]),
+    (sa.String(40), "2024-06-01", [DAY]),
     (sa.DateTime(), MIDNIGHT, [DAY, np.datetime64("2024-06-01T00:00:00.000000000")]),
     (sa.Date(), DAY, [MIDNIGHT, np.datetime64("2024-06-01")]),
     (sa.Interval(), timedelta(days=1), [np.timedelta64(24, "h")]),
@@ -149,6 +150,8 @@ def test_a_numeric_with_no_scale_keeps_its_decimals_on_sqlite_alone(engine):
     pair = Pair(engine, sa.Numeric(10))
     pair.write(2, D("3.0"), *[D("1.5")] * (engine.name == "sqlite"))
     assert pair.values()[:2] == [2, 3]
+    if engine.name != "sqlite":
+        assert str(pair.values()[1]) == "3"
 
 
 def test_with_coerce_none_is_json_null_and_the_shorthands_take_it(engine):

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 from sqlalchemy import func, select, update
 from sqlalchemy.orm import DeclarativeBase, Session, mapped_column
-from sqlalchemy_utils import EmailType, PhoneNumber, PhoneNumberType
+from sqlalchemy_utils import EmailType, JSONType, PhoneNumber, PhoneNumberType, UUIDType
 
 from sqla_searchcrypt import (
     BlindIndex,
@@ -80,6 +80,18 @@ def test_a_phone_number_is_found_however_it_is_written(engine):
     with pytest.raises(InvalidValue, match=r"\.x: PhoneNumberType.process_bind_param") as caught:
         pair.write("secret", tables=[pair.encrypted])
     assert "secret" not in str(caught.value)
+
+
+def test_a_decorator_may_give_one_database_its_own_json_or_uuid(engine):
+    documents = Pair(engine, JSONType(), indexed=False)
+    documents.write({"a": [1, "\u00e9"]}, "[1]", None)
+    assert documents.values() == [{"a": [1, "\u00e9"]}, "[1]", None]
+    token = UUID("3f2b8c1e-9d47-4a60-b5e3-7c0a1d94f628")
+    for binary in (True, False):
+        pair = Pair(engine, UUIDType(binary=binary))
+        pair.write(token, token.hex, UUID(int=1), None)
+        assert pair.values() == [token, token, UUID(int=1), None]
+        assert pair.ids(lambda x: x == token) == pair.ids(lambda x: x.in_([str(token)])) == [1, 2]
 
 
 def test_ranges_sorting_and_extremes_convert_once(engine):

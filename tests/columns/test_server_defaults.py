@@ -116,3 +116,19 @@ def test_all_of_a_models_errors_come_at_once():
         f"t.{n}" for n in ("pickled", "ranged", "plain", "stamped", "unique", "checked")
     }
     assert not Base.metadata.tables
+
+
+def test_errors_of_names_bindings_sharing_and_references_come_with_the_rest():
+    metadata = sa.MetaData()
+    texts = (sa.Column(n, EncryptedString(), BlindIndex(bits=256, shared=n)) for n in "ab")
+    sa.Table("u", metadata, *texts)
+    with pytest.raises(SchemaError, match=r"^10 declarations"):
+        sa.Table(
+            "t",
+            metadata,
+            sa.Column("twice", Encrypted(sa.JSON()), RangeIndex(), BlindIndex()),
+            *(sa.Column(f"bound_{n}", EncryptedString(bind_to="missing")) for n in "ab"),
+            *(sa.Column(n, Encrypted(sa.Date()), BlindIndex(bits=256, shared=n)) for n in "ab"),
+            *(sa.Column(f"{n}_bidx", sa.Integer) for n in "ab"),
+            *(sa.Column(f"{n}_id", sa.String, sa.ForeignKey(f"u.{n}")) for n in "ab"),
+        )

@@ -13,7 +13,7 @@ from tests.support.projects import table
 
 IMPORTS = (
     "from sqlalchemy.dialects import mysql, postgresql\n"
-    "from sqlalchemy_utils import EmailType, PhoneNumberType\n"
+    "from sqlalchemy_utils import EmailType, JSONType, PhoneNumberType, UUIDType\n"
     "from tests.columns.test_decorators import Cents, Guid, Marked\n"
 )
 BLIND, RANGE = "BlindIndex(bits=1, transform=transforms.exact)", "RangeIndex()"
@@ -62,6 +62,29 @@ def test_each_keeps_its_values_and_is_found(project):
         project.downgrade()
         project.declare(source)
         check()
+
+
+def test_a_decorator_that_chooses_its_type_by_database(project):
+    types = {"doc": "JSONType()", "raw": "UUIDType()", "hex": "UUIDType(binary=False)"}
+    plain = IMPORTS + table(*(f"Column({n!r}, {t})" for n, t in types.items()))
+    indexed = (f"Column({n!r}, Encrypted({types[n]}), {BLIND})" for n in ("raw", "hex"))
+    sealed = IMPORTS + table("Column('doc', Encrypted(JSONType()))", *indexed)
+    project.declare(plain).metadata.create_all(project.engine)
+    values = enumerate(zip([{"a": [1.5]}, "[1]", None], [*TOKENS, None], strict=True))
+    project.insert(rows := [{"id": n + 1, "doc": d, "raw": u, "hex": u} for n, (d, u) in values])
+
+    project.migrate_to(sealed)
+    assert project.rows() == rows
+    for name in ("raw", "hex"):
+        assert project.ids(project.models.patient.c[name] == TOKENS[1]) == [2]
+    project.declare(plain)
+    project.autogenerate()
+    project.upgrade()
+    assert project.rows() == rows
+    for source in (sealed, plain):
+        project.downgrade()
+        project.declare(source)
+        assert project.rows() == rows
 
 
 def test_autogenerate_names_coerce_and_keeps_it(sqlite_project):

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Set
+from contextlib import suppress
 from typing import Any
 
 from sqlalchemy import types
+from sqlalchemy.engine.default import DefaultDialect
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs.addresses import InetCodec
@@ -98,8 +100,22 @@ def codec_for(
 def layers(type_: types.TypeEngine[Any]) -> list[types.TypeEngine[Any]]:
     """The application's decorators from the outside in, and then the plain type under them."""
     if isinstance(type_, types.TypeDecorator) and not isinstance(type_, types.Interval):
-        return [type_, *layers(type_.impl_instance)]
+        return [type_, *layers(_under(type_))]
     return [type_]
+
+
+def _under(decorator: types.TypeDecorator[Any]) -> types.TypeEngine[Any]:
+    """Its `impl`, unless its settings choose another kind of value, such as text for bytes."""
+    impl, cls, base = decorator.impl_instance, type(decorator), types.TypeDecorator
+    if (
+        cls.load_dialect_impl is not base.load_dialect_impl
+        and cls.process_bind_param is not base.process_bind_param
+    ):
+        with suppress(Exception):  # it may know only some databases
+            chosen = decorator.load_dialect_impl(DefaultDialect())
+            if {chosen.python_type, impl.python_type} == {str, bytes}:
+                return chosen
+    return impl
 
 
 def own_hooks(type_: types.TypeEngine[Any]) -> set[str]:

@@ -1,5 +1,6 @@
 """Text and bytes."""
 
+from datetime import date
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -75,7 +76,7 @@ class TextCodec(Codec):
     def native(self, value: Any) -> str:
         if isinstance(value, str):
             return str.__str__(value)  # a str enum's value, as drivers send it
-        if isinstance(value, UUID):
+        if isinstance(value, UUID) or type(value) is date:
             return str(value)
         if is_integer(value) and int(value).bit_length() <= _MAX_INTEGER_BITS:
             return str(int(value))

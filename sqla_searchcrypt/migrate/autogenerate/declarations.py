@@ -15,7 +15,7 @@ from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalU
 from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.autogenerate.directives import Declared, Value
+from sqla_searchcrypt.migrate.autogenerate.directives import Declared, Function, Value
 from sqla_searchcrypt.migrate.autogenerate.held_values import as_held
 from sqla_searchcrypt.migrate.autogenerate.imports import reference
 from sqla_searchcrypt.migrate.autogenerate.literals import literal
@@ -44,6 +44,9 @@ class Speller:
                 return self._column(value)
             case Value():
                 return Code(literal(value.value, self._context.imports))
+            case Function():
+                self._context.imports.add(f"import {value.module}")
+                return Code(value.source)
             case Column():
                 held = as_held(value, self._context.dialect)
                 return Code(alembic_internals.render_column(self._context, held))

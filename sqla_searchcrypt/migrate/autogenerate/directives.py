@@ -32,6 +32,14 @@ class Value:
 
 
 @dataclass
+class Function:
+    """Python that is written into the script, and the module that it needs."""
+
+    source: str
+    module: str
+
+
+@dataclass
 class Call:
     """Of a function in `operations`."""
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from sqlalchemy import Column, Dialect, TypeDecorator, types
+from alembic.autogenerate.api import AutogenContext
+from sqlalchemy import Column, Dialect, types
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.fields.codecs.choosing import layers
-from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared
+from sqla_searchcrypt.columns.natives import Native, type_on
+from sqla_searchcrypt.migrate.autogenerate.directives import Call, Declared, Function
 from sqla_searchcrypt.migrate.steps.adapting import converts
 from sqla_searchcrypt.sql.compat import private
 
@@ -34,9 +35,13 @@ def remarks(call: Call) -> list[str]:
         kind = type_.searchable.field.codec.kind
         if refused := next((_REFUSED[start] for start in _REFUSED if kind.startswith(start)), None):
             found.append(f"will refuse {refused}; to act as the plain column did, give coerce=True")
-    if _is_left_out(type_):
-        name = type(getattr(type_, "plain_type", type_)).__name__
+    name = type(getattr(type_, "plain_type", type_)).__name__
+    if "convert" in call.keywords:
+        found.append(f"is converted to what {name} will expect; do not also name that type here")
+    elif _is_left_out(type_):
         found.append(f"keeps its values as they are held; name {name} here to have it convert them")
+        if isinstance(column, Declared):
+            found.append(f"will otherwise miss, in searches, any value that {name} would change")
     label = " ".join(f"{table}.{column.name}".splitlines())
     return [f"# {label} {remark}." for remark in found]
 
@@ -46,10 +51,40 @@ def as_held(column: Column[Any], dialect: Dialect) -> Column[Any]:
     if not _is_left_out(column.type):
         return column
     bare = private.unattached(column)
-    while isinstance(bare.type, TypeDecorator) and len(layers(bare.type)) > 1:
-        bare.type = bare.type.load_dialect_impl(dialect)
-    bare.type = _public(bare.type)
+    bare.type = _public(type_on(dialect, bare.type))
     return bare
+
+
+def conversions(
+    before: Declared | Column[Any], after: Declared | Column[Any], context: AutogenContext
+) -> tuple[dict[str, Function], dict[str, Function]]:
+    """`convert=` for the step and for its undoing, where a decorator holds JSON or a UUID as text.
+
+    The plain column then has the database's own type, and the encrypted one the text or the bytes.
+    """
+    if not _is_left_out(after.type):
+        return {}, {}
+    if isinstance(before, Column) and isinstance(after, Declared):
+        decorated = after.type.plain_type
+        chooses = Native.between(type_on(context.dialect, decorated), decorated)
+        native = Native.between(before.type, decorated) if chooses else None
+    elif isinstance(before, Declared) and isinstance(after, Column):
+        native = Native.between(type_on(context.dialect, after.type), before.type.plain_type)
+    else:
+        native = None
+    if native is None:
+        return {}, {}
+    if native.form == "json":
+        null, module = f"{context.opts.get('sqlalchemy_module_prefix') or ''}JSON.NULL", "json"
+        spell = f"json.dumps(None if value is {null} else value)"
+        parse = f"{null} if value == 'null' else json.loads(value)"
+    else:
+        module, parsed = "uuid", "uuid.UUID(str(value))"
+        spell = f"str({parsed})" if native.form == "text" else f"{parsed}.{native.form}"
+        parse = "uuid.UUID(bytes=value)" if native.form == "bytes" else "uuid.UUID(value)"
+        parse = parse if native.as_uuid else f"str({parse})"
+    sealing, opening = ({"convert": Function(f"lambda value: {f}", module)} for f in (spell, parse))
+    return (sealing, opening) if isinstance(after, Declared) else (opening, sealing)
 
 
 def _is_left_out(type_: TypeEngine[Any]) -> bool:

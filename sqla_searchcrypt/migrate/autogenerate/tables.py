@@ -7,7 +7,7 @@ from typing import Any
 
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import ops
-from sqlalchemy import Column, Table
+from sqlalchemy import NUMERIC, Column, Table
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.types import Encrypted
@@ -23,6 +23,7 @@ from sqla_searchcrypt.migrate.autogenerate.directives import (
     Refusal,
     Value,
 )
+from sqla_searchcrypt.migrate.autogenerate.held_values import conversions
 from sqla_searchcrypt.migrate.autogenerate.lost_rules import no_longer_enforced, unfit_in_model
 from sqla_searchcrypt.migrate.autogenerate.moved_constraints import (
     bridged,
@@ -310,7 +311,9 @@ class TableChange:
 
     def _change_columns(self) -> None:
         old, new = self._old.types, self._new.types
-        for name in {**new, **old}:
+        # A column that cells are to be bound to is decrypted before they are.
+        bound = {name for type_ in new.values() for name in type_.bind_to}
+        for name in sorted({**new, **old}, key=lambda name: name not in bound):
             if name in self._added:
                 self._add(name)
                 self._replace(name, made=True)
@@ -355,8 +358,13 @@ class TableChange:
                 self._defined.add(name)
                 if isinstance(before.type, NullType):  # a script has no way to spell that
                     before.type = plain_type_of(self._new.types[name])
-        undo = self._call(_UNDOING[function], before, existing=after, **extra)
-        self._middle.append(Directive(self._call(function, after, existing=before, **extra), undo))
+            holds_bytes = self._new.field_of(name).codec.kind == "bytes"
+            if holds_bytes and isinstance(before.type, NUMERIC):  # as SQLite reflects BINARY
+                before.type = plain_type_of(self._new.types[name])
+        forward, backward = conversions(before, after, self._context)
+        do = self._call(function, after, existing=before, **extra, **forward)
+        undo = self._call(_UNDOING[function], before, existing=after, **extra, **backward)
+        self._middle.append(Directive(do, undo))
         self._replace(name, made=True)
         old = self._stored.c[self._stored_names[name]]
         if name in self._old.types:
