@@ -471,6 +471,9 @@ def test_key_name_keeps_the_keys_across_a_rename(engine):
         old.create(connection)
         connection.execute(insert(old).values(x=5))
         connection.exec_driver_sql("ALTER TABLE t RENAME TO u")
+        if engine.name == "mysql" and not engine.dialect.is_mariadb:
+            # MySQL renames no column that a CHECK names. rename_column() sees to that.
+            connection.exec_driver_sql("ALTER TABLE u DROP CHECK u_chk_1")
         connection.exec_driver_sql("ALTER TABLE u RENAME COLUMN x TO y")
         assert connection.scalar(select(new.c.y).where(new.c.y == 5, new.c.y > 4)) == 5
 

@@ -5,10 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from sqlalchemy import select
+from sqlalchemy.exc import ProgrammingError
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import Session
 
 from tests.sql import test_twin_reads as reads
+from tests.sql import test_twin_scans as scans
 from tests.sql import test_twin_writes as writes
 from tests.support import databases
 from tests.support.contents import assert_same_after
@@ -17,18 +19,25 @@ from tests.support.twins import Twins
 
 
 def compare_everything(engine):
-    twins = Twins(engine)
+    twins = Twins(engine, scan=True)
     for build, is_ordered in reads.CASES.values():
-        twins.assert_same_rows(lambda t, b=build: b(t, "ada", 7), ordered=is_ordered)
+        try:
+            twins.assert_same_rows(lambda t, b=build: b(t, "ada", 7), ordered=is_ordered)
+        except ProgrammingError as error:
+            # pg8000 cannot repeat a parameter in GROUP BY, on a plain table either.
+            if not (engine.driver == "pg8000" and "FROM plain_" in error.statement):
+                raise
     for action in writes.CASES.values():
         assert_same_after(twins, action)
+    for build in scans.ORDERED.values():
+        twins.assert_same_rows(lambda t, b=build: b(t, t.Person), ordered=True)
 
 
-def test_psycopg2(tmp_path):
-    with (
-        databases.scratch("postgresql", tmp_path) as url,
-        databases.connected(url.set(drivername="postgresql+psycopg2")) as engine,
-    ):
+@pytest.mark.parametrize(
+    ("database_name", "driver"), databases.OTHER_DRIVERS, indirect=["database_name"]
+)
+def test_sync_drivers(url, driver):
+    with databases.connected(databases.with_driver(url, driver)) as engine:
         compare_everything(engine)
 
 

@@ -194,7 +194,7 @@ READS = {
     "order in text": (
         lambda t, P: select(P.id).order_by(text("id, -enc_person.pay")),
         "pay",
-        "text()",
+        "raw SQL",
     ),
     "literal name": (lambda t, P: select(P.id).where(literal_column("PAY") > 1), "pay", "bare"),
     "coerced bare name": (

@@ -19,6 +19,7 @@ from sqlalchemy import (
     literal_column,
     select,
     text,
+    union_all,
 )
 
 from sqla_searchcrypt import EncryptedString, Scan, UnsupportedQuery
@@ -140,6 +141,25 @@ def test_a_key_in_raw_sql_means_the_value_and_not_its_ciphertext(engine):
         with pytest.raises(UnsupportedQuery, match="computed on fetch"):
             pair.own(lambda t: statement)  # noqa: B023
     assert len(pair.own(lambda t: totals.having(text("count(*) = 1 AND 'total' != ''")))) == 11
+
+
+UNSPELLED_KEYS = {
+    "a function": lambda t: select(t.c.id).order_by(text("abs(x)")),
+    "a group": lambda t: select(func.count()).select_from(t).group_by(literal_column("x % 2")),
+    "a window": lambda t: select(func.rank().over(order_by=text("x"))).select_from(t),
+    "a union": lambda t: union_all(select(t.c.x), select(t.c.x)).order_by(text("x")),
+    "a union's position": lambda t: union_all(select(t.c.x), select(t.c.x)).order_by(text("1")),
+}
+
+
+def test_a_raw_key_that_would_compute_on_ciphertext_is_refused(engine):
+    pair = Pair(engine, Integer(), scanned=True)
+    pair.write(5, None, 3)
+    for build in UNSPELLED_KEYS.values():
+        with pytest.raises(UnsupportedQuery, match=r"\.x\b.*raw SQL"):
+            pair.own(build)
+    assert pair.agreed(lambda t: select(t.c.id).order_by(text("x IS NULL, id"))) == [1, 3, 2]
+    pair.agreed(lambda t: select(t.c.id).group_by(t.c.id).order_by(text("count(x), id")))
 
 
 def test_a_statement_too_large_for_the_server_is_refused_and_the_transaction_goes_on(engine):

@@ -179,6 +179,15 @@ def test_an_upsert_keeps_the_old_value_where_the_new_one_is_null(twins):
     assert_same_after(twins, upsert)
 
 
+def test_coalesce_may_start_with_a_python_value(twins):
+    def change(t, session):
+        for key, pay in ((3, 12), (6, None)):
+            kept = func.coalesce(pay, t.people.c.pay)
+            session.execute(update(t.people).where(t.people.c.id == key).values(pay=kept))
+
+    assert_same_after(twins, change)
+
+
 def test_insert_from_select_copies_a_column_with_its_terms(twins):
     def copy(t, session):
         V, P = t.Visit, t.Person

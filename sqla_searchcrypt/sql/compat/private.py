@@ -89,7 +89,8 @@ def is_autocommit(connection: Connection) -> bool:
 
 
 def has_no_type(element: Any) -> bool:
-    return bool(element.type._isnull)
+    """False for what is no value at all, such as a function's list of arguments."""
+    return hasattr(element, "type") and bool(element.type._isnull)
 
 
 def variants(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:

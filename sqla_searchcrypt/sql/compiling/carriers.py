@@ -232,9 +232,8 @@ class Nothing(Carrier):
 
 def may_carry(element: ClauseElement) -> bool:
     """Whether its type leaves room for it to be an encrypted value."""
-    return isinstance(getattr(element, "type", None), CiphertextType) or private.has_no_type(
-        element
-    )
+    is_typed_so = isinstance(getattr(element, "type", None), CiphertextType)
+    return is_typed_so or private.has_no_type(element)
 
 
 def share_a_row(carriers: Sequence[Carrier | None]) -> bool:

@@ -63,6 +63,12 @@ def _spelled_out(sql: Compilation, key: ClauseElement) -> list[ClauseElement]:
     return [*found[:-1], redirected(found[-1], outer)] if is_ours else []
 
 
+def sorts_by_plain_names(sql: Compilation, text: TextClause) -> bool:
+    """A list that `spelled_out` left names plain values, though a label may hide a column."""
+    is_key = any(directed(key)[0] is text for key in sql.scope.order_by)
+    return is_key and all(map(_KEY.fullmatch, text.text.split(",")))
+
+
 def refuse_unspelled(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
     """As in ORDER BY lower(name). A subquery in the text may mean other columns by those names."""
     for raw in filter(None, (_raw(directed(key)[0]) for key in keys)):

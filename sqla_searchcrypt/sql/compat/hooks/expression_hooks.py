@@ -15,7 +15,7 @@ from sqla_searchcrypt.sql.building.id_pairs import IdPair
 from sqla_searchcrypt.sql.building.refusals import Naming, Unclaimed
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.compat.hooks.base_hooks import Hooks
-from sqla_searchcrypt.sql.compiling import doubts, ids, unions
+from sqla_searchcrypt.sql.compiling import doubts, ids, raw_keys, unions
 from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.scopes import Wanted
 
@@ -76,7 +76,7 @@ class ExpressionHooks(Hooks):
             for table in self.stack[-1].get("asfrom_froms", ()):
                 for column in table.c if table.named_with_column else ():
                     carrier = self._sql.carrier(column) if doubts.compares(text, column) else None
-                    if carrier:
+                    if carrier and not raw_keys.sorts_by_plain_names(self._sql, text):
                         way_out = "use the Table's column, or compare its sibling with term()"
                         raise refusals.operation(carrier.label, "its name in text()", way_out)
         return super().visit_textclause(text, **kw)
