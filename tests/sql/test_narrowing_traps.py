@@ -186,7 +186,7 @@ def test_an_update_that_skips_locked_rows_does_not_wait(pair):
     def run(connection, other, item, owner):
         jobs = select(item.c.id).where(has_a(item)).order_by(item.c.id).limit(1).correlate(None)
         first = jobs.with_for_update(skip_locked=True).scalar_subquery()
-        take = update(item).where(item.c.id == first).values(k=9).returning(item.c.n)
+        take = update(item).where(item.c.id == first).values(size=9).returning(item.c.n)
         return [c.scalar(take) for c in (other, connection)]
 
     only_on(pair, "postgresql")
@@ -205,13 +205,13 @@ def test_skip_locked_does_not_reach_into_a_subquery(pair):
 def test_the_subqueries_of_a_locking_read_see_the_snapshot(pair):
     def run(connection, other, item, owner):
         connection.execute(select(item.c.n)).all()
-        other.execute(update(item).where(item.c.mail == "bob").values(mail="bob"))
+        other.execute(update(item).where(item.c.name == "bob").values(name="bob"))
         other.commit()
-        bobs = select(item.c.owner_id).where(item.c.mail == "bob")
-        rows = select(item.c.n, item.c.mail).subquery()
+        bobs = select(item.c.owner_id).where(item.c.name == "bob")
+        rows = select(item.c.n, item.c.name).subquery()
         queries = [
             select(owner.c.n).where(owner.c.id.in_(bobs)),
-            select(rows.c.n).where(rows.c.mail == "bob"),
+            select(rows.c.n).where(rows.c.name == "bob"),
         ]
         return [sorted(connection.scalars(query.with_for_update())) for query in queries]
 
