@@ -25,7 +25,7 @@ _CONTENDED = ("40001", "40P01", "55P03", "1020", "1205", "1213", "SQLITE_BUSY")
 _ABOUT_NAMES = re.compile(
     r"(2B|0A|42)\w{3}|1005|105[014]|106[01]|1091|114[26]|1553|182[689]|SQLITE_ERROR"
 )
-_CONSTRAINTS = re.compile(r"23\w{3}|3819|4025")
+_CHECKS = ("23514", "3819", "4025", "SQLITE_CONSTRAINT_CHECK")
 
 
 class Contended(SearchCryptError):
@@ -72,8 +72,13 @@ def _without_values(error: Exception, label: str) -> SearchCryptError:
     code = error_code(error)
     if code.startswith(_CONTENDED):
         return Contended(f"{label}: other transactions hold these rows ({code}); run this again")
-    # pg8000 and PyMySQL give most broken constraints another class.
-    if isinstance(error, IntegrityError) or _CONSTRAINTS.fullmatch(code):
+    if code in _CHECKS:
+        return Conflict(
+            f"{label}: the values break a constraint ({code}), a CHECK. Correct the rows that fail"
+            " it, or the trigger that changes what is written, and run this again"
+        )
+    # pg8000 gives most broken constraints another class.
+    if isinstance(error, IntegrityError) or re.fullmatch(r"23\w{3}", code):
         return Conflict(
             f"{label}: the values break a constraint ({code}). If it is a unique one, two rows"
             " are equal under its transform or collation: change one of them, and run this again"

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 import pytest
-from sqlalchemy import Column, Integer, MetaData, String, Table, insert
+from sqlalchemy import Column, Integer, LargeBinary, MetaData, String, Table, Text, insert
 
 from sqla_searchcrypt import EncryptedString, SchemaError, SearchCryptError
 from sqla_searchcrypt.rows import rewrite_rows
@@ -21,12 +21,20 @@ ITEM = Table(
     Column("phone", EncryptedString()),
     Column("note", EncryptedString(backend="boring")),
 )
+# As version 0.1 made it, with no CHECK on its ciphertexts.
+UNCHECKED = Table(
+    "item",
+    MetaData(),
+    *(Column(c.name, c.type, primary_key=c.primary_key) for c in list(ITEM.c)[:-2]),
+    Column("phone", LargeBinary),
+    Column("note", Text),
+)
 
 
 @pytest.fixture
-def changing(engine):
+def changing(engine, request):
     """Gives `item` a trigger that makes an assignment, and returns an engine that it fires for."""
-    ITEM.create(engine)
+    (ITEM if getattr(request, "param", None) == "checked" else UNCHECKED).create(engine)
     with engine.begin() as connection:
         connection.execute(insert(ITEM), [{"source": "a b", "phone": "1", "note": "2"}] * 3)
     head = "CREATE TRIGGER tidy BEFORE UPDATE ON item FOR EACH ROW"
@@ -74,6 +82,15 @@ def test_a_changed_cell_undoes_the_batch(engine, changing, name, value, commit):
             copy(connection, commit=commit)
         connection.commit()
     assert stored(engine) == before
+
+
+@pytest.mark.parametrize("database_name", SERVERS, indirect=True)
+@pytest.mark.parametrize("changing", ["checked"], indirect=True)
+def test_a_cell_that_the_check_rejects_points_to_the_trigger(engine, changing):
+    user = changing("NEW.phone = substr(NEW.phone, 2)")
+    with user.connect() as connection, pytest.raises(SearchCryptError, match=r"CHECK.* trigger"):
+        copy(connection, commit=True)
+    assert execute(engine, "SELECT DISTINCT copy FROM item") == [(None,)]
 
 
 @pytest.mark.parametrize("database_name", SERVERS, indirect=True)

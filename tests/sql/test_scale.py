@@ -46,6 +46,8 @@ def test_the_database_uses_the_siblings_b_tree(connection, engine):
     on_mariadb = engine.name in ("mysql", "mariadb")
     connection.exec_driver_sql("ANALYZE TABLE items" if on_mariadb else "ANALYZE items")
     explain = "EXPLAIN QUERY PLAN " if engine.name == "sqlite" else "EXPLAIN "
+    if on_mariadb and not engine.dialect.is_mariadb:
+        explain += "FORMAT=TRADITIONAL "  # the tree names no index for a unique key
     rows = select(items)
     for sibling, statement in [
         ("code_bidx", rows.where(items.c.code == "c7")),
