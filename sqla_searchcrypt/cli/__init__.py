@@ -10,7 +10,7 @@ from sqla_searchcrypt.cli.audit import audit
 from sqla_searchcrypt.cli.check import check
 from sqla_searchcrypt.cli.error_lines import exit_status
 from sqla_searchcrypt.cli.init import init
-from sqla_searchcrypt.cli.keys import key_usage, keygen, rotate
+from sqla_searchcrypt.cli.key_commands import key_usage, keygen, rotate
 from sqla_searchcrypt.cli.retire import retire
 from sqla_searchcrypt.cli.widths import plan
 

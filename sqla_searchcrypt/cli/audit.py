@@ -15,10 +15,10 @@ from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.models import load_models, require_known
 from sqla_searchcrypt.cli.output import figure, print_table
 from sqla_searchcrypt.maintenance import audit as auditing
+from sqla_searchcrypt.maintenance.audit.audited import declared_targets, discovered_targets
+from sqla_searchcrypt.maintenance.audit.bloom_filters import TextAudit
 from sqla_searchcrypt.maintenance.audit.coincidences import BlindAudit
 from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit
-from sqla_searchcrypt.maintenance.audit.filters import TextAudit
-from sqla_searchcrypt.maintenance.audit.targets import declared_targets, discovered_targets
 
 Entry = BlindAudit | RangeAudit | TextAudit
 

@@ -12,7 +12,7 @@ from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.maintenance.checking import check_table
-from sqla_searchcrypt.maintenance.problems import counted
+from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.rows import Part
 from sqla_searchcrypt.rows.stored import Key
 

@@ -10,14 +10,14 @@ import click
 from sqla_searchcrypt.cli import options
 from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
-from sqla_searchcrypt.cli.keys import leftovers_note
+from sqla_searchcrypt.cli.key_commands import leftovers_note
 from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.keys import KmsProvider, active_keyring
 from sqla_searchcrypt.keys.id_entries import IdColumn
 from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
 from sqla_searchcrypt.keys.retiring import entries_for_ids, text_without
+from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
-from sqla_searchcrypt.maintenance.problems import counted
 
 _EXISTS = "--output names a file that exists; name a new one, since old backups need the old ring"
 _WAY_OUT = (

@@ -13,8 +13,8 @@ from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SearchCryptErr
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.maintenance.contents import Contents
 from sqla_searchcrypt.maintenance.drift import find_drift
+from sqla_searchcrypt.maintenance.findings import Problem, counted
 from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
-from sqla_searchcrypt.maintenance.problems import Problem, counted
 from sqla_searchcrypt.maintenance.repair import repair_terms
 from sqla_searchcrypt.rows import Part, both_ends, scan
 

@@ -12,10 +12,10 @@ from sqla_searchcrypt.errors import DecryptionError, SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import Field, bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.maintenance.decrypting import Failures, decrypt_readable
+from sqla_searchcrypt.maintenance.findings import Problem, Tally, counted
 from sqla_searchcrypt.maintenance.inventory import Protected
-from sqla_searchcrypt.maintenance.problems import Problem, Tally, counted
 from sqla_searchcrypt.rows.backfill import BatchTerms
-from sqla_searchcrypt.rows.paging import Batch
+from sqla_searchcrypt.rows.key_order import Batch
 from sqla_searchcrypt.rows.stored import Values
 
 # Under a wrong key, half of a 1-bit index's terms still agree.

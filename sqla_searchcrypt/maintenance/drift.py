@@ -19,8 +19,8 @@ from sqlalchemy import (
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.maintenance.findings import Problem
 from sqla_searchcrypt.maintenance.inventory import Protected
-from sqla_searchcrypt.maintenance.problems import Problem
 from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
 from sqla_searchcrypt.maintenance.weak_nonces import warn_of_weak_nonces
 

@@ -14,8 +14,8 @@ from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.drift import find_drift
+from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import Protected
-from sqla_searchcrypt.maintenance.problems import counted
 from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts
 from sqla_searchcrypt.maintenance.row_history import has_history, over_all_versions
 from sqla_searchcrypt.rows import scan

@@ -7,8 +7,8 @@ from collections import Counter
 
 from sqlalchemy import Connection
 
+from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import Protected
-from sqla_searchcrypt.maintenance.problems import counted
 from sqla_searchcrypt.rows import both_ends
 from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
 

@@ -24,7 +24,7 @@ from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
 from sqla_searchcrypt.migrate.obstacles import Replacement, refuse
 from sqla_searchcrypt.migrate.reflected import trees
-from sqla_searchcrypt.migrate.steps import constraints, ddl, revision
+from sqla_searchcrypt.migrate.steps import ddl, inline_constraints, revision
 from sqla_searchcrypt.migrate.steps.filling import (
     Constant,
     Convert,
@@ -272,7 +272,7 @@ def drop_constraint(
 
         searchcrypt.drop_constraint("patient", "CHECK (age >= 0)", column="age")
     """
-    work = partial(constraints.change, sql=sql, column=column, add=False)
+    work = partial(inline_constraints.change, sql=sql, column=column, add=False)
     run_step("drop_constraint", table, schema, column, work, settings=sql)
 
 
@@ -283,7 +283,7 @@ def add_constraint(
 
     searchcrypt.add_constraint("patient", "UNIQUE (org_id, email)")
     """
-    work = partial(constraints.change, sql=sql, column=column, add=True)
+    work = partial(inline_constraints.change, sql=sql, column=column, add=True)
     run_step("add_constraint", table, schema, column, work, settings=sql)
 
 

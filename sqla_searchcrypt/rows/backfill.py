@@ -11,7 +11,7 @@ from sqlalchemy.sql.elements import ColumnElement, Grouping
 from sqla_searchcrypt.crypto.range_terms import warm_up
 from sqla_searchcrypt.fields.field import Field, Stored, bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.rows.paging import BATCH_SIZE
+from sqla_searchcrypt.rows.key_order import BATCH_SIZE
 from sqla_searchcrypt.rows.parts import Part
 from sqla_searchcrypt.rows.rewriting import Rewritten, rewrite_rows
 from sqla_searchcrypt.rows.stored import Values

@@ -11,7 +11,7 @@ from typing import Any
 from sqlalchemy import Connection, Table
 
 from sqla_searchcrypt.rows.failures import Conflict
-from sqla_searchcrypt.rows.paging import BATCH_SIZE, Batch, batches
+from sqla_searchcrypt.rows.key_order import BATCH_SIZE, Batch, batches
 from sqla_searchcrypt.rows.parts import Part
 from sqla_searchcrypt.rows.stored import (
     Key,

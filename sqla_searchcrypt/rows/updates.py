@@ -10,7 +10,7 @@ from sqlalchemy import bindparam, false, func, literal, literal_column, select, 
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.errors import SearchCryptError
-from sqla_searchcrypt.rows.paging import size_of
+from sqla_searchcrypt.rows.key_order import size_of
 from sqla_searchcrypt.rows.stored import Named, StoredTable, Values, name_of, type_of
 
 # Escaping can double a value, and MariaDB takes 16 MiB in a packet.

@@ -8,9 +8,9 @@ from sqlalchemy.dialects import mysql
 
 from sqla_searchcrypt import Encrypted, RangeIndex
 from sqla_searchcrypt.crypto.range_terms import reference_term
+from sqla_searchcrypt.maintenance.audit.audited import Target
 from sqla_searchcrypt.maintenance.audit.carries import Side, shown_below_fork, shows_sign
 from sqla_searchcrypt.maintenance.audit.exposure import audit_range
-from sqla_searchcrypt.maintenance.audit.targets import Target
 
 
 def possible_values(terms, bits):

@@ -10,7 +10,7 @@ B2 is keyed BLAKE2b-256, and both lengths are decimal ASCII.
 from hashlib import blake2b
 from hmac import compare_digest
 
-from sqla_searchcrypt.crypto.backends.text import TextCipher
+from sqla_searchcrypt.crypto.backends.envelope import TextCipher
 from sqla_searchcrypt.crypto.backends.xchacha import xchacha20
 
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher
 from cryptography.hazmat.primitives.ciphers.algorithms import AES
 from cryptography.hazmat.primitives.ciphers.modes import CTR
 
-from sqla_searchcrypt.crypto.backends.text import TextCipher
+from sqla_searchcrypt.crypto.backends.envelope import TextCipher
 from sqla_searchcrypt.crypto.hierarchy import hkdf, pack
 
 

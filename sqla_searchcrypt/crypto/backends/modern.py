@@ -6,7 +6,7 @@ body = nonce(24) ‖ c ‖ tag(16), under the field key, with associated data no
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-from sqla_searchcrypt.crypto.backends.text import TextCipher
+from sqla_searchcrypt.crypto.backends.envelope import TextCipher
 from sqla_searchcrypt.crypto.backends.xchacha import hchacha20
 
 

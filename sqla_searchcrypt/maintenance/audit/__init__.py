@@ -7,10 +7,10 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from sqla_searchcrypt.maintenance.audit.audited import Target
+from sqla_searchcrypt.maintenance.audit.bloom_filters import TextAudit, audit_text
 from sqla_searchcrypt.maintenance.audit.coincidences import BlindAudit, audit_blind
 from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit, audit_range
-from sqla_searchcrypt.maintenance.audit.filters import TextAudit, audit_text
-from sqla_searchcrypt.maintenance.audit.targets import Target
 
 
 @dataclass(frozen=True)

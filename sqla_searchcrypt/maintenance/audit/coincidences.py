@@ -10,7 +10,7 @@ from sqlalchemy import Connection, func, select
 
 from sqla_searchcrypt.indexes.hashed import EXACT_WIDTH
 from sqla_searchcrypt.indexes.planner import MIN_COINCIDENCES, plan
-from sqla_searchcrypt.maintenance.audit.targets import Target
+from sqla_searchcrypt.maintenance.audit.audited import Target
 
 # Up to this many rows, no C is at least 2 and below sqrt(R).
 _TOO_FEW_ROWS = MIN_COINCIDENCES**2

@@ -15,8 +15,8 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from sqla_searchcrypt.maintenance.audit.audited import Target
 from sqla_searchcrypt.maintenance.audit.carries import Side, shown_below_fork, shows_sign
-from sqla_searchcrypt.maintenance.audit.targets import Target
 
 # The leading byte of a difference: 128, give or take what the lower bytes carry.
 _LEADING_BYTES = range(126, 130)

@@ -65,7 +65,7 @@ def _spelled_out(sql: Compilation, key: ClauseElement) -> list[ClauseElement]:
 
 def sorts_by_plain_names(sql: Compilation, text: TextClause) -> bool:
     """A list that `spelled_out` left names plain values, though a label may hide a column."""
-    is_key = any(directed(key)[0] is text for key in sql.scope.order_by)
+    is_key = any(_raw(directed(key)[0]) == text.text for key in sql.scope.order_by)
     return is_key and all(map(_KEY.fullmatch, text.text.split(",")))
 
 

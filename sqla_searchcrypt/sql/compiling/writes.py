@@ -11,7 +11,7 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_columns import field_bound_to
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.compat import private, writing
+from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.runtime.partial_tables import PartialTableCheck
 from sqla_searchcrypt.sql.runtime.sealing import Sealing
@@ -113,7 +113,7 @@ def concerns(sql: Compilation, statement: Any) -> bool:
     columns = [column for table in tables for column in table.c]
     if any(isinstance(column.type, (CiphertextType, IdType)) for column in columns):
         return True
-    if any(map(field_bound_to, writing.assigned_keys(statement))):
+    if any(map(field_bound_to, write_state.assigned_keys(statement))):
         return True
     parts = private.assigned_expressions(statement)
     return any(sql.is_concerned(part) for part in parts if isinstance(part, ClauseElement))

@@ -14,13 +14,13 @@ from sqla_searchcrypt.sql.rules.extremes import Extremes
 from sqla_searchcrypt.sql.rules.grouping import Grouping
 from sqla_searchcrypt.sql.rules.id_comparisons import IdComparisons
 from sqla_searchcrypt.sql.rules.id_uses import IdUses
+from sqla_searchcrypt.sql.rules.inequalities import Ranges
 from sqla_searchcrypt.sql.rules.joins import Joins
 from sqla_searchcrypt.sql.rules.like import Like
 from sqla_searchcrypt.sql.rules.mirroring import Mirroring
 from sqla_searchcrypt.sql.rules.nulls import Nulls
 from sqla_searchcrypt.sql.rules.ordering import Ordering
 from sqla_searchcrypt.sql.rules.parameters import Parameters
-from sqla_searchcrypt.sql.rules.ranges import Ranges
 from sqla_searchcrypt.sql.rules.replace import Replace
 from sqla_searchcrypt.sql.rules.set_operations import SetOperations
 from sqla_searchcrypt.sql.rules.subqueries import Subqueries

@@ -23,7 +23,7 @@ from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.shapes import call_in, unwrapped
 from sqla_searchcrypt.sql.compiling.writes import Assignments, PlaintextType, Write
 from sqla_searchcrypt.sql.rules.binding import bind_to_row
-from sqla_searchcrypt.sql.rules.binding.cells import Assigned
+from sqla_searchcrypt.sql.rules.binding.bound_cells import Assigned
 from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Value
 
 

@@ -24,7 +24,7 @@ from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.rules.equality import equals
-from sqla_searchcrypt.sql.runtime import text
+from sqla_searchcrypt.sql.runtime import text_semantics
 
 _FOLDED = 'BlindIndex("folded", transform=transforms.casefold)'
 
@@ -47,11 +47,11 @@ class Caseless(Rule):
             judge = equals(column.label, None, operand, test.op, None)
             way_out = searching.way_out(argument, None, "" if index else f"a {_FOLDED}")
             return asking.decide(sql, test, formula, operand, judge, way_out=way_out)
-        change, label = text.case(name, sql.flavour.knows_only_ascii), column.label
+        change, label = text_semantics.case(name, sql.flavour.knows_only_ascii), column.label
 
         def spellings(values: list[Any]) -> list[Any] | None:
             texts = [searching.as_text(value) for value in values if value is not None]
-            found = text.spellings(texts, change, index.message)
+            found = text_semantics.spellings(texts, change, index.message)
             if found is None and not scans:
                 raise refusals.needs_scan(label, f"{name}() with a value of so many spellings")
             return found and found + [None] * (len(texts) < len(values))

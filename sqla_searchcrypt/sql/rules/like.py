@@ -25,7 +25,7 @@ from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
-from sqla_searchcrypt.sql.runtime import text
+from sqla_searchcrypt.sql.runtime import text_semantics
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 
 # For each operator: what goes before the pattern and after it, and whether case is ignored.
@@ -55,7 +55,10 @@ class Like(Rule):
         operand = searching.searched(sql, test, formula)
         if operand is None:
             return None
-        parsed, lower = parser(sql, test), text.case("lower", sql.flavour.knows_only_ascii)
+        parsed, lower = (
+            parser(sql, test),
+            text_semantics.case("lower", sql.flavour.knows_only_ascii),
+        )
 
         def judge(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
             pattern = parsed(*operand.values(formula.label, row))
@@ -82,20 +85,22 @@ class Like(Rule):
         )
 
 
-def parser(sql: Compilation, test: Comparison) -> Callable[[Any], text.Pattern | None]:
+def parser(sql: Compilation, test: Comparison) -> Callable[[Any], text_semantics.Pattern | None]:
     before, after, ignores_case = FORMS[test.op]
     only_ascii = sql.flavour.knows_only_ascii
-    fold = text.case("lower", only_ascii) if ignores_case or only_ascii else None
+    fold = text_semantics.case("lower", only_ascii) if ignores_case or only_ascii else None
     escape = test.modifiers.get("escape")
     if (escape is None and not only_ascii) or (escape == "" and sql.flavour.always_escapes):
         escape = "\\"
     # Only PostgreSQL has ILIKE. Elsewhere the whole pattern is lowered, its escapes too.
     lowers_first = fold if fold and ignores_case and sql.flavour.name != "postgresql" else str
 
-    def parsed(given: Any) -> text.Pattern | None:
+    def parsed(given: Any) -> text_semantics.Pattern | None:
         if given is None:
             return None
-        return text.Pattern(lowers_first(before + searching.as_text(given) + after), escape, fold)
+        return text_semantics.Pattern(
+            lowers_first(before + searching.as_text(given) + after), escape, fold
+        )
 
     return parsed
 
@@ -112,7 +117,7 @@ def _by_trigrams(
     sql: Compilation,
     formula: Formula,
     operand: Operand,
-    parsed: Callable[[Any], text.Pattern | None],
+    parsed: Callable[[Any], text_semantics.Pattern | None],
     scans: bool,
 ) -> asking.Narrow | None:
     """The filter ignores case, so it serves through `lower` and `upper` too."""
@@ -148,8 +153,8 @@ def _without_wildcards(
     column: Carrier,
     index: Terms,
     operand: Operand,
-    parsed: Callable[[Any], text.Pattern | None],
-    lower: text.Case,
+    parsed: Callable[[Any], text_semantics.Pattern | None],
+    lower: text_semantics.Case,
     takes_all: bool,
 ) -> asking.Narrow | None:
     """Only the execution shows whether the pattern has a wildcard."""
@@ -160,7 +165,7 @@ def _without_wildcards(
     def spellings(values: list[Any]) -> list[str] | None:
         pattern = parsed(values[0])
         runs = pattern.runs if pattern else [""]
-        found = text.spellings(runs, lower, index.message) if len(runs) == 1 else None  # type: ignore[attr-defined]
+        found = text_semantics.spellings(runs, lower, index.message) if len(runs) == 1 else None  # type: ignore[attr-defined]
         if found is None and not takes_all:
             raise refusals.needs_scan(label, "ILIKE with a wildcard, such as an unescaped _,")
         return found

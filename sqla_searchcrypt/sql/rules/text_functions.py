@@ -32,7 +32,7 @@ from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.shapes import call_in
-from sqla_searchcrypt.sql.runtime import text
+from sqla_searchcrypt.sql.runtime import text_semantics
 from sqla_searchcrypt.sql.runtime.operands import Value
 
 _QUOTED = re.compile(r"'([^'\\]*)'")
@@ -60,7 +60,7 @@ class TextFunctions(Rule):
         if name in _TRIMS:
             return _applied(sql, name, _of_text(lambda v: _TRIMS[name](v, " ")), arguments)
         if name in ("lower", "upper"):
-            change = text.case(name, sql.flavour.knows_only_ascii)
+            change = text_semantics.case(name, sql.flavour.knows_only_ascii)
             return _applied(sql, name, _of_text(change), arguments)
         return None
 

@@ -12,10 +12,10 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.building.bound_columns import bound_fields, field_bound_to
 from sqla_searchcrypt.sql.compiling.shapes import innermost
 from sqla_searchcrypt.sql.compiling.writes import Assignments, Write
-from sqla_searchcrypt.sql.rules.binding.cells import Assigned, BoundCell
+from sqla_searchcrypt.sql.rules.binding.bound_cells import Assigned, BoundCell
+from sqla_searchcrypt.sql.rules.binding.bound_updates import bind_updated
+from sqla_searchcrypt.sql.rules.binding.bound_upserts import bind_upserted
 from sqla_searchcrypt.sql.rules.binding.inserts import bind_inserted
-from sqla_searchcrypt.sql.rules.binding.updates import bind_updated
-from sqla_searchcrypt.sql.rules.binding.upserts import bind_upserted
 
 _BY_DEFAULT = {"default": bind_inserted, "onupdate": bind_updated, None: bind_upserted}
 

@@ -11,8 +11,8 @@ from typing import Any
 
 from sqlalchemy import Column
 
-from sqla_searchcrypt.sql.compat import writing
-from sqla_searchcrypt.sql.rules.binding.cells import BoundCell, Source
+from sqla_searchcrypt.sql.compat import write_state
+from sqla_searchcrypt.sql.rules.binding.bound_cells import BoundCell, Source
 from sqla_searchcrypt.sql.runtime.autocommit import autocommits
 from sqla_searchcrypt.sql.runtime.bound_rows import BoundRows
 from sqla_searchcrypt.sql.runtime.bound_values import sending
@@ -62,7 +62,7 @@ def _bind_once_the_key_is_known(cell: BoundCell, sources: list[Source | None]) -
     def prepare(rows: list[Row], execution: Execution) -> None:
         if all(row[str(name)] is None for row in rows):
             return
-        if not writing.is_flush_that_learns_keys(statement, execution.options, len(rows)):
+        if not write_state.is_flush_that_learns_keys(statement, execution.options, len(rows)):
             raise cell.refusal("be inserted without a key", _GIVE_THE_KEY)
         if autocommits(execution.connected()):
             way_out = "use a transaction, or make the keys in Python"

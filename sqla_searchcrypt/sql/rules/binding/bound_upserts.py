@@ -18,16 +18,16 @@ from sqlalchemy import (
 )
 
 from sqla_searchcrypt.sql.building.bound_columns import has_one_spelling
-from sqla_searchcrypt.sql.compat import writing
+from sqla_searchcrypt.sql.compat import write_state
 from sqla_searchcrypt.sql.compiling.shapes import innermost
-from sqla_searchcrypt.sql.rules.binding.cells import BoundCell, Source
+from sqla_searchcrypt.sql.rules.binding.bound_cells import BoundCell, Source
 from sqla_searchcrypt.sql.rules.binding.inserts import PROPOSED
 
 _WAY_OUT = "set it and each of those columns to the proposed row's, from `excluded` or `inserted`"
 
 
 def bind_upserted(cell: BoundCell) -> None:
-    targets = writing.conflict_targets(cell.write.statement)
+    targets = write_state.conflict_targets(cell.write.statement)
     in_every_key = set.intersection(*(_names_in(target, cell.table) for target in targets))
     stays, is_proposed = True, True
     for column in cell.bound:

@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from sqla_searchcrypt.maintenance.audit.targets import Target
+from sqla_searchcrypt.maintenance.audit.audited import Target
 
 # Past this share of set bits, a trigram's two bits rule out under half of the rows.
 _SATURATED = 0.7

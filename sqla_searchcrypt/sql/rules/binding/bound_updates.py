@@ -13,9 +13,9 @@ from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.building.bound_columns import has_one_spelling
 from sqla_searchcrypt.sql.building.storage import written_type
-from sqla_searchcrypt.sql.compat import private, writing
+from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.compiling import doubts
-from sqla_searchcrypt.sql.rules.binding.cells import BoundCell, Source
+from sqla_searchcrypt.sql.rules.binding.bound_cells import BoundCell, Source
 from sqla_searchcrypt.sql.runtime.bound_rows import BoundRows
 from sqla_searchcrypt.sql.runtime.bound_values import sending
 from sqla_searchcrypt.sql.runtime.operands import Input, Row
@@ -31,11 +31,11 @@ def bind_updated(cell: BoundCell) -> None:
     new = {column.name: cell.written(column) for column in changed}
     others = [column for column in cell.bound if column.name not in new]
     # `id = 1 AND a OR b` also takes rows of other ids.
-    is_open = any(map(doubts.may_spill, writing.conjuncts(cell.write.statement)))
+    is_open = any(map(doubts.may_spill, write_state.conjuncts(cell.write.statement)))
     pins = {c.name: pin for c in others if not is_open and (pin := _pin(cell, c))}
     are_exact = all(has_one_spelling(column.type, cell.dialect) for column in others)
     are_known = cell.name and len(pins) == len(others)
-    key = None if is_open else writing.key_given_by_the_orm(cell.write.statement, cell.table)
+    key = None if is_open else write_state.key_given_by_the_orm(cell.write.statement, cell.table)
     if key and not (are_known and are_exact):
         _read_the_row(cell, key, new)
     elif not cell.name:
@@ -53,7 +53,7 @@ def bind_updated(cell: BoundCell) -> None:
 
 def _pin(cell: BoundCell, column: Column[Any]) -> Source | None:
     """The value that WHERE requires of the column in every row."""
-    for test in writing.conjuncts(cell.write.statement):
+    for test in write_state.conjuncts(cell.write.statement):
         if not isinstance(test, BinaryExpression):
             continue
         for side, value in ((test.left, test.right), (test.right, test.left)):

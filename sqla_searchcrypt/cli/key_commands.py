@@ -13,8 +13,8 @@ from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.keys import active_keyring, generate_key
 from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
+from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
-from sqla_searchcrypt.maintenance.problems import counted
 from sqla_searchcrypt.maintenance.rotation import rotate_table, verify_primary_key
 from sqla_searchcrypt.rows import Part
 from sqla_searchcrypt.rows.triggers import warn_of_triggers
