@@ -73,6 +73,7 @@ def test_the_check_of_an_enum_goes_with_it_and_others_stay(sqlite_project):
         project.execute("INSERT INTO patient (b) VALUES ('X')")
 
 
+@pytest.mark.filterwarnings("ignore:Skipped unsupported reflection")
 def test_triggers_and_indexes_follow_a_rename(project):
     project.execute("CREATE UNIQUE INDEX one ON patient (code COLLATE NOCASE)")
     project.execute("CREATE INDEX short ON patient (length(code))")

@@ -1,6 +1,7 @@
 """Corners of sorting, LIKE and sums by decryption, and the limits of a server's packets."""
 
 import enum
+import sqlite3
 from decimal import Decimal
 from types import SimpleNamespace
 
@@ -160,6 +161,24 @@ def test_a_raw_key_that_would_compute_on_ciphertext_is_refused(engine):
             pair.own(build)
     assert pair.agreed(lambda t: select(t.c.id).order_by(text("x IS NULL, id"))) == [1, 3, 2]
     pair.agreed(lambda t: select(t.c.id).group_by(t.c.id).order_by(text("count(x), id")))
+
+
+def test_what_nests_too_deeply_for_an_old_sqlite_is_refused(engine):
+    if engine.name != "sqlite" or sqlite3.sqlite_version_info >= (3, 46):
+        pytest.skip("only that has the limit")
+    pair = Pair(engine, Integer(), scanned=True)
+    pair.write(5, 3)
+
+    def nested(t):
+        first = select(t.c.id).order_by(t.c.x).limit(1)
+        for _ in range(11):
+            first = select(first.scalar_subquery())
+        return first
+
+    with engine.connect() as connection:
+        assert connection.scalar(nested(pair.plain)) == 2
+    with pytest.raises(UnsupportedQuery, match=r"\.x: .*SQLite 3\.46"):
+        pair.own(nested)
 
 
 def test_a_statement_too_large_for_the_server_is_refused_and_the_transaction_goes_on(engine):

@@ -118,3 +118,13 @@ def unbound_read(label: str) -> UnsupportedQuery:
         f"{label} is bound to its row, so it cannot be read through text() or outside its table;"
         " select the column itself"
     )
+
+
+def too_deep(label: str, error: BaseException) -> UnsupportedQuery | None:
+    """Before 3.46, SQLite parses only about 30 nested calls, and a search adds some."""
+    if not label or getattr(error, "orig", error).args != ("parser stack overflow",):
+        return None
+    return UnsupportedQuery(
+        f"{label}: with its searches, this statement is nested too deeply for this SQLite."
+        " Use SQLite 3.46 or later, or run a subquery first and pass its result as a value"
+    )

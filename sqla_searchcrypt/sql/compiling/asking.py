@@ -204,7 +204,7 @@ def _returns_all_rows(statement: object) -> bool:
 
 
 def _cells(formula: Formula) -> list[Handled]:
-    return [Handled(c.ciphertext(), c.field.backend.handle, c.is_text) for c in formula.carriers]
+    return [Handled(c.head(), c.field.backend.handle, c.is_text) for c in formula.carriers]
 
 
 def _by_key(sql: Compilation, ask: Ask, new: Placeholder, named: Expression) -> Expression:

@@ -72,6 +72,10 @@ class Carrier(ABC):
         """Something that is NULL just where the value is."""
         return self.ciphertext()
 
+    def head(self) -> Expression:
+        """Something that starts as the ciphertext does, which is enough for its handle."""
+        return self.ciphertext()
+
     def ciphertext_parts(self) -> list[Expression]:
         """What `ciphertext` is made of. MySQL's HAVING can use only columns that are grouped."""
         return [self.ciphertext()]
@@ -169,6 +173,9 @@ class ColumnCarrier(Carrier):
             return self.cell
         return self.sql.flavour.any_of_group(self.cell, self.is_text)
 
+    def head(self) -> Expression:
+        return self.column if self.group is None else self.ciphertext()
+
     def term(self, index: Terms | Scanning) -> Expression:
         if isinstance(index, Scanning):
             return asking.rank(self.sql, self.formula(), scan=index)
@@ -196,7 +203,7 @@ class ColumnCarrier(Carrier):
     def presence(self) -> Expression:
         if self.group and self.searchable.grouping:
             return self.term(self.searchable.grouping)
-        return self.column if self.group is None else self.ciphertext()
+        return self.head()
 
     def key_positions(self, among: Sequence[ClauseElement]) -> tuple[int, ...] | None:
         key = self.source.table.primary_key

@@ -82,6 +82,8 @@ class Plan:
         """By the position of their column in the result."""
         self.searched: list[str] = []
         """The labels of the columns that have `conversions`."""
+        self.label = ""
+        """Names all the columns that it searches, for an error about the whole statement."""
         self._placeholders = 0
         self._shared: dict[Hashable, Any] = {}
 

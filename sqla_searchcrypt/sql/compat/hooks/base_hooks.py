@@ -62,7 +62,9 @@ class Hooks(_Compiler):  # type: ignore[misc]
                 warnings.warn(flavours.TESTED.format(self.dialect.name), stacklevel=1)
             self._register_inputs(sql.plan)
             self._read_in_batches(sql.plan)
-            self._check_packets(sql)
+            asked = (ask.question.label for ask in sql.asks)
+            sql.plan.label = ", ".join(dict.fromkeys([*asked, *sql.plan.searched]))
+            self._check_packets(sql.plan)
             self.construct_params = self._protected_params
             self.searchcrypt_plan = sql.plan
             execution_hooks.install(self.dialect)
@@ -103,12 +105,10 @@ class Hooks(_Compiler):  # type: ignore[misc]
         super()._process_numeric()
         self.bind_names = known
 
-    def _check_packets(self, sql: Compilation) -> None:
-        plan = sql.plan
-        labels = dict.fromkeys([*(ask.question.label for ask in sql.asks), *plan.searched])
-        if labels and self.dialect.name in ("mysql", "mariadb"):
+    def _check_packets(self, plan: Plan) -> None:
+        if plan.label and self.dialect.name in ("mysql", "mariadb"):
             uses = Counter(getattr(self, "positiontup", None) or _PARAMETER.findall(self.string))
-            check = PacketCheck(", ".join(labels), len(self.string), uses)
+            check = PacketCheck(plan.label, len(self.string), uses)
             # A look-up is sent the same terms as the statement.
             plan.lookups = [check, *plan.lookups, check] if plan.lookups else [check]
 

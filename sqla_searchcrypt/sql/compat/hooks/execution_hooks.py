@@ -17,6 +17,7 @@ from sqlalchemy.exc import StatementError
 
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
@@ -63,13 +64,18 @@ class PlannedContext(_Context):  # type: ignore[misc]
             except Exception as error:
                 connection._handle_dbapi_exception(error, str(compiled), None, None, None)
         except Exception as error:
-            return _Failed(error)
+            return _Failed(refusals.too_deep(compiled.searchcrypt_plan.label, error) or error)
         context._arguments = rest, kw
         # The driver's parameters are built by now, and the ORM reads defaults back from these.
         for name, values in context._plaintext:
             for row, value in zip(context.compiled_parameters, values, strict=True):
                 row[name] = value
         return context
+
+    def handle_dbapi_exception(self, error: BaseException) -> None:
+        super().handle_dbapi_exception(error)
+        if refusal := refusals.too_deep(self.compiled.searchcrypt_plan.label, error):
+            raise refusal from None
 
     def create_cursor(self) -> Any:
         # The first call after the parameters are gathered; defaults, if any, come next.
