@@ -13,14 +13,7 @@ from sqlalchemy import Connection, Table
 from sqla_searchcrypt.rows.failures import Conflict
 from sqla_searchcrypt.rows.key_order import BATCH_SIZE, Batch, batches
 from sqla_searchcrypt.rows.parts import Part
-from sqla_searchcrypt.rows.stored import (
-    Key,
-    Named,
-    StoredTable,
-    Values,
-    mentions,
-    unplanned,
-)
+from sqla_searchcrypt.rows.stored import Key, Named, StoredTable, Values, mentions, unplanned
 from sqla_searchcrypt.rows.transactions import Transactions
 from sqla_searchcrypt.rows.writing import Writer
 

@@ -5,28 +5,10 @@ from contextlib import contextmanager
 from datetime import date, datetime
 from decimal import Decimal
 
-from sqlalchemy import (
-    JSON,
-    BigInteger,
-    Boolean,
-    Date,
-    DateTime,
-    Enum,
-    Float,
-    Numeric,
-    String,
-    Text,
-)
+from sqlalchemy import JSON, BigInteger, Boolean, Date, DateTime, Enum, Float, Numeric, String, Text
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
-from sqla_searchcrypt import (
-    BlindIndex,
-    Encrypted,
-    EncryptedString,
-    OPEInteger,
-    RangeIndex,
-    Scan,
-)
+from sqla_searchcrypt import BlindIndex, Encrypted, EncryptedString, OPEInteger, RangeIndex, Scan
 
 
 class Blood(enum.Enum):

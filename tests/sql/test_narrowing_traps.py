@@ -193,6 +193,20 @@ def test_an_update_that_skips_locked_rows_does_not_wait(pair):
     beside_another(pair, run)
 
 
+@pytest.mark.parametrize("full", [False, True])
+def test_a_page_that_is_outer_joined_keeps_the_rows_of_nulls(pair, full):
+    def run(connection, item, owner):
+        rows = select(item).where(item.c.size > -99).order_by(item.c.size, item.c.n).limit(2)
+        page = rows.subquery()
+        joined = owner.outerjoin(page, page.c.owner_id == owner.c.id, full=full)
+        query = select(owner.c.n, page.c.n, page.c.size.is_distinct_from(7)).select_from(joined)
+        return connection.execute(query.order_by(page.c.size, page.c.n, owner.c.n)).all()
+
+    if full:
+        only_on(pair, "sqlite", "postgresql")
+    agree(pair, run)
+
+
 def test_skip_locked_does_not_reach_into_a_subquery(pair):
     def run(connection, other, item, owner):
         other.execute(select(item.c.n).with_for_update()).all()

@@ -6,11 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from sqla_searchcrypt.columns.arguments import (
-    checked_bits,
-    checked_name,
-    checked_slow,
-)
+from sqla_searchcrypt.columns.arguments import checked_bits, checked_name, checked_slow
 from sqla_searchcrypt.columns.indexes.declaration import ColumnIndex
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError

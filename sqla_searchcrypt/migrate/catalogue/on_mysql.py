@@ -11,13 +11,7 @@ from sqlalchemy import Connection, Table, text
 from sqla_searchcrypt.migrate.catalogue.dependent import CHANGE_IT, DO_WITHOUT, Dependent
 from sqla_searchcrypt.migrate.catalogue.table_text import Part, TableText
 from sqla_searchcrypt.migrate.catalogue.written import written_dependents
-from sqla_searchcrypt.rows.sql_words import (
-    escaped,
-    mentions,
-    program_words,
-    uses,
-    words_of,
-)
+from sqla_searchcrypt.rows.sql_words import escaped, mentions, program_words, uses, words_of
 
 # Each one's kind, schema, name, table and SQL.
 _PROGRAMS = [

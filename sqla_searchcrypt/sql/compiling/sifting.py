@@ -5,22 +5,13 @@ That holds where leaving rows out on fetch is the same as leaving them out in WH
 
 from __future__ import annotations
 
-from sqlalchemy import (
-    BigInteger,
-)
-from sqlalchemy.sql.elements import (
-    ColumnClause,
-)
+from sqlalchemy import BigInteger
+from sqlalchemy.sql.elements import ColumnClause
 
 from sqla_searchcrypt.sql.compiling import doubts, keys
-from sqla_searchcrypt.sql.compiling.carriers import (
-    ColumnCarrier,
-)
+from sqla_searchcrypt.sql.compiling.carriers import ColumnCarrier
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
-from sqla_searchcrypt.sql.compiling.shapes import (
-    directed,
-    unwrapped,
-)
+from sqla_searchcrypt.sql.compiling.shapes import directed, unwrapped
 from sqla_searchcrypt.sql.compiling.targets import Target
 from sqla_searchcrypt.sql.runtime.lookup import Lookup
 from sqla_searchcrypt.sql.runtime.sieves import SiftingLookup

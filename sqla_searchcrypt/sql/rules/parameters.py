@@ -11,9 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import (
-    Integer,
-)
+from sqlalchemy import Integer
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.fields.codecs import Codec
@@ -25,12 +23,7 @@ from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.building.comparators import ORDERING
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling import searching
-from sqla_searchcrypt.sql.compiling.comparisons import (
-    MIRRORED,
-    Comparison,
-    as_bind,
-    operand_of,
-)
+from sqla_searchcrypt.sql.compiling.comparisons import MIRRORED, Comparison, as_bind, operand_of
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.rules.equality import EQUALITIES, equals

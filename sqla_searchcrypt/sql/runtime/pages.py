@@ -53,6 +53,8 @@ class PagedLookup(Lookup):
     """Whether the page is what the user gets, so that its rows can be counted."""
     only_named: bool
     """Whether the statement can select no row but those that are named."""
+    outer: Sequence[int]
+    """The questions of the queries around it, whose outer joins may add a row of NULLs."""
     locks: bool
     writes: bool
 
@@ -71,6 +73,8 @@ class PagedLookup(Lookup):
         if kept:
             _, rows, verdicts = zip(*kept, strict=True)
             self.record(answers, list(zip(*rows, strict=True)), list(zip(*verdicts, strict=True)))
+        for place in self.outer:
+            answers[place].record_nulls()
         if is_partial and self.is_result:
             execution.page_size = sizes[0]
         length_tells = self.is_result and self.only_named and not self.movable
