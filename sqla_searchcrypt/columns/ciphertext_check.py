@@ -20,6 +20,10 @@ from sqla_searchcrypt.sql.compat.bases import ColumnArgument
 _MARK = "searchcrypt ciphertext"
 _SHORTEST_BINARY = 75
 _SHORTEST_TEXT = 61
+# PostgreSQL parses a CHECK anew for each INSERT, so its bytes get one LIKE, known by the pattern.
+_REST = "_" * (_SHORTEST_BINARY - 1) + "%"
+_PATTERN = f"x01{_REST.encode().hex()}"
+_SIGNS = (f"'{_MARK}", f"\\{_PATTERN}'", f"\\001{_REST}'")
 
 
 def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
@@ -30,9 +34,10 @@ def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
     if type_.is_text:
         prefix = type_.searchable.field.backend.prefix.decode()  # type: ignore[attr-defined]
         start, size, shortest = f"'{prefix}'", len(prefix), _SHORTEST_TEXT
+    elif dialect.name == "postgresql":
+        return f"CHECK ({column} LIKE E'\\\\{_PATTERN}')"
     else:
-        start = "decode('01', 'hex')" if dialect.name == "postgresql" else "X'01'"
-        size, shortest = 1, _SHORTEST_BINARY
+        start, size, shortest = "X'01'", 1, _SHORTEST_BINARY
     return (
         f"CHECK ('{_MARK}' <> '' AND length({column}) >= {shortest}"
         f" AND substr({column}, 1, {size}) = {start})"
@@ -43,7 +48,7 @@ def is_ciphertext_check(condition: object) -> bool:
     """Whether this is the condition of such a check, as the database reports it."""
     # Only text, since compiling an expression on an encrypted column may be refused.
     sql = condition.text if isinstance(condition, TextClause) else condition
-    return isinstance(sql, str) and f"'{_MARK}" in sql
+    return isinstance(sql, str) and any(sign in sql for sign in _SIGNS)
 
 
 class _Check(ColumnArgument):
