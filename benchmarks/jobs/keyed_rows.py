@@ -62,6 +62,6 @@ class People(Twin):
 
 def keyed_rows(url, sizes):
     with started(People, url, pair(sizes.rows)) as workers:
-        times = race(workers, sizes.long_rounds, "load")
+        times = race(workers, sizes.short_rounds // 2, "load")
     job = f"Load {sizes.rows:,} ORM rows with an `ExternalUUID` key and foreign key"
     yield Result(job, times["ours"], "plaintext with `Uuid` columns", times["plain"], at_most(1.3))

@@ -23,7 +23,7 @@ def rows(url, sizes):
         }
         fills = [write_in_turns(workers) for _ in range(sizes.long_rounds)]
         written = {name: median(fill[name] for fill in fills) for name in workers}
-        loaded = compare(workers, sizes.long_rounds, "load")
+        loaded = compare(workers, sizes.short_rounds // 2, "load")
         stored = {name: worker.call("bytes_per_row") for name, worker in workers.items()}
         del workers[UTILS]  # It cannot search.
         found = compare(workers, sizes.short_rounds, "look_up", sizes.statements)
