@@ -112,7 +112,7 @@ class Keyring(KeyHolder):
     def master(self, key_id: int) -> bytes:
         """The secret bytes of one key."""
         if key_id not in self._keys:
-            raise self._absent(key_id, f"call set_index_key(models, {self._primary})")
+            raise self._absent(key_id, f"a new index, call set_index_key(models, {self._primary})")
         return self._keys[key_id]
 
     def id_keys(self, key_id: int, table: str, column: str) -> IdSecrets:
@@ -131,16 +131,13 @@ class Keyring(KeyHolder):
                 f" older than the retirement, run `searchcrypt retire {key_id}` again on the old"
                 f" ring, with all models. Only if it is new, give it key_id={self._primary}."
             )
-        raise self._absent(key_id, f"give the column key_id={self._primary}")
+        raise self._absent(key_id, f"a new column, give it key_id={self._primary}")
 
     def _absent(self, key_id: int, for_new_use: str) -> KeyUnavailable:
         state = "retired, and so " if checked_id(key_id) in self.retired else ""
         advice = "Add it from where the application, or a backup, has it; a new key will not do."
         if key_id < self._primary:
-            advice = (
-                "If rows, indexes or ids still use it, put it back. Only for something new,"
-                f" {for_new_use}."
-            )
+            advice = f"If rows, indexes or ids still use it, put it back. Only for {for_new_use}."
         return KeyUnavailable(
             f"Key {key_id} is {state}not in the key ring, whose ids are"
             f" {', '.join(map(str, self._keys))}. {advice}"

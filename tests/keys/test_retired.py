@@ -77,3 +77,8 @@ def test_a_ring_too_long_to_read_is_not_written():
         text_without(
             Keyring({1: KEY_1, 2: KEY_2}), 1, [(IdColumn(1, f"t{n}", "id")) for n in range(600)]
         )
+
+
+def test_a_new_tenant_is_not_told_to_move_the_ids_of_all():
+    with pytest.raises(KeyUnavailable, match="Only for a new column, give it key_id=2"):
+        Keyring({2: KEY_2}).id_keys(1, "patient", "id")
