@@ -12,6 +12,7 @@ from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
+from sqlalchemy.sql.elements import Grouping
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.types import Encrypted
@@ -26,6 +27,7 @@ from sqla_searchcrypt.migrate.obstacles import Replacement, refuse
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps import ddl, inline_constraints, revision
 from sqla_searchcrypt.migrate.steps.filling import (
+    Clearing,
     Constant,
     Convert,
     Indexing,
@@ -245,6 +247,11 @@ def fill_index(
         ddl.refuse_other_settings(reflected, [terms])
         preflight.check_filling(step, [terms.column])
         with step.committing():
+            if terms.unique:
+                # One row's stale term may be just the one that another row needs.
+                filled = sa.column(terms.column).is_not(None)
+                among = filled if where is None else sa.and_(Grouping(where), filled)
+                Passes(reflected, Clearing(terms), where=among).fill(step.connection)
             Passes(reflected, Indexing(terms), where=where).fill(step.connection)
 
     run_step("fill_index", table, schema, terms.column, work, repeatable=True)

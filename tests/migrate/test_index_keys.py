@@ -56,6 +56,18 @@ def test_two_moves_up_and_down_again(project):
         assert_works(project)
 
 
+def test_a_unique_value_that_the_previous_release_gave_to_another_row(project):
+    email = "Column('email', EncryptedString(), BlindIndex(unique=True))"
+    migrate(project, model("1", email))
+    previous = project.models.patient
+    migrate(project, model("1, moving_to=2", email))
+    project.insert([ROWS[0] | {"email": "e2"}, ROWS[1] | {"email": "e1"}, *ROWS[2:]])
+    for row in (ROWS[0] | {"email": "spare"}, ROWS[1], ROWS[0]):
+        project.execute(previous.update().where(previous.c.id == row["id"]).values(row))
+    migrate(project, model("2, moving_from=1", email))
+    assert_works(project)
+
+
 @pytest.mark.parametrize("stage", ["1, moving_to=2", "2, moving_from=1", "2"])
 def test_a_table_is_created_and_a_column_encrypted_at_each_stage(sqlite_project, stage):
     migrate(sqlite_project, model(stage))

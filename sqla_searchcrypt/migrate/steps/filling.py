@@ -158,6 +158,14 @@ class Indexing:
         return [None if term == row[-1] else (term,) for row, term in zip(rows, terms, strict=True)]
 
 
+class Clearing(Indexing):
+    """Sets one index's stale terms to NULL."""
+
+    def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
+        found = zip(rows, super().compute(rows, trust_terms), strict=True)
+        return [(None,) if new and row[-1] is not None else None for row, new in found]
+
+
 @dataclass
 class Passes:
     """Runs a Move or an Indexing over a table."""
