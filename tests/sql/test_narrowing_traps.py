@@ -207,6 +207,17 @@ def test_a_page_that_is_outer_joined_keeps_the_rows_of_nulls(pair, full):
     agree(pair, run)
 
 
+def test_a_correlated_subquery_sees_the_rows_of_nulls_beside_a_page(pair):
+    def run(connection, item, owner):
+        page = select(item).order_by(item.c.size, item.c.n).limit(2).offset(9).subquery()
+        other = exists().select_from(owner.alias()).where(page.c.size.is_distinct_from(7))
+        joined = owner.outerjoin(page, page.c.owner_id == owner.c.id)
+        query = select(owner.c.n).select_from(joined).where(other.correlate(page))
+        return connection.execute(query.order_by(owner.c.n)).all()
+
+    agree(pair, run)
+
+
 def test_skip_locked_does_not_reach_into_a_subquery(pair):
     def run(connection, other, item, owner):
         other.execute(select(item.c.n).with_for_update()).all()

@@ -132,7 +132,7 @@ def _page(
         movable=len(movable),
         is_result=scope.depth == 1 and not scope.extremes,
         only_named=any(ask.is_rank for ask in asks) or any(c.only_named for c in conditions),
-        outer=[place for place, ask in enumerate(asks) if ask.scope.depth < scope.depth],
+        outer=[place for place, ask in enumerate(asks) if scope not in ask.scope.outwards()],
         locks=bool(lock),
         writes=target.lock.writes,
     )

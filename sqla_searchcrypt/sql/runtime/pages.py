@@ -54,7 +54,7 @@ class PagedLookup(Lookup):
     only_named: bool
     """Whether the statement can select no row but those that are named."""
     outer: Sequence[int]
-    """The questions of the queries around it, whose outer joins may add a row of NULLs."""
+    """The questions asked outside it, where an outer join may have added a row of NULLs."""
     locks: bool
     writes: bool
 
