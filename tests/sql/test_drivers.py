@@ -4,7 +4,7 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from sqlalchemy import select
+from sqlalchemy import Integer, bindparam, func, select
 from sqlalchemy.exc import ProgrammingError
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import Session
@@ -15,7 +15,14 @@ from tests.sql import test_twin_writes as writes
 from tests.support import databases
 from tests.support.contents import assert_same_after
 from tests.support.models import Base, Clinic, Patient
+from tests.support.pairs import Pair
 from tests.support.twins import Twins
+
+AWKWARD = [
+    lambda t: select(t.c.x).where(t.c.id.in_([1, 2, 3]), t.c.id % 2 == 1).order_by(t.c.x),
+    lambda t: select(func.count()).where(t.c.x > 3, t.c.id % 2 == 1).group_by(t.c.id),
+    lambda t: select(t.c.x).where(t.c.id > bindparam("a~b", 1)).order_by(t.c.x),
+]
 
 
 def compare_everything(engine):
@@ -31,6 +38,10 @@ def compare_everything(engine):
         assert_same_after(twins, action)
     for build in scans.ORDERED.values():
         twins.assert_same_rows(lambda t, b=build: b(t, t.Person), ordered=True)
+    pair = Pair(engine, Integer(), scanned=True)
+    pair.write(5, 3, 9, 3, 7)
+    for build in AWKWARD:
+        assert pair.agreed(build)
 
 
 @pytest.mark.parametrize(

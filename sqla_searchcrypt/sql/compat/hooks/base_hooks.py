@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 else:
     _Compiler = object
 
-_PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)([^)\]~]+)")
+_PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)(.+?)(?:[)\]]|~~)")
 
 
 class Hooks(_Compiler):  # type: ignore[misc]
@@ -88,9 +88,11 @@ class Hooks(_Compiler):  # type: ignore[misc]
 
     def _process_positional(self) -> None:
         # pg8000 numbers each %s afresh, so PostgreSQL would not know a key of GROUP BY or
-        # DISTINCT ON where it is repeated. It passes $1 through.
-        is_ours = "_sql" in vars(self) and self._sql.is_protected
-        if is_ours and self.dialect.driver == "pg8000" and not self.isinsert:
+        # DISTINCT ON where it is repeated. It passes $1 through, but may take it for the start of
+        # a quoted string, and then no longer turns %% into %.
+        is_ours = "_sql" in vars(self) and self._sql.is_protected and not self.isinsert
+        has_keys = is_ours and ("GROUP BY" in self.string or "DISTINCT" in self.string)
+        if has_keys and self.dialect.driver == "pg8000" and "%%" not in self.string:
             self._numeric_binds, self._numeric_binds_identifier_char = True, "$"
             self._process_numeric()
         else:
