@@ -121,6 +121,7 @@ RAW_KEYS = {
     "a list": lambda t: select(t.c.id).order_by(text("x DESC, id")),
     "a page": lambda t: select(t.c.id).order_by(text(f"{t.name}.x asc, id desc")).limit(4),
     "a position": lambda t: select(t.c.x).order_by(text("1 desc")),
+    "capitals": lambda t: select(t.c.id).order_by(text(f"{t.name.upper()}.X, id")),
     "a label": lambda t: select(t.c.x.label("y")).order_by(desc(text("y"))),
     "a label that hides it": lambda t: select((-t.c.id).label("x")).order_by(text("x")),
     "a literal column": lambda t: select(t.c.x).order_by(literal_column("x desc")),
@@ -148,6 +149,9 @@ UNSPELLED_KEYS = {
     "a function": lambda t: select(t.c.id).order_by(text("abs(x)")),
     "a group": lambda t: select(func.count()).select_from(t).group_by(literal_column("x % 2")),
     "a window": lambda t: select(func.rank().over(order_by=text("x"))).select_from(t),
+    "a position in a list": lambda t: select(t.c.x).order_by(text("1 desc, id + 1")),
+    "a position in a rollup": lambda t: select(t.c.x).group_by(text("ROLLUP(1)")),
+    "the same as a function": lambda t: select(t.c.x).group_by(func.rollup(literal_column("1"))),
     "a union": lambda t: union_all(select(t.c.x), select(t.c.x)).order_by(text("x")),
     "a union's position": lambda t: union_all(select(t.c.x), select(t.c.x)).order_by(text("1")),
 }
@@ -161,6 +165,7 @@ def test_a_raw_key_that_would_compute_on_ciphertext_is_refused(engine):
             pair.own(build)
     assert pair.agreed(lambda t: select(t.c.id).order_by(text("x IS NULL, id"))) == [1, 3, 2]
     pair.agreed(lambda t: select(t.c.id).group_by(t.c.id).order_by(text("count(x), id")))
+    pair.agreed(lambda t: select(t.c.x).order_by(text("coalesce(id, 1, 1), id + 1")))
 
 
 def test_what_nests_too_deeply_for_an_old_sqlite_is_refused(engine):

@@ -16,7 +16,7 @@ from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compiling import searching
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
-from sqla_searchcrypt.sql.compiling.shapes import directed, redirected
+from sqla_searchcrypt.sql.compiling.shapes import call_in, directed, redirected
 
 _NAME = r"""["`]?(\w+)["`]?"""
 _KEY = re.compile(
@@ -31,6 +31,9 @@ _HARMLESS = re.compile(
     re.IGNORECASE,
 )
 _REFERENCE = re.compile(rf"""(?<![\w.:"`])(?:{_NAME}\.)?{_NAME}(?![\w"`]|\s*[(.])""")
+_POSITION = re.compile(r"\s*(\d+)(?:\s+(?:asc|desc|nulls|collate|with)\b.*)?\s*", re.I | re.S)
+_SETS = re.compile(r"\b(?:rollup|cube|grouping\s+sets)\s*\(", re.IGNORECASE)
+_BRACKETED = re.compile(r"'[^']*'|\([^()']*\)")
 _MODIFIERS = {
     "asc": operators.asc_op,
     "desc": operators.desc_op,
@@ -74,21 +77,38 @@ def refuse_unspelled(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
     for raw in filter(None, (_raw(directed(key)[0]) for key in keys)):
         if re.search(r"\bselect\b", raw, re.IGNORECASE):
             continue
-        plain = _HARMLESS.sub(" ", raw)
-        is_position = all(map(_KEY.fullmatch, raw.split(",")))
-        for table, name in _REFERENCE.findall(plain):
-            if name.isdecimal() and not (is_position and sql.scope.branches):
-                continue
-            value = _value(sql, table or None, name)
-            if found := value is not None and (searching.subject(sql, value) or sql.reading(value)):
-                way_out = "use the Table's column or the attribute"
-                raise refusals.operation(found.label, "its name in a key of raw SQL", way_out)
+        for table, name in _REFERENCE.findall(_HARMLESS.sub(" ", raw)):
+            if not name.isdecimal():
+                _refuse(sql, _value(sql, table or None, name), "name")
+
+
+def refuse_positions(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
+    """As in GROUP BY 2, day + 1. Not for a window's keys, where a number is a constant."""
+    for key in keys:
+        bare = directed(key)[0]
+        name, arguments = call_in(bare)
+        if name in ("rollup", "cube", "grouping sets", "grouping_sets"):
+            refuse_positions(sql, arguments)
+        raw = _raw(bare) or ""
+        if _SETS.search(raw):
+            raw = _SETS.sub(" ", raw).replace("(", " ").replace(")", " ")
+        while _BRACKETED.search(raw):
+            raw = _BRACKETED.sub("_", raw)
+        for match in filter(None, map(_POSITION.fullmatch, raw.split(","))):
+            _refuse(sql, _value(sql, None, match[1]), "position")
+
+
+def _refuse(sql: Compilation, value: Any, how: str) -> None:
+    if found := value is not None and (searching.subject(sql, value) or sql.reading(value)):
+        way_out = "use the Table's column or the attribute"
+        raise refusals.operation(found.label, f"its {how} in a key of raw SQL", way_out)
 
 
 def _value(sql: Compilation, table: str | None, name: str) -> Any:
     """As in SQL, a name means an output if it can, and otherwise a column of the FROM clause."""
     sources = sql.compiler.stack[-1]["asfrom_froms"]
-    tables = (s for s in sources if s.named_with_column and table in (None, s.name))
+    named = (source for source in sources if source.named_with_column)
+    tables = (source for source in named if table is None or table.lower() == source.name.lower())
     scope = sql.scope
     while scope.branches:
         scope = scope.branches[0]

@@ -37,8 +37,10 @@ class SetOperations(Rule):
                     way_out = "select the primary key of one table too, or use union_all()"
                     raise refusals.operation(first.label, name, way_out)
         clauses = private.select_clauses(scope.statement)
-        raw_keys.refuse_unspelled(sql, (*clauses["order_by"], *clauses["group_by"]))
-        for key in (*clauses["order_by"], *clauses["group_by"]):
+        given = (*clauses["order_by"], *clauses["group_by"])
+        raw_keys.refuse_unspelled(sql, given)
+        raw_keys.refuse_positions(sql, given)
+        for key in given:
             if carrier := sql.carrier(keys.named(sql, directed(key)[0])):
                 what = f"sorting or grouping a {name}"
                 raise refusals.operation(carrier.label, what, "select from its .subquery()")

@@ -77,6 +77,7 @@ class SelectHooks(FilterHooks):
         scope.order_by = raw_keys.spelled_out(sql, flattened(select._order_by_clauses))
         raw_keys.refuse_computed(sql, (*scope.order_by, *select._having_criteria))
         raw_keys.refuse_unspelled(sql, (*scope.group_by, *scope.order_by))
+        raw_keys.refuse_positions(sql, (*scope.group_by, *scope.order_by))
         if scope.wanted is None and all(
             s.branches for s in scope.outwards() if s.parent and s is not scope
         ):
