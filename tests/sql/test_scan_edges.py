@@ -168,6 +168,21 @@ def test_a_raw_key_that_would_compute_on_ciphertext_is_refused(engine):
     pair.agreed(lambda t: select(t.c.x).order_by(text("coalesce(id, 1, 1), id + 1")))
 
 
+def test_a_rollup_that_takes_in_an_encrypted_key_is_refused(engine):
+    if engine.name not in ("mysql", "mariadb"):
+        pytest.skip("elsewhere a rollup lists its own keys")
+    pair = Pair(engine, Integer(), scanned=True)
+    pair.write(5, 3, 5)
+    for build in (
+        lambda t: select(t.c.x, func.count()).group_by(t.c.x).suffix_with("WITH ROLLUP"),
+        lambda t: select(t.c.x, func.count()).group_by(t.c.x, func.rollup(t.c.id)),
+        lambda t: select(t.c.x, func.count()).group_by(t.c.x, text("id WITH ROLLUP")),
+    ):
+        with pytest.raises(UnsupportedQuery, match=r"\.x\b.*WITH ROLLUP"):
+            pair.own(build)
+    assert pair.agreed(lambda t: select(func.max(t.c.x)).group_by(func.rollup(t.c.id)))[-1] == 5
+
+
 def test_what_nests_too_deeply_for_an_old_sqlite_is_refused(engine):
     if engine.name != "sqlite" or sqlite3.sqlite_version_info >= (3, 46):
         pytest.skip("only that has the limit")

@@ -212,6 +212,11 @@ def prefixes(select: Any) -> str:
     return " ".join(getattr(prefix, "text", "") for prefix, _ in select._prefixes)
 
 
+def suffixes(select: Any) -> str:
+    """The text that `suffix_with()` puts at the end."""
+    return " ".join(getattr(suffix, "text", "") for suffix, _ in select._suffixes)
+
+
 def row_lock(statement: Any) -> Any:
     """The FOR UPDATE of a SELECT, if any."""
     return getattr(statement, "_for_update_arg", None)

@@ -7,15 +7,21 @@ SELECT min(name), count(*) … GROUP BY name_bidx
 from __future__ import annotations
 
 import operator
+import re
 
-from sqlalchemy import ClauseElement
+from sqlalchemy import ClauseElement, TextClause
+from sqlalchemy.sql import visitors
 
+from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compiling import keys
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compiling import keys, searching
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.scopes import Scope
-from sqla_searchcrypt.sql.compiling.shapes import without_distinct
+from sqla_searchcrypt.sql.compiling.shapes import call_in, without_distinct
+
+_ROLLUP = re.compile(r"\brollup\b", re.IGNORECASE)
 
 
 class Grouping(Rule):
@@ -24,12 +30,34 @@ class Grouping(Rule):
         values = [keys.named(sql, key) for key in given]
         found: list[ClauseElement] = []
         for key, value in zip(given, values, strict=True):
-            found += keys.for_grouping(sql, value, values, "GROUP BY") or [key]
+            found += _instead(sql, scope, value, values) or [key]
         if given and private.select_clauses(scope.statement)["having"]:
             # MariaDB's HAVING sees only what is selected or grouped, and terms are not selected.
             for output in scope.outputs:
                 carrier = sql.output_carrier(output)
                 if carrier and carrier.key_positions(values) is not None:
-                    found += keys.for_grouping(sql, without_distinct(output), values, "GROUP BY")
+                    found += _instead(sql, scope, without_distinct(output), values)
         scope.is_rearranged |= len(found) > len(given) or any(map(operator.is_not, given, found))
         scope.group_by = found
+
+
+def _instead(
+    sql: Compilation, scope: Scope, value: ClauseElement, among: list[ClauseElement]
+) -> list[Expression]:
+    found = keys.for_grouping(sql, value, among, "GROUP BY")
+    if found and _rolls_up(sql, scope) and (subject := searching.subject(sql, value)):
+        # A total would show one of its rows' values for NULL, and each term would add a level.
+        way_out = "group without it, and add up the totals in Python"
+        raise refusals.operation(subject.label, "GROUP BY … WITH ROLLUP", way_out)
+    return found
+
+
+def _rolls_up(sql: Compilation, scope: Scope) -> bool:
+    """On MariaDB and MySQL a rollup takes in every key, however it is written."""
+    if sql.flavour.name != "mysql":
+        return False
+    parts = [part for key in scope.group_by for part in visitors.iterate(key)]
+    texts = (part.text for part in parts if isinstance(part, TextClause))
+    literals = (str(part) for part in parts if getattr(part, "is_literal", False))
+    written = " ".join([private.suffixes(scope.statement), *texts, *literals])
+    return bool(_ROLLUP.search(written)) or any(call_in(part)[0] == "rollup" for part in parts)
