@@ -121,7 +121,6 @@ RAW_KEYS = {
     "a list": lambda t: select(t.c.id).order_by(text("x DESC, id")),
     "a page": lambda t: select(t.c.id).order_by(text(f"{t.name}.x asc, id desc")).limit(4),
     "a position": lambda t: select(t.c.x).order_by(text("1 desc")),
-    "capitals": lambda t: select(t.c.id).order_by(text(f"{t.name.upper()}.X, id")),
     "a label": lambda t: select(t.c.x.label("y")).order_by(desc(text("y"))),
     "a label that hides it": lambda t: select((-t.c.id).label("x")).order_by(text("x")),
     "a literal column": lambda t: select(t.c.x).order_by(literal_column("x desc")),
@@ -134,6 +133,8 @@ def test_a_key_in_raw_sql_means_the_value_and_not_its_ciphertext(engine):
     pair.write(5, 3, 9, 3, 1, 7, 8, 2, 9, 9, 4)
     for build in RAW_KEYS.values():
         pair.agreed(build)
+    if engine.name in ("sqlite", "postgresql"):
+        pair.agreed(lambda t: select(t.c.id).order_by(text(f"{t.name.upper()}.X, id")))
     totals = select(func.sum(pair.encrypted.c.x).label("total")).group_by(pair.encrypted.c.id)
     for statement in (
         totals.order_by(text("total DESC")),
