@@ -9,7 +9,9 @@ from sqlalchemy.engine.interfaces import CacheStats
 
 from sqla_searchcrypt import BlindIndex, EncryptedString, InvalidValue, OPEInteger, UnsupportedQuery
 from sqla_searchcrypt.crypto.kernels import switched_off
+from sqla_searchcrypt.sql.runtime import lookup, pages
 from tests.support.databases import captured
+from tests.support.pairs import Pair
 
 metadata = MetaData()
 items = Table(
@@ -88,6 +90,28 @@ def test_a_hundred_thousand_matches(connection):
     assert connection.scalar(count.where(yes)) == 100_000
     assert connection.scalar(count.where(~yes)) == 2000
     assert connection.execute(update(votes).where(yes).values(counted=1)).rowcount == 100_000
+
+
+@pytest.mark.parametrize("distinct", [1, 1000])
+def test_a_deep_page_is_not_sorted_again_for_each_batch(engine, monkeypatch, distinct):
+    pair, sorted_rows, trimmed = (
+        Pair(engine, Integer(), scanned=True),
+        [],
+        pages.PagedLookup._trimmed,
+    )
+    with engine.begin() as connection:
+        for table in pair.tables:
+            connection.execute(insert(table), [{"x": n * 7 % distinct} for n in range(1000)])
+
+    def counted(self, found, needed):
+        sorted_rows.append(len(found))
+        return trimmed(self, found, needed)
+
+    monkeypatch.setattr(pages.PagedLookup, "_trimmed", counted)
+    for module in (lookup, pages):
+        monkeypatch.setattr(module, "BATCH_SIZE", 10)
+    pair.agreed(lambda t: select(t.c.id).order_by(t.c.x, t.c.id).limit(5).offset(400))
+    assert sum(sorted_rows) < 5000
 
 
 def test_ten_thousand_values_in_a_list(connection):

@@ -100,17 +100,23 @@ class PagedLookup(Lookup):
             if size is not None and (size > limit or (ranking and not ranking.after_other_keys)):
                 size = None
             kept: list[Match] = []
-            count = total = 0
+            count, total, due = 0, 0, needed
             for batch in self._read(size, row, execution):
                 found, passed = self._matches(batch, answers, needed)
                 count, total = count + len(batch), total + passed
-                kept = self._trimmed(kept + found, needed)
+                kept += found
+                # To trim after each batch would take quadratic time for a deep page, or many ties.
+                if len(kept) < due and count != size:
+                    continue
+                kept = self._trimmed(kept, needed)
+                due = max(needed, 2 * len(kept))
                 # With a ranking, the rows that tie on the other keys must all have been read.
                 is_cut = ranking and any(match[1][-1] == batch[-1][-1] for match in kept)
                 has_more = size is not None and (count == size or len(batch) == BATCH_SIZE)
                 if has_more and len(kept) >= needed and not is_cut:
                     return kept, size, True
             if size is None or count < size:
+                kept = self._trimmed(kept, needed)
                 return kept, size, len(kept) < total
             size = None if size == limit else min(size * (2 if self.locks else _GROWTH), limit)
 
