@@ -151,6 +151,7 @@ UNSPELLED_KEYS = {
     "a group": lambda t: select(func.count()).select_from(t).group_by(literal_column("x % 2")),
     "a window": lambda t: select(func.rank().over(order_by=text("x"))).select_from(t),
     "a position in a list": lambda t: select(t.c.x).order_by(text("1 desc, id + 1")),
+    "a position in brackets": lambda t: select(t.c.x).order_by(text("(1) desc")),
     "a position in a rollup": lambda t: select(t.c.x).group_by(text("ROLLUP(1)")),
     "the same as a function": lambda t: select(t.c.x).group_by(func.rollup(literal_column("1"))),
     "a union": lambda t: union_all(select(t.c.x), select(t.c.x)).order_by(text("x")),
@@ -167,6 +168,17 @@ def test_a_raw_key_that_would_compute_on_ciphertext_is_refused(engine):
     assert pair.agreed(lambda t: select(t.c.id).order_by(text("x IS NULL, id"))) == [1, 3, 2]
     pair.agreed(lambda t: select(t.c.id).group_by(t.c.id).order_by(text("count(x), id")))
     pair.agreed(lambda t: select(t.c.x).order_by(text("coalesce(id, 1, 1), id + 1")))
+
+
+@pytest.mark.filterwarnings("ignore:Passing expression to ``distinct``")
+def test_a_raw_key_of_distinct_on_means_the_value_too(engine):
+    if engine.name != "postgresql":
+        pytest.skip("only PostgreSQL has DISTINCT ON")
+    pair = Pair(engine, Integer(), scanned=True)
+    pair.write(5, 3, 5)
+    assert pair.agreed(lambda t: select(t.c.x).distinct(text("1")).order_by(t.c.x)) == [3, 5]
+    with pytest.raises(UnsupportedQuery, match=r"\.x\b.*raw SQL"):
+        pair.own(lambda t: select(t.c.x).distinct(text("abs(x)")))
 
 
 def test_a_rollup_that_takes_in_an_encrypted_key_is_refused(engine):

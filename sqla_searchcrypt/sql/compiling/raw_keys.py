@@ -92,6 +92,7 @@ def refuse_positions(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
         raw = _raw(bare) or ""
         if _SETS.search(raw):
             raw = _SETS.sub(" ", raw).replace("(", " ").replace(")", " ")
+        raw = re.sub(r"\((\s*\d+\s*)\)", r" \1 ", raw)
         while _BRACKETED.search(raw):
             raw = _BRACKETED.sub("_", raw)
         for match in filter(None, map(_POSITION.fullmatch, raw.split(","))):

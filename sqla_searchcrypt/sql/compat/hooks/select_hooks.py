@@ -114,7 +114,10 @@ class SelectHooks(FilterHooks):
     def _distinct_on_terms(self, element: Any) -> Any:
         if not element._distinct_on:
             return element
-        sql, given = self._sql, element._distinct_on
+        sql = self._sql
+        given = raw_keys.spelled_out(sql, element._distinct_on)
+        raw_keys.refuse_unspelled(sql, given)
+        raw_keys.refuse_positions(sql, given)
         found = tuple(keys.rewritten(sql, key, keys.identity_of, "DISTINCT ON") for key in given)
         return private.edited(element, _distinct_on=found)
 
