@@ -94,11 +94,8 @@ def test_a_hundred_thousand_matches(connection):
 
 @pytest.mark.parametrize("distinct", [1, 1000])
 def test_a_deep_page_is_not_sorted_again_for_each_batch(engine, monkeypatch, distinct):
-    pair, sorted_rows, trimmed = (
-        Pair(engine, Integer(), scanned=True),
-        [],
-        pages.PagedLookup._trimmed,
-    )
+    pair = Pair(engine, Integer(), scanned=True)
+    sorted_rows, trimmed = [], pages.PagedLookup._trimmed
     with engine.begin() as connection:
         for table in pair.tables:
             connection.execute(insert(table), [{"x": n * 7 % distinct} for n in range(1000)])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import operator
 import re
+from typing import Any
 
 from sqlalchemy import ClauseElement, TextClause
 from sqlalchemy.sql import visitors
@@ -56,7 +57,7 @@ def _rolls_up(sql: Compilation, scope: Scope) -> bool:
     """On MariaDB and MySQL a rollup takes in every key, however it is written."""
     if sql.flavour.name != "mysql":
         return False
-    parts = [part for key in scope.group_by for part in visitors.iterate(key)]
+    parts: list[Any] = [part for key in scope.group_by for part in visitors.iterate(key)]
     texts = (part.text for part in parts if isinstance(part, TextClause))
     literals = (str(part) for part in parts if getattr(part, "is_literal", False))
     written = " ".join([private.suffixes(scope.statement), *texts, *literals])
