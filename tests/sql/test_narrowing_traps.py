@@ -68,6 +68,11 @@ def aggregate_of_the_outer_select(item, owner):
     return select(func.count(), inner.correlate(owner).scalar_subquery()).select_from(owner)
 
 
+def page_that_a_subquery_aggregates(item, owner):
+    count = select(func.count(item.c.n)).correlate(item).scalar_subquery()
+    return select(count).select_from(item).where(has_a(item)).limit(1)
+
+
 def or_in_a_literal_column(item, owner):
     return select(item.c.n).where(literal_column("n = 1 OR n") == 3, has_a(item), item.c.n > 1)
 
@@ -94,6 +99,7 @@ def other_outputs_than_the_subquery(item, owner):
         having_of_no_rows,
         cte_first_used_where_nothing_passes,
         aggregate_of_the_outer_select,
+        page_that_a_subquery_aggregates,
         or_in_a_literal_column,
         or_as_an_operator,
         or_in_a_lambda,

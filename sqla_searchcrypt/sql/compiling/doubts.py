@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sqlalchemy import Alias, ClauseElement, FromClause, Select, SelectBase, Subquery, Table
@@ -78,6 +78,14 @@ def is_doubtful(element: ClauseElement) -> bool:
 def may_summarise(output: ClauseElement) -> bool:
     """Whether selecting it could merge rows, multiply them or look at others."""
     return any(_is_doubtful(part, _SCALARS) for part in _parts(output))
+
+
+def aggregated(elements: Iterable[ClauseElement]) -> Iterator[list[FromClause]]:
+    """For each aggregate in them, the tables of the columns that it takes."""
+    for part in (part for element in elements for part in _parts(element)):
+        if call_in(part)[0] in AGGREGATES:
+            columns = (inner for inner in _parts(part) if isinstance(inner, ColumnClause))
+            yield [column.table for column in columns if column.table is not None]
 
 
 def may_spill(condition: ClauseElement) -> bool:

@@ -97,6 +97,11 @@ class SelectHooks(FilterHooks):
         scope.summarises |= bool(is_odd or scope.group_by or having or private.is_distinct(select))
         scope.has_plain_clauses = not scope.summarises
         scope.summarises |= any(map(doubts.may_summarise, parts))
+        # An aggregate of none but an outer SELECT's columns is an aggregate of that SELECT.
+        for tables in doubts.aggregated((*parts, *having, *select._where_criteria)):
+            owners = {source.scope for source in map(scope.source_of, tables) if source}
+            for owner in () if scope in owners else owners:
+                owner.summarises = True
         lock = private.row_lock(select)
         if lock is not None:
             scope.note_lock(lock, sql.flavour.locks_by_name)
