@@ -170,3 +170,26 @@ def test_a_new_column_is_filled_with_its_converted_default(project):
     row = {"plan": "free", "notes": [], "price": D("2.5"), "code": "#a", "host": ip_address("::1")}
     assert project.rows() == [row | {"id": n} for n in (1, 2)]
     assert project.ids(project.models.patient.c.price > 2) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("database_name", "type_", "sound", "altered"),
+    [
+        ("sqlite", "Boolean", "1", "'f'"),
+        ("postgresql", "Interval", "'400 days'", "'1 month'"),
+        ("mariadb", "Time", "'23:59:59'", "'25:00:00'"),
+        ("mysql", "Time", "'00:00:00'", "'-01:00:00'"),
+    ],
+    indirect=["database_name"],
+)
+def test_a_value_that_its_own_type_misreads_stops(project, type_, sound, altered):
+    project.migrate_to(table(f"Column('v', {type_})"))
+    project.run_sql(f"INSERT INTO patient VALUES (1, {sound}), (2, NULL), (3, {altered})")
+    before = project.rows()
+    project.declare(table(f"Column('v', Encrypted({type_}))"))
+    project.autogenerate()
+    with pytest.raises(CommandError, match=r"id = 3: patient\.v: .* reads it as another value"):
+        project.upgrade()
+    project.edit_script("existing=", "convert=lambda value: value, existing=")
+    project.upgrade()
+    assert project.rows() == before

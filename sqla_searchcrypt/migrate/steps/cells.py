@@ -10,7 +10,7 @@ import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from decimal import Decimal
 from typing import Any, Protocol
 from uuid import UUID
@@ -18,18 +18,23 @@ from uuid import UUID
 from sqlalchemy import (
     ARRAY,
     JSON,
+    Boolean,
     Column,
     DateTime,
     Double,
     Float,
+    Interval,
     Numeric,
     String,
     Text,
+    Time,
     cast,
     column,
+    func,
     literal_column,
+    type_coerce,
 )
-from sqlalchemy.dialects import mysql
+from sqlalchemy.dialects import mysql, postgresql
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
@@ -46,6 +51,7 @@ Bound = Mapping[str, Any]
 """One row's stored values of the plain columns that either side is bound to."""
 
 _UNREADABLE = object()
+_ALTERED = object()
 # Where a database has no intervals, SQLAlchemy stores the moment that long after this one.
 _EPOCH = datetime(1970, 1, 1)
 
@@ -129,12 +135,21 @@ class PlainCell:
             return column(name, _AsText(is_array=isinstance(self._type, ARRAY)))
         if isinstance(self._type, mysql.FLOAT) and self._kind == "float":
             return column(name, _Single())
-        return column(name, _Lenient(self._type, self._unrounded))
+        lenient = _Lenient(self._type, self._unrounded)
+        is_interval = isinstance(self._type, (Interval, postgresql.INTERVAL))
+        if self._unrounded and is_interval and self._type.native:  # type: ignore[attr-defined]
+            return column(name, lenient.with_variant(_WithoutMonths(), "postgresql"))
+        return column(name, lenient)
 
     def writer(self, name: str) -> Named:
         return column(name, _JsonCell() if isinstance(self._type, JSON) else self._type)
 
     def value(self, stored: Any, bound: Bound) -> Any:
+        if stored is _ALTERED:
+            raise InvalidValue(
+                f"{self._label}: its type, {type(self._type).__name__}, reads it as another value,"
+                " which convert=lambda value: value accepts"
+            )
         value = self._parsed(stored)
         if value is _UNREADABLE:
             raise InvalidValue(
@@ -214,6 +229,7 @@ class _Lenient(TypeDecorator[Any]):
 
     def __init__(self, type_: TypeEngine[Any], unrounded: bool) -> None:
         self.impl = type_
+        self._may_alter = unrounded and isinstance(type_, (Boolean, Time))
         self._unrounded = unrounded and isinstance(type_, Numeric)
         self._is_char = is_char(type_)
 
@@ -228,12 +244,35 @@ class _Lenient(TypeDecorator[Any]):
         def read(stored: Any) -> Any:
             with suppress(Exception):
                 value: Any = process(stored)
+                if self._may_alter and _is_altered(stored, value):
+                    return _ALTERED
                 # SQLite keeps digits past the scale, which the type would round away.
                 is_rounded = self._unrounded and type(stored) is float and float(value) != stored
                 return Decimal(repr(stored)) if is_rounded else value
             return _UNREADABLE
 
         return read
+
+
+def _is_altered(stored: Any, value: Any) -> bool:
+    """MySQL's TIME is read modulo a day, and SQLite's BOOLEAN as True even where it holds 'f'."""
+    if isinstance(value, time) and isinstance(stored, timedelta):
+        return stored.days != 0
+    return value is True and stored != 1
+
+
+class _WithoutMonths(TypeDecorator[Any]):
+    """PostgreSQL keeps an interval's months apart, and drivers turn them into days."""
+
+    impl = postgresql.ARRAY(postgresql.INTERVAL)
+    cache_ok = True
+
+    def column_expression(self, stored: Any) -> Any:
+        months = func.date_trunc(literal_column("'month'"), stored)
+        return type_coerce(postgresql.array([stored, months]), self)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return _ALTERED if value[1] else value[0]
 
 
 class _Single(TypeDecorator[float]):
