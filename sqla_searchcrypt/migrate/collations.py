@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
 from typing import Any
 
 from sqlalchemy import Column, Connection, cast, column, false, func, select, table
@@ -16,8 +17,10 @@ from sqlalchemy.types import Enum, String
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.indexes.blind import BlindTerms
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate.catalogue import dependents_of
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 from sqla_searchcrypt.migrate.reflected import is_char
+from sqla_searchcrypt.rows.sql_words import mentions, words_of
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
 _CASE, _ACCENTS, _SPACES = "case", "accents", "trailing spaces"
@@ -65,10 +68,33 @@ def _obstacles(survey: Survey, stored: Column[Any], new: Encrypted) -> Iterator[
             _CHOICES,
             stops=not survey.at_upgrade and (not is_slight or _ends_in_spaces(connection, plain)),
         )
+    elif not survey.at_upgrade and (rule := _unique_in_any_case(survey, stored.name)):
+        # With none that is unique, a UniqueConstraint would be on the deciding one.
+        enforcing = [index for index in (*own, *searchable.compounds) if index.unique] or indexes
+        if enforcing and not any(_has_chosen(index, new) for index in enforcing):
+            lost = f"{rule} ignores case in it, and an index on ciphertext would not"
+            yield Obstacle(subject, lost, _CHOICES)
     if _CASE in ignored and decrypts:
         # These take no transform, so a stop could be passed only by storing another index.
         problem += " what Scan() or a TextIndex answers would not"
         yield Obstacle(subject, problem, _WITHOUT_TRANSFORMS, stops=False)
+
+
+def _unique_in_any_case(survey: Survey, name: str) -> str | None:
+    """Names a unique index on `lower(name)` or `name COLLATE NOCASE`, if there is one."""
+    for rule in dependents_of(survey.connection, survey.table, [name]):
+        sql = rule.clause or "".join(rule.statements[:1])
+        every = words_of(sql if rule.unique else "", survey.connection.dialect.name)
+        words = list(takewhile(lambda word: word.keyword != "WHERE", every))
+        for n, word in enumerate(words):
+            if word.keyword in ("LOWER", "UPPER", "CASEFOLD"):
+                end = next((m for m in range(n + 2, len(words)) if words[m].depth <= word.depth), n)
+                folded = words[n + 2 : end]
+            else:
+                folded = words[n - 2 : n] if word.spells("NOCASE") else []
+            if mentions(folded, name):
+                return str(rule)
+    return None
 
 
 def _has_chosen(index: Terms, new: Encrypted) -> bool:

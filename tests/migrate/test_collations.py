@@ -159,3 +159,29 @@ def test_a_binary_collation_stops_once_a_value_ends_in_a_space(project):
     project.declare(email())
     with pytest.raises(CommandError, match="ignores trailing spaces"):
         project.autogenerate()
+
+
+@pytest.mark.parametrize(
+    ("database_name", "keys", "stops"),
+    [
+        ("sqlite", "(email COLLATE NOCASE)", True),
+        ("sqlite", "(id, upper(trim(email)))", True),
+        ("sqlite", "(lower(id), email) WHERE lower(email) <> ''", False),
+        ("postgresql", "(lower(email))", True),
+        ("mysql", "((lower(email)))", True),
+    ],
+    indirect=["database_name"],
+)
+@pytest.mark.filterwarnings("ignore:.*expression-based index")
+def test_a_unique_index_that_ignored_case_has_to_choose(project, database_name, keys, stops):
+    legacy(project, "varchar(60)" + " COLLATE utf8mb4_0900_bin" * (database_name == "mysql"))
+    project.execute(f"CREATE UNIQUE INDEX one ON patient {keys}")
+    if not stops:
+        project.migrate_to(email())
+        return
+    project.declare(email())
+    with pytest.raises(CommandError, match=r"patient\.email: the index one ignores case.*casefold"):
+        project.autogenerate()
+    project.migrate_to(email("transform=transforms.casefold"))
+    with pytest.raises(IntegrityError):
+        project.insert({"id": 2, "email": "ADA@x"})
