@@ -176,6 +176,7 @@ def test_a_new_column_is_filled_with_its_converted_default(project):
     ("database_name", "type_", "sound", "altered"),
     [
         ("sqlite", "Boolean", "1", "'f'"),
+        ("sqlite", "DateTime", "'2020-01-02 03:04:05.123456000'", "'2020-01-02 03:04:05.1234567'"),
         ("postgresql", "Interval", "'400 days'", "'1 month'"),
         ("mariadb", "Time", "'23:59:59'", "'25:00:00'"),
         ("mysql", "Time", "'00:00:00'", "'-01:00:00'"),
@@ -193,3 +194,11 @@ def test_a_value_that_its_own_type_misreads_stops(project, type_, sound, altered
     project.edit_script("existing=", "convert=lambda value: value, existing=")
     project.upgrade()
     assert project.rows() == before
+
+
+@pytest.mark.parametrize(("type_", "number"), [("JSON()", 0.1 + 0.2), ("Numeric()", 2**53 + 1)])
+def test_a_number_keeps_all_the_digits_that_sqlite_holds(sqlite_project, type_, number):
+    sqlite_project.migrate_to(table(f"Column('v', {type_})"))
+    sqlite_project.run_sql(f"INSERT INTO patient VALUES (1, {number})")
+    sqlite_project.migrate_to(table(f"Column('v', Encrypted({type_}))"))
+    assert sqlite_project.rows() == [{"id": 1, "v": number}]

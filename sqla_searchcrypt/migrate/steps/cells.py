@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import copy
 import json
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime, time, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any, Protocol
 from uuid import UUID
@@ -52,6 +53,7 @@ Bound = Mapping[str, Any]
 
 _UNREADABLE = object()
 _ALTERED = object()
+_NANOSECONDS = re.compile(r"\.\d{6}0*[1-9]")
 # Where a database has no intervals, SQLAlchemy stores the moment that long after this one.
 _EPOCH = datetime(1970, 1, 1)
 
@@ -130,7 +132,7 @@ class PlainCell:
 
     def reader(self, name: str) -> Named:
         if self._is_json:
-            return column(name, _JsonText())
+            return column(name, _JsonText().with_variant(_JsonOrNumber(), "sqlite"))
         if getattr(self._type, "item_type", self._type).__visit_name__ == "INET":
             return column(name, _AsText(is_array=isinstance(self._type, ARRAY)))
         if isinstance(self._type, mysql.FLOAT) and self._kind == "float":
@@ -229,7 +231,7 @@ class _Lenient(TypeDecorator[Any]):
 
     def __init__(self, type_: TypeEngine[Any], unrounded: bool) -> None:
         self.impl = type_
-        self._may_alter = unrounded and isinstance(type_, (Boolean, Time))
+        self._may_alter = unrounded and isinstance(type_, (Boolean, DateTime, Time))
         self._unrounded = unrounded and isinstance(type_, Numeric)
         self._is_char = is_char(type_)
 
@@ -246,8 +248,9 @@ class _Lenient(TypeDecorator[Any]):
                 value: Any = process(stored)
                 if self._may_alter and _is_altered(stored, value):
                     return _ALTERED
-                # SQLite keeps digits past the scale, which the type would round away.
-                is_rounded = self._unrounded and type(stored) is float and float(value) != stored
+                # SQLite keeps digits past the scale or a float's, which the type would round away.
+                is_number = self._unrounded and type(stored) in (int, float)
+                is_rounded = is_number and float(value) != stored
                 return Decimal(repr(stored)) if is_rounded else value
             return _UNREADABLE
 
@@ -255,10 +258,11 @@ class _Lenient(TypeDecorator[Any]):
 
 
 def _is_altered(stored: Any, value: Any) -> bool:
-    """MySQL's TIME is read modulo a day, and SQLite's BOOLEAN as True even where it holds 'f'."""
-    if isinstance(value, time) and isinstance(stored, timedelta):
-        return stored.days != 0
-    return value is True and stored != 1
+    if isinstance(value, bool):
+        return value and stored != 1  # even 'f' is read as True
+    if isinstance(stored, timedelta):
+        return stored.days != 0  # MySQL's TIME is read modulo a day
+    return isinstance(stored, str) and bool(_NANOSECONDS.search(stored))
 
 
 class _WithoutMonths(TypeDecorator[Any]):
@@ -299,6 +303,16 @@ class _JsonText(TypeDecorator[str]):
 
     def column_expression(self, stored: Any) -> Any:
         return cast(stored, Text())
+
+
+class _JsonOrNumber(TypeDecorator[str]):
+    """SQLite holds a document that is one number as that number, and a cast keeps 15 digits."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return repr(value) if isinstance(value, int | float) else value
 
 
 class _AsText(TypeDecorator[Any]):
