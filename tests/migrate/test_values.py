@@ -202,3 +202,14 @@ def test_a_number_keeps_all_the_digits_that_sqlite_holds(sqlite_project, type_, 
     sqlite_project.run_sql(f"INSERT INTO patient VALUES (1, {number})")
     sqlite_project.migrate_to(table(f"Column('v', Encrypted({type_}))"))
     assert sqlite_project.rows() == [{"id": 1, "v": number}]
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+def test_months_in_a_domain_stop_too(project):
+    project.run_sql("CREATE DOMAIN span AS interval")
+    project.run_sql("CREATE TABLE patient (id serial PRIMARY KEY, v span)")
+    project.run_sql("INSERT INTO patient VALUES (1, '3 days'), (2, '1 year')")
+    project.declare(table("Column('v', Encrypted(Interval))"))
+    project.autogenerate()
+    with pytest.raises(CommandError, match=r"id = 2: patient\.v: .* reads it as another value"):
+        project.upgrade()

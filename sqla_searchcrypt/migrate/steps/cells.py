@@ -138,8 +138,8 @@ class PlainCell:
         if isinstance(self._type, mysql.FLOAT) and self._kind == "float":
             return column(name, _Single())
         lenient = _Lenient(self._type, self._unrounded)
-        is_interval = isinstance(self._type, (Interval, postgresql.INTERVAL))
-        if self._unrounded and is_interval and self._type.native:  # type: ignore[attr-defined]
+        base = self._type.data_type if isinstance(self._type, postgresql.DOMAIN) else self._type
+        if self._unrounded and isinstance(base, (Interval, postgresql.INTERVAL)) and base.native:
             return column(name, lenient.with_variant(_WithoutMonths(), "postgresql"))
         return column(name, lenient)
 
