@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from sqla_searchcrypt.migrate.arrays import misread_arrays
 from sqla_searchcrypt.migrate.bindings import unreliable_bound_columns
 from sqla_searchcrypt.migrate.collations import ignored_differences
 from sqla_searchcrypt.migrate.dependents import dependent_obstacles, rewriting_obstacles
@@ -14,6 +15,7 @@ FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (
     rewriting_obstacles,
     unreliable_bound_columns,
     ignored_differences,
+    misread_arrays,
 )
 
 

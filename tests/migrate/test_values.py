@@ -1,6 +1,7 @@
 """Further types, decorators and coerce=True, through encrypting and decrypting a filled table."""
 
 import datetime as dt
+import traceback
 from decimal import Decimal as D
 from ipaddress import ip_address, ip_interface
 from uuid import UUID
@@ -213,3 +214,35 @@ def test_months_in_a_domain_stop_too(project):
     project.autogenerate()
     with pytest.raises(CommandError, match=r"id = 2: patient\.v: .* reads it as another value"):
         project.upgrade()
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+@pytest.mark.parametrize(
+    ("item", "altered", "mended", "problem"),
+    [
+        ("Integer", "'[0:1]={5,6}'", "v[:]", "start at index 1"),
+        ("Interval", "'{1 day,1 month}'", "'{1 day,30 days}'", "months or years"),
+    ],
+)
+def test_an_array_that_a_list_cannot_hold_stops(project, item, altered, mended, problem):
+    project.migrate_to(table(f"Column('v', ARRAY({item}))"))
+    project.run_sql(f"INSERT INTO patient VALUES (1, '{{}}'), (2, NULL), (3, {altered})")
+    before = project.rows()
+    project.declare(table(f"Column('v', Encrypted(ARRAY({item})))"))
+    with pytest.raises(CommandError, match=rf"patient\.v: .*{problem}"):
+        project.autogenerate()
+    project.run_sql(f"UPDATE patient SET v = {mended} WHERE id = 3")
+    project.autogenerate()
+    project.upgrade()
+    assert project.rows() == before
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+@pytest.mark.parametrize(("type_", "value"), [("Date", "infinity"), ("Time", "24:00:00")])
+def test_a_value_that_the_driver_cannot_read_stops_and_is_not_quoted(project, type_, value):
+    project.migrate_to(table(f"Column('v', {type_})"))
+    project.run_sql(f"INSERT INTO patient VALUES (1, '{value}')")
+    with pytest.raises(CommandError) as stopped:
+        project.migrate_to(table(f"Column('v', Encrypted({type_}))"))
+    assert value not in "".join(traceback.format_exception(stopped.value))
+    assert project.execute("SELECT v::text FROM patient") == [(value,)]
