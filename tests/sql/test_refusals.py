@@ -254,7 +254,7 @@ WRITES = {
         "pay_ope",
         "directly",
     ),
-    "sibling through the ORM": (lambda t, P: update(P).values(pay_ope=None), "pay_ope", "directly"),
+    "sibling through the ORM": (lambda t, P: update(P).values(pay_ope=None), "pay_ope", "terms"),
     "table without siblings": (
         lambda t, P: update(table(t.people.name, column("pay", P.pay.type))).values(pay=1),
         "pay",
