@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from sqla_searchcrypt.migrate.arrays import misread_arrays
+from sqla_searchcrypt.migrate.array_losses import misread_arrays
 from sqla_searchcrypt.migrate.bindings import unreliable_bound_columns
 from sqla_searchcrypt.migrate.collations import ignored_differences
 from sqla_searchcrypt.migrate.dependents import dependent_obstacles, rewriting_obstacles
