@@ -6,7 +6,7 @@ order_by(text("name DESC, id"))      as order_by(t.c.name.desc(), text("id"))
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import ClauseElement, literal_column
@@ -72,7 +72,13 @@ def sorts_by_plain_names(sql: Compilation, text: TextClause) -> bool:
     return is_key and all(map(_KEY.fullmatch, text.text.split(",")))
 
 
-def refuse_unspelled(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
+def refuse_unspelled(sql: Compilation, keys: Sequence[ClauseElement]) -> None:
+    """Not for a window's keys, where a number is a constant and no position."""
+    refuse_names(sql, keys)
+    _refuse_positions(sql, keys)
+
+
+def refuse_names(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
     """As in ORDER BY lower(name). A subquery in the text may mean other columns by those names."""
     for raw in filter(None, (_raw(directed(key)[0]) for key in keys)):
         if re.search(r"\bselect\b", raw, re.IGNORECASE):
@@ -82,13 +88,13 @@ def refuse_unspelled(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
                 _refuse(sql, _value(sql, table or None, name), "name")
 
 
-def refuse_positions(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
-    """As in GROUP BY 2, day + 1. Not for a window's keys, where a number is a constant."""
+def _refuse_positions(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
+    """As in GROUP BY 2, day + 1."""
     for key in keys:
         bare = directed(key)[0]
         name, arguments = call_in(bare)
         if name in ("rollup", "cube", "grouping sets", "grouping_sets"):
-            refuse_positions(sql, arguments)
+            _refuse_positions(sql, arguments)
         raw = _raw(bare) or ""
         if _SETS.search(raw):
             raw = _SETS.sub(" ", raw).replace("(", " ").replace(")", " ")
@@ -136,10 +142,15 @@ def refuse_computed(sql: Compilation, clauses: Iterable[ClauseElement]) -> None:
             raise refusals.operation(reading.label, "raw SQL on a value that is computed on fetch")
 
 
-def _words(clauses: Iterable[ClauseElement]) -> Iterator[str]:
+def texts_in(clauses: Iterable[ClauseElement]) -> Iterator[str]:
+    """Each piece of raw SQL, at any depth."""
     for clause in clauses:
-        for raw in filter(None, map(_raw, visitors.iterate(clause))):
-            yield from filter(None, _WORD.findall(raw))
+        yield from filter(None, map(_raw, visitors.iterate(clause)))
+
+
+def _words(clauses: Iterable[ClauseElement]) -> Iterator[str]:
+    for raw in texts_in(clauses):
+        yield from filter(None, _WORD.findall(raw))
 
 
 def _raw(element: Any) -> str | None:

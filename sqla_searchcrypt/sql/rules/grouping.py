@@ -10,13 +10,13 @@ import operator
 import re
 from typing import Any
 
-from sqlalchemy import ClauseElement, TextClause
+from sqlalchemy import ClauseElement
 from sqlalchemy.sql import visitors
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.compiling import keys, searching
+from sqla_searchcrypt.sql.compiling import keys, raw_keys, searching
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
 from sqla_searchcrypt.sql.compiling.scopes import Scope
@@ -58,7 +58,5 @@ def _rolls_up(sql: Compilation, scope: Scope) -> bool:
     if sql.flavour.name != "mysql":
         return False
     parts: list[Any] = [part for key in scope.group_by for part in visitors.iterate(key)]
-    texts = (part.text for part in parts if isinstance(part, TextClause))
-    literals = (str(part) for part in parts if getattr(part, "is_literal", False))
-    written = " ".join([private.suffixes(scope.statement), *texts, *literals])
+    written = " ".join([private.suffixes(scope.statement), *raw_keys.texts_in(scope.group_by)])
     return bool(_ROLLUP.search(written)) or any(call_in(part)[0] == "rollup" for part in parts)

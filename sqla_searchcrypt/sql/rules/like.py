@@ -55,10 +55,8 @@ class Like(Rule):
         operand = searching.searched(sql, test, formula)
         if operand is None:
             return None
-        parsed, lower = (
-            parser(sql, test),
-            text_semantics.case("lower", sql.flavour.knows_only_ascii),
-        )
+        parsed = parser(sql, test)
+        lower = text_semantics.case("lower", sql.flavour.knows_only_ascii)
 
         def judge(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
             pattern = parsed(*operand.values(formula.label, row))

@@ -39,7 +39,6 @@ class SetOperations(Rule):
         clauses = private.select_clauses(scope.statement)
         given = (*clauses["order_by"], *clauses["group_by"])
         raw_keys.refuse_unspelled(sql, given)
-        raw_keys.refuse_positions(sql, given)
         for key in given:
             if carrier := sql.carrier(keys.named(sql, directed(key)[0])):
                 what = f"sorting or grouping a {name}"

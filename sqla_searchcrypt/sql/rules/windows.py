@@ -45,7 +45,7 @@ class Windows(Rule):
         for clause, index_of in (("order_by", keys.order_of), ("partition_by", keys.identity_of)):
             given = flattened(getattr(element, clause))
             if sql.compiler.stack:
-                raw_keys.refuse_unspelled(sql, given)
+                raw_keys.refuse_names(sql, given)
             what = clause.replace("_", " ").upper()
             found: list[Any] = [
                 keys.rewritten(sql, key, index_of, what, in_columns=True) for key in given

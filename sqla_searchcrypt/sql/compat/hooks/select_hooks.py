@@ -77,7 +77,6 @@ class SelectHooks(FilterHooks):
         scope.order_by = raw_keys.spelled_out(sql, flattened(select._order_by_clauses))
         raw_keys.refuse_computed(sql, (*scope.order_by, *select._having_criteria))
         raw_keys.refuse_unspelled(sql, (*scope.group_by, *scope.order_by))
-        raw_keys.refuse_positions(sql, (*scope.group_by, *scope.order_by))
         if scope.wanted is None and all(
             s.branches for s in scope.outwards() if s.parent and s is not scope
         ):
@@ -122,7 +121,6 @@ class SelectHooks(FilterHooks):
         sql = self._sql
         given = raw_keys.spelled_out(sql, element._distinct_on)
         raw_keys.refuse_unspelled(sql, given)
-        raw_keys.refuse_positions(sql, given)
         found = tuple(keys.rewritten(sql, key, keys.identity_of, "DISTINCT ON") for key in given)
         return private.edited(element, _distinct_on=found)
 
