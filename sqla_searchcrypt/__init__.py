@@ -9,6 +9,7 @@ from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan, TextI
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.raw_sql import term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
+from sqla_searchcrypt.crypto import forking as _forking
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.crypto.id_codec import IdCodec
 from sqla_searchcrypt.crypto.warming import warm_up
@@ -39,7 +40,8 @@ else:
     def __getattr__(name: str) -> object:
         # It brings in all of `maintenance` and `rows`, which few applications need.
         if name == "check_database":
-            from sqla_searchcrypt.maintenance.checking import check_database
+            with _forking.delaying_forks():
+                from sqla_searchcrypt.maintenance.checking import check_database
 
             return check_database
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

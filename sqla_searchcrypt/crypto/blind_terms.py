@@ -13,10 +13,12 @@ import json
 import os
 from base64 import urlsafe_b64encode
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from hashlib import blake2b, pbkdf2_hmac
 
 from sqla_searchcrypt.crypto.backends import BACKENDS
+from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.crypto.key_holder import KeyHolder, checked_key
 from sqla_searchcrypt.errors import SchemaError
 
@@ -68,8 +70,6 @@ class BlindHasher(KeyHolder):
         """The term of each value. A slow index uses every core, and hashes no value twice."""
         if not self._is_slow or len(values) < 2:
             return list(map(self.term, values))
-        from concurrent.futures import ThreadPoolExecutor
-
         distinct = dict.fromkeys(values)
         # Both slow hashes release the GIL. A pool that outlived the call would not survive fork.
         with ThreadPoolExecutor(_usable_cores()) as pool:
@@ -145,8 +145,9 @@ def _keyed_blake2b(key: bytes) -> Hash:
 
 
 def _argon2id(salt: bytes, size: int, costs: Slow) -> Hash:
-    from argon2.exceptions import HashingError
-    from argon2.low_level import Type, hash_secret_raw
+    with delaying_forks():
+        from argon2.exceptions import HashingError
+        from argon2.low_level import Type, hash_secret_raw
 
     def argon2id(value: bytes) -> bytes:
         try:

@@ -21,6 +21,7 @@ from itertools import repeat
 from typing import TYPE_CHECKING, Self
 from uuid import UUID, SafeUUID
 
+from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.crypto.hierarchy import id_keys
 from sqla_searchcrypt.crypto.id_keys import IdKeys
 from sqla_searchcrypt.crypto.key_holder import KeyHolder
@@ -126,7 +127,8 @@ class IdCodec(KeyHolder):
 
         Under `uuid7`, `ids` is such an array too, of the stored UUIDv7s.
         """
-        from sqla_searchcrypt.crypto import id_batches
+        with delaying_forks():
+            from sqla_searchcrypt.crypto import id_batches
 
         return id_batches.encode(self.scheme, self.id_bits, self._keys, ids, nonces)
 
@@ -136,7 +138,8 @@ class IdCodec(KeyHolder):
         `valid` is false, and the rest is zero, where `decode` would give None; with
         `stored_nonces`, where `decode_pair` would.
         """
-        from sqla_searchcrypt.crypto import id_batches
+        with delaying_forks():
+            from sqla_searchcrypt.crypto import id_batches
 
         return id_batches.decode(self.scheme, self._keys, externals, stored_nonces)
 

@@ -11,14 +11,11 @@ bytes together can take back less than 2, so the order is exact. `reference_term
 definition; `range_kernel` gives the same bytes faster.
 """
 
-import logging
-import os
-import threading
 from collections.abc import Callable, Sequence
 
 from blake3 import blake3
 
-from sqla_searchcrypt.crypto.kernels import switched_off
+from sqla_searchcrypt.crypto.kernels.loading import Loader
 from sqla_searchcrypt.crypto.key_holder import KeyHolder, checked_key
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 
@@ -33,8 +30,6 @@ Kernel = Callable[[bytes, bytes, int, Sequence[int]], list[bytes]]
 
 _DIGITS_TO_BYTES = bytes.maketrans(b"01", b"\0\1")
 _BIT_BYTES = (b"\0", b"\1")
-
-_log = logging.getLogger(__name__)
 
 
 def _hash_prefix(salt: bytes) -> bytes:
@@ -103,38 +98,15 @@ def kernel_loaded() -> bool:
     return _loader.kernel is not None
 
 
-class _KernelLoader:
-    """Tries once in each process to load the kernel. Reading `kernel` takes no lock."""
+class _BulkLoader(Loader[Kernel]):
+    """Loads the range kernel in the write that makes it worth the wait."""
 
-    def __init__(self) -> None:
-        self.kernel: Kernel | None = None
-        self._tried = False
-        self._batched = 0
-        self._lock = threading.Lock()
+    _batched = 0
 
     def count_batch(self, size: int) -> None:
         self._batched += size
-        if self._batched >= BULK_SIZE and not self._tried:
+        if self._batched >= BULK_SIZE and self.kernel is None:
             self.load()
-
-    def load(self) -> None:
-        with self._lock:
-            if self._tried or switched_off():
-                return
-            try:
-                self.kernel = _import_checked_kernel()
-            except Exception as error:
-                # The reference gives the same bytes, so no write need fail over this.
-                _log.warning("range terms will be slow, as their kernel did not load: %r", error)
-            self._tried = True
-
-    def after_fork(self) -> None:
-        if self._lock.locked():
-            # The loading thread is gone, and with it whoever could release Numba's own locks.
-            self._lock = threading.Lock()
-            self._tried = True
-            if self.kernel is None:
-                _log.warning("range terms will be slow, as the process forked during warm_up()")
 
 
 def _import_checked_kernel() -> Kernel:
@@ -150,6 +122,4 @@ def _import_checked_kernel() -> Kernel:
     return kernel_terms
 
 
-_loader = _KernelLoader()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_loader.after_fork)
+_loader = _BulkLoader("range terms", lambda: _import_checked_kernel())

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, Token
 from typing import Any, NoReturn, TypeVar
 
 from sqla_searchcrypt.errors import KeyUnavailable
@@ -26,9 +26,26 @@ class _Scope:
         self.entries: Entries = {}
 
 
+class _TenantScope(_Scope):
+    """The ring of one `tenant` block, and the block around it."""
+
+    __slots__ = ("ended_early", "outer", "ring")
+
+    def __init__(self, ring: Keyring, outer: "_TenantScope | None") -> None:
+        super().__init__(lambda: ring)
+        self.ring = ring
+        self.outer = outer
+        self.ended_early = False
+
+    def revoke(self) -> None:
+        """Takes the keys from every context that still has this scope."""
+        self.keyring = _refuse_interrupted_block
+        self.entries = {}
+
+
 _cache = DerivedCache()
 _configured = _Scope(LoadedOnce(EnvironmentProvider()))
-_tenant_scope: ContextVar[_Scope | None] = ContextVar("searchcrypt_scope", default=None)
+_tenant_scope: ContextVar[_TenantScope | None] = ContextVar("searchcrypt_scope", default=None)
 _tenant_keyring: ContextVar[Keyring | None] = ContextVar("searchcrypt_tenant", default=None)
 
 first_tenant = Once()
@@ -86,13 +103,38 @@ class _BlockOnly(AbstractContextManager[Keyring]):
 def _using(keyring: Keyring | KeyProvider) -> Iterator[Keyring]:
     loaded = load(_as_provider(keyring, "tenant"))
     first_tenant.happen()
-    scope_token = _tenant_scope.set(_Scope(lambda: loaded))
-    keyring_token = _tenant_keyring.set(loaded)
+    scope = _TenantScope(loaded, _tenant_scope.get())
+    token = _tenant_scope.set(scope)
+    _tenant_keyring.set(loaded)
     try:
         yield loaded
     finally:
-        _tenant_keyring.reset(keyring_token)
-        _tenant_scope.reset(scope_token)
+        if not _leave(scope, token):
+            scope.revoke()
+            _refuse_interrupted_block()
+
+
+def _leave(scope: _TenantScope, token: Token[_TenantScope | None]) -> bool:
+    """Ends a block. False if it began in another context, or if a block inside it is still open."""
+    innermost = _tenant_scope.get()
+    try:
+        _tenant_scope.reset(token)
+    except ValueError:
+        return False
+    if innermost is not scope:
+        # Either ring would be the wrong one for some of the code that runs next, so none is given.
+        scope.ended_early = True
+        _tenant_scope.set(innermost)
+        while innermost and innermost is not scope:
+            innermost.revoke()
+            innermost = innermost.outer
+        return False
+    outer = scope.outer
+    while outer and outer.ended_early:
+        outer = outer.outer
+    _tenant_scope.set(outer)
+    _tenant_keyring.set(outer.ring if outer else None)
+    return True
 
 
 def active_keyring() -> Keyring:
@@ -144,4 +186,14 @@ def _as_provider(keys: Keyring | KeyProvider, caller: str) -> KeyProvider:
 def _refuse_without_tenant() -> Keyring:
     raise KeyUnavailable(
         "No tenant is set, and the configuration requires one. Use `with tenant(keyring):`."
+    )
+
+
+def _refuse_interrupted_block() -> NoReturn:
+    raise KeyUnavailable(
+        "A tenant() block ended in another thread or context than it began in, or before a block"
+        " inside it, so its keys are withdrawn. A `yield` in the block does that. In FastAPI,"
+        " declare the dependency with `async def`: a synchronous one runs in a context of its own,"
+        " and its tenant never reaches the endpoint. Elsewhere, put `with tenant(keyring):` around"
+        " the code that uses the keys."
     )

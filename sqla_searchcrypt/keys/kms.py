@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.keyring import Keyring, checked_id
 from sqla_searchcrypt.keys.kms_causes import cause_of
@@ -82,6 +83,7 @@ class KmsProvider:
         arn = _REGION_IN_ARN.match(str(self._options.get("KeyId")))
         return _default_client(arn[1] if arn else None)
 
+    @delaying_forks()  # boto3 imports as it goes.
     def _unwrap_all(self) -> Keyring:
         client, found = self._connect(), Parsed({}, self._primary, {})
         for key_id, blobs in self._blobs.items():

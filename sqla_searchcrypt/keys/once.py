@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from threading import RLock
 
+from sqla_searchcrypt.crypto.forking import delaying_forks
+
 
 class Once:
     def __init__(self) -> None:
@@ -12,7 +14,7 @@ class Once:
 
     def then(self, work: Callable[[], None]) -> None:
         """Runs `work` when it happens, or now if it already has."""
-        with self._lock:
+        with delaying_forks(), self._lock:
             if not self._happened:
                 self._waiting.append(work)
                 return
@@ -22,7 +24,7 @@ class Once:
         """Returns once all the waiting work is done, in whichever thread."""
         if self._happened:
             return
-        with self._lock:
+        with delaying_forks(), self._lock:
             while self._waiting:
                 self._waiting.pop()()
             self._happened = True

@@ -70,6 +70,9 @@ assert hasher.terms(bulk, may_wait=False) == expected
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_process_forked_during_compilation_does_not_hang(run_python):
     script = """
+from sqla_searchcrypt.crypto import forking
+
+forking._LONGEST_WAIT = 0.1
 if os.fork() == 0:
     import signal
 

@@ -1,4 +1,4 @@
-"""When the decryption kernel is compiled: in the background, once a process has read enough."""
+"""When the kernels are compiled: once in a process, and only when it has enough work for them."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ import os
 import platform
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
+from sqla_searchcrypt.crypto import forking
 from sqla_searchcrypt.crypto.kernels import switched_off
 
 if TYPE_CHECKING:
@@ -17,20 +19,47 @@ if TYPE_CHECKING:
 
 CELLS_BEFORE_LOADING = 10_000
 """A process that reads fewer is spared the compiler's time and memory."""
-_LONGEST_WAIT_TO_FORK = 10  # Seconds.
+
+K = TypeVar("K")
 
 _log = logging.getLogger(__name__)
 
 
-class Loader:
-    """Tries once in each process to load the kernel. Reading `kernel` takes no lock."""
+class Loader(Generic[K]):
+    """Tries once in each process to load a kernel. Reading `kernel` takes no lock."""
 
-    def __init__(self) -> None:
-        self.kernel: DecryptionKernel | None = None
+    def __init__(self, work: str, compile_kernel: Callable[[], K | None]) -> None:
+        self.kernel: K | None = None
+        self._work = work
+        self._compile = compile_kernel
         self._tried = False
-        self._cells = 0
-        self._thread: threading.Thread | None = None
         self._lock = threading.RLock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._after_fork)
+
+    def load(self) -> None:
+        with forking.delaying_forks(), self._lock:
+            if self._tried:
+                return
+            self._tried = True
+            try:
+                self.kernel = None if switched_off() else self._compile()
+            except Exception as error:
+                # The libraries give the same bytes, so no statement need fail over this.
+                _log.warning("%s will be slow, as their kernel did not load: %r", self._work, error)
+
+    def _after_fork(self) -> None:
+        if forking.interrupted and self.kernel is None:
+            # The compiler may be half imported, or halfway through its work.
+            self._lock, self._tried = threading.RLock(), True
+            _log.warning("%s will be slow, as the process forked during warm_up()", self._work)
+
+
+class BackgroundLoader(Loader["DecryptionKernel"]):
+    """Compiles the decryption kernel in a thread, once the process has read enough."""
+
+    _cells = 0
+    _thread: threading.Thread | None = None
 
     def count(self, cells: int) -> None:
         """Note cells that the kernel could have read. This never waits for it."""
@@ -41,26 +70,8 @@ class Loader:
             with suppress(RuntimeError):  # Threads are forbidden, or the process is ending.
                 self._thread.start()
 
-    def load(self) -> None:
-        with self._lock:
-            if self._tried:
-                return
-            self._tried = True
-            try:
-                self.kernel = None if switched_off() else _compile_and_check()
-            except Exception as error:
-                _log.warning("reads will be slower, as their kernel did not load: %r", error)
-
-    def before_fork(self) -> None:
-        """Let a compilation end, or the child would inherit LLVM's and Python's import locks."""
-        self._lock.acquire(timeout=_LONGEST_WAIT_TO_FORK)
-
-    def after_fork_in_parent(self) -> None:
-        with suppress(RuntimeError):  # The wait ran out.
-            self._lock.release()
-
-    def after_fork_in_child(self) -> None:
-        self._lock = threading.RLock()
+    def _after_fork(self) -> None:
+        super()._after_fork()
         self._thread = None
 
 
@@ -76,10 +87,4 @@ def _compile_and_check() -> DecryptionKernel | None:
     return kernel
 
 
-loader = Loader()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=loader.before_fork,
-        after_in_parent=loader.after_fork_in_parent,
-        after_in_child=loader.after_fork_in_child,
-    )
+loader = BackgroundLoader("reads", lambda: _compile_and_check())

@@ -11,10 +11,12 @@ from functools import cache
 
 from sqlalchemy.sql.compiler import SQLCompiler
 
+from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.sql.runtime import tenancy
 
 
 @cache
+@delaying_forks()
 def install() -> None:
     """Puts the guard into every compiler, whatever its dialect and whenever its engine was made.
 

@@ -15,6 +15,7 @@ from sqlalchemy import Connection
 from sqlalchemy.engine.interfaces import CacheStats
 from sqlalchemy.exc import StatementError
 
+from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.building import refusals
@@ -198,7 +199,7 @@ _installing = Lock()
 
 
 def install(dialect: Any) -> None:
-    with _installing:
+    with delaying_forks(), _installing:
         if not issubclass(dialect.execution_ctx_cls, _Choosing):
             _hide_parameters_when_reconnecting()
             dialect.execution_ctx_cls = _choosing(dialect.execution_ctx_cls)
