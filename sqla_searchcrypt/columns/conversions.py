@@ -12,8 +12,9 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.columns.decorators import Decorators, guarded
+from sqla_searchcrypt.columns.decorators import Decorators
 from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.callbacks import guarded
 from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.fields.codecs.codec import lossy

@@ -14,7 +14,8 @@ from sqlalchemy.sql.functions import Function
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from sqla_searchcrypt.columns.natives import Native, type_on
-from sqla_searchcrypt.errors import InvalidValue, SchemaError
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.callbacks import guarded
 from sqla_searchcrypt.fields.codecs.choosing import layers, own_hooks
 
 _COMPARISONS = (operators.eq, operators.ne, operators.lt, operators.le, operators.gt, operators.ge)
@@ -58,16 +59,6 @@ class Decorators:
         if dialect.name not in self._natives and (self._binding or self._loading):
             self._natives[dialect.name] = Native.between(type_on(dialect, self._type), self._type)
         return self._natives.get(dialect.name)
-
-
-def guarded(function: Callable[..., Any], *args: Any) -> Any:
-    """Calls the application's function, whose own error may quote the value."""
-    try:
-        return function(*args)
-    except Exception as error:
-        failure = type(error).__name__
-    name = getattr(function, "__qualname__", type(function).__name__)
-    raise InvalidValue(f"{name} raised {failure} for the value")
 
 
 def _with_hook(type_: TypeEngine[Any], hook: str) -> list[TypeDecorator[Any]]:

@@ -37,7 +37,7 @@ def test_each_private_name_in_the_folder_is_checked():
     used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
     used |= {n.arg for n in found if isinstance(n, ast.keyword)}
     used |= {n.value for n in found if isinstance(n, ast.Constant)}
-    ours = {"_arguments", "_plaintext", "_records", "_replace", "_sql"}
+    ours = {"_arguments", "_plaintext", "_records", "_replace", "_secrets", "_sql"}
     assert set(filter(is_private, used)) - ours - OPTIONAL <= CHECKED
 
 

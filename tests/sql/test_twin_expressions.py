@@ -94,7 +94,7 @@ READS = {
         P.name == bindparam("a b%(c)", "ada"), P.level == bindparam("d.e[0]", 1)
     ),
     "one name twice": lambda t, P: select(P.id).where(
-        P.pay > (x := bindparam("x", 1, BigInteger)), P.level > x, P.name != "ada"
+        P.pay > (x := bindparam("x", 1, BigInteger)), P.pay != x, P.name != "ada"
     ),
     "a column's name": lambda t, P: select(P.id).where(
         P.name == bindparam("name", "ada"), P.level < bindparam("pay_ope", 3)

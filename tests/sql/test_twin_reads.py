@@ -473,8 +473,9 @@ def lambda_clauses(t, name, n):
 @unordered
 def params(t, name, n):
     P, value = t.Person, bindparam("value")
-    either = or_(P.name == value, P.city == value, P.kind == value, P.pay == bindparam("n"))
-    return select(P.id).where(either).params(value=name, n=n)
+    plain = P.kind == bindparam("kind")
+    either = or_(P.name == value, P.city == value, plain, P.pay == bindparam("n"))
+    return select(P.id).where(either).params(value=name, kind=name, n=n)
 
 
 @unordered

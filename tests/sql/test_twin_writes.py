@@ -78,8 +78,8 @@ def core_insert_overriding_values(t, s):
 @write
 def core_insert_with_named_binds(t, s):
     text = bindparam("text")
-    statement = insert(t.people).values(id=bindparam("n"), pay=bindparam("n"), name=text, code=text)
-    s.execute(statement, [{"n": 101, "text": "a"}, {"n": 102, "text": "b"}])
+    statement = insert(t.people).values(id=bindparam("n"), pay=bindparam("p"), name=text, code=text)
+    s.execute(statement, [{"n": 101, "p": 101, "text": "a"}, {"n": 102, "p": 102, "text": "b"}])
 
 
 @write

@@ -98,6 +98,14 @@ def needs_execution() -> UnsupportedQuery:
     )
 
 
+def sent_in_clear(label: str) -> UnsupportedQuery:
+    return UnsupportedQuery(
+        f"{label} is encrypted, and another use of the same parameter would send its value in the"
+        " clear. Only is_(None) and is_not(None) can share it: decide the rest in Python, or give"
+        " that use a parameter of its own if the value is no secret"
+    )
+
+
 def direct_write(sibling: Column[Any]) -> UnsupportedQuery:
     return UnsupportedQuery(
         f"{sibling.table.description}.{sibling.name} holds index terms and cannot be written"

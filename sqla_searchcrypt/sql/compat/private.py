@@ -128,6 +128,11 @@ def is_anonymous(bind: BindParameter[Any]) -> bool:
     return bind.unique and isinstance(bind.key, elements._truncated_label)
 
 
+def bind_keys(bind: BindParameter[Any]) -> set[str]:
+    """The keys of a parameter and of those that it is a copy of."""
+    return {original.key for original in bind._cloned_set}
+
+
 def is_orm_statement(statement: Any) -> bool:
     return bool(statement._annotations or statement._propagate_attrs)
 

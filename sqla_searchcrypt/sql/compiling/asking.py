@@ -132,7 +132,7 @@ def decide(
     question = Question(formula.label, fields, judge, filtering, way_out, max_rows=max_rows)
     question.reads_table = reads_table
     ask = _ask(sql, (key, filtering), formula, question, narrow)
-    sql.plan.use_operand(operand)
+    sql.plan.keep_secret(sql.plan.use_operand(operand).inputs, formula.label)
     new, many = ask.filler(sql), sql.compiler.for_executemany
     handle = sql.flavour.handle(_cells(formula))
     if filtering:
@@ -181,7 +181,7 @@ def rank(
     elif formula.column and (exact := refusals.exact_index(formula.column.searchable)):
         way_out = f"to group by {formula.label} without sorting, add a {exact}; or {way_out}"
     question = Question(formula.label, fields, judge, False, way_out, max_rows=scan.max_rows)
-    ask = _ask(sql, ("rank", scan.order), formula, question, None)
+    ask = _ask(sql, ("rank", id(scan.order)), formula, question, None)
     if not ask.is_rank:
         ask.is_rank, source = True, ask.source
         if source is None or getattr(source.scope.statement, "is_dml", False):
@@ -239,6 +239,7 @@ def _ask(
 
     def new() -> Ask:
         sql.plan.use(formula.inputs)
+        sql.plan.keep_secret(formula.inputs, formula.label)
         scope = sql.scope
         ask = Ask(
             question, formula.carriers, narrow, scope, source, lock, unsettled, scope.in_outer_join

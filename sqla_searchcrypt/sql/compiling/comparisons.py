@@ -23,6 +23,7 @@ from sqlalchemy.sql.elements import (
 )
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from sqla_searchcrypt.fields.callbacks import guarded
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType, ProtectedType
@@ -152,7 +153,7 @@ def conversion(type_: TypeEngine[Any], dialect: Dialect) -> Callable[[Any], Any]
     inner = conversion(type_.impl_instance, dialect)
     if not private.overrides(type_, "process_bind_param", TypeDecorator):
         return inner
-    return lambda value: (inner or _same)(type_.process_bind_param(value, dialect))
+    return lambda value: (inner or _same)(guarded(type_.process_bind_param, value, dialect))
 
 
 def _same(value: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from sqlalchemy import ClauseElement
 from sqlalchemy.engine import Dialect
-from sqlalchemy.sql.elements import ColumnClause
+from sqlalchemy.sql.elements import BindParameter, ColumnClause
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
@@ -73,6 +73,8 @@ class Compilation:
         self.scope = Scope(None)
         self.is_protected = False
         self.literal_binds = False
+        self.plain_binds: list[BindParameter[Any]] = []
+        """The parameters that are rendered as they are, and so reach the server."""
         self.has_writes = False
         self.written: set[Field] = set()
         self.sees_own_writes = compiler.for_executemany

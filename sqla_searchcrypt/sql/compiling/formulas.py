@@ -8,6 +8,7 @@ from itertools import accumulate, repeat
 from typing import TYPE_CHECKING, Any
 
 from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.callbacks import guarded
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.sql.building import refusals
@@ -109,7 +110,7 @@ class Formula:
             natural = codec.comparable
         if order is None:
             return natural
-        return lambda value: (order(value), natural(value) if natural else value)
+        return lambda value: (guarded(order, value), natural(value) if natural else value)
 
     def _enum_key(self, codec: Codec, as_declared: bool) -> Callable[[Any], Any]:
         enum: Any = self.carriers[0].type.plain_type

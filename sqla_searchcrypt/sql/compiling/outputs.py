@@ -10,6 +10,9 @@ from sqlalchemy import Dialect, TypeDecorator
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.callbacks import guarded
+from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.building import refusals
@@ -93,8 +96,16 @@ def _typed(sql: Compilation, element: Expression, reading: Reading) -> Reader:
         return reading.reader
     if not private.overrides(type_, "process_result_value", TypeDecorator):
         return reading.reader
-    read, dialect = reading.reader.read, sql.dialect
-    return Reader(lambda *batch: [type_.process_result_value(v, dialect) for v in read(*batch)])
+    load, dialect = type_.process_result_value, sql.dialect
+
+    def read(*batch: Any) -> list[Any]:
+        values = reading.reader.read(*batch)
+        try:
+            return [guarded(load, value, dialect) for value in values]
+        except InvalidValue as error:
+            raise located(error, reading.label) from None
+
+    return Reader(read)
 
 
 def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:

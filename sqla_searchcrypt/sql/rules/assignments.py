@@ -67,6 +67,7 @@ def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigne
     if (bind := as_bind(value)) is not None and not private.has_bind_expression(bind.type):
         anonymous = private.is_anonymous(bind)
         name = write.bind_name(column.key, number) if anonymous else sql.plan.fresh_name()
+        sql.plan.keep_secret([Input(bind)], label)
         if not anonymous:
             # Other columns' defaults look for the value under the user's name for it.
             sql.plan.use([Input(bind)])

@@ -58,7 +58,9 @@ class IdComparisons(Rule):
             return test.between(Fragment("{}", test.left), Fragment("{}", test.right))
 
         def parameter(convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any]) -> Any:
-            return sql.plan.converted(operand, convert, type_, own.label, literal=sql.literal_binds)
+            return sql.plan.converted(
+                operand, convert, type_, own.label, literal=sql.literal_binds, is_secret=False
+            )
 
         stored = Fragment("{}", test.left.self_group(against=test.op))
         decoded = parameter(ids.decoder(sql, own, test.op), id_wire_type(own, sql.dialect.name))

@@ -89,7 +89,12 @@ def _listed(sql: Compilation, test: Comparison, members: Sequence[Expression]) -
     formula = next(filter(None, (searching.subject(sql, member) for member in members)), None)
     label = (formula or next(filter(None, map(ids.of, members)))).label
     listed = sql.plan.converted(
-        operand, convert, TupleType(*types), label, literal=sql.literal_binds
+        operand,
+        convert,
+        TupleType(*types),
+        label,
+        literal=sql.literal_binds,
+        is_secret=bool(formula),
     )
     return test.between(tuple_(*columns), listed)
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from sqlalchemy.sql.elements import BindParameter
 
 from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.field import located
 
 Row = dict[str, Any]
 """One set of parameters, by bind name."""
@@ -51,11 +52,18 @@ class Operand:
         return self.shape, *(part.key for part in self.parts)
 
     @property
+    def inputs(self) -> list[Input]:
+        return [source for part in self.parts for source in part.inputs]
+
+    @property
     def is_list(self) -> bool:
         return self.shape in ("list", "expanding")
 
     def values(self, label: str, row: Row | None) -> list[Any]:
-        found = [part.get(row) for part in self.parts]
+        try:
+            found = [part.get(row) for part in self.parts]
+        except InvalidValue as error:
+            raise (error if str(error).startswith(label) else located(error, label)) from None
         if self.shape != "expanding":
             return self.convert([tuple(found)] if self.shape == "tuple" else found)
         if isinstance(found[0], (str, bytes)) or not hasattr(found[0], "__iter__"):

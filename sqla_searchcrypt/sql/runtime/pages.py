@@ -10,6 +10,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.runtime.lookup import BATCH_SIZE, Batch, Lookup
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
-from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, columns_of
+from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, columns_of, unquoted
 
 _GROWTH = 8
 _ATTEMPTS = 3
@@ -150,11 +151,8 @@ class PagedLookup(Lookup):
         """Ties stay, for the database to break by the keys that follow."""
         if self.ranking is None or len(found) <= needed:
             return found
-        if self.ranking.descending:
-            last = heapq.nlargest(needed, map(itemgetter(0), found))[-1]
-            return [match for match in found if match[0] >= last]
-        last = heapq.nsmallest(needed, map(itemgetter(0), found))[-1]
-        return [match for match in found if match[0] <= last]
+        label = list(self.questions)[self.ranking.question].label
+        return unquoted(label, partial(_leading, found, needed, self.ranking.descending))
 
 
 @dataclass
@@ -166,6 +164,14 @@ class SeveralPages(Lookup):
     def answer(self, answers: list[Answer], row: Row, execution: Execution) -> None:
         for page in self.pages:
             page.answer(answers, row, execution)
+
+
+def _leading(found: list[Any], needed: int, descending: bool) -> list[Any]:
+    if descending:
+        last = heapq.nlargest(needed, map(itemgetter(0), found))[-1]
+        return [match for match in found if match[0] >= last]
+    last = heapq.nsmallest(needed, map(itemgetter(0), found))[-1]
+    return [match for match in found if match[0] <= last]
 
 
 def _identity(columns: Sequence[Any]) -> str:

@@ -16,6 +16,7 @@ from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Row
 
 T = TypeVar("T")
@@ -73,6 +74,8 @@ class Plan:
     def __init__(self) -> None:
         self.inputs: list[Input] = []
         self.unsent: set[str] = set()
+        self.secrets: dict[str, str] = {}
+        """For the key of each parameter that meets an encrypted column, that column's label."""
         self.conversions: list[Step] = []
         self.lookups: list[Step] = []
         self.writes: list[Step] = []
@@ -90,8 +93,13 @@ class Plan:
     def use(self, inputs: Iterable[Input]) -> None:
         self.inputs += [source for source in inputs if source not in self.inputs]
 
+    def keep_secret(self, inputs: Iterable[Input], label: str) -> None:
+        """Forbids any other use of these parameters that would send them."""
+        for source in inputs:
+            self.secrets |= dict.fromkeys(private.bind_keys(source.bind), label)
+
     def use_operand(self, operand: Operand) -> Operand:
-        self.use(source for part in operand.parts for source in part.inputs)
+        self.use(operand.inputs)
         return operand
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -119,9 +127,11 @@ class Plan:
         *,
         literal: bool = False,
         is_list: bool | None = None,
+        is_secret: bool = True,
     ) -> BindParameter[Any]:
         """A parameter that holds `convert(values)`; with `literal`, computed here and now."""
         expanding = operand.is_list if is_list is None else is_list
+        self.keep_secret(operand.inputs if is_secret else (), label)
 
         def value(row: Row | None) -> Any:
             found = convert(operand.values(label, row))

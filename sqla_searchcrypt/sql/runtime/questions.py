@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any, TypeVar
 
-from sqla_searchcrypt.errors import DecryptionError, InvalidValue, WrongKey
+from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import Field, located
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.runtime.operands import Row
@@ -118,12 +118,21 @@ class Answer:
         return located(error, self.question.label)
 
     def _located(self, compute: Callable[[], T]) -> T:
-        try:
-            return compute()
-        except InvalidValue as error:
-            if str(error).startswith(self.question.label):
-                raise
-            raise located(error, self.question.label) from None
+        return unquoted(self.question.label, compute)
+
+
+def unquoted(label: str, compute: Callable[[], T]) -> T:
+    """Runs a computation on decrypted values. Its error names the column, and quotes no value."""
+    try:
+        return compute()
+    except InvalidValue as error:
+        raise (error if str(error).startswith(label) else located(error, label)) from None
+    except SearchCryptError:
+        raise
+    except Exception as error:
+        # The keys that `Scan(order=…)` returns compare by the application's own code.
+        failure = type(error).__name__
+    raise InvalidValue(f"{label}: comparing its values raised {failure}")
 
 
 def columns_of(rows: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:

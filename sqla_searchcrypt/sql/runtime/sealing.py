@@ -8,7 +8,8 @@ from typing import Any
 
 from sqlalchemy import Column, Dialect, bindparam, select, text
 
-from sqla_searchcrypt.fields.field import Field, bound_columns
+from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.fields.field import Field, bound_columns, located
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
@@ -35,10 +36,8 @@ class Sealing:
         self.terms[index].append((cells, target))
 
     def run(self, rows: list[Row], execution: Execution) -> None:
-        for name, convert in self.conversions.items():
-            for row in rows:
-                row[name] = convert(row[name])
         for field, names in self.cells.items():
+            self._convert(field, names, rows)
             given = [row[name] for name in names for row in rows]
             if (held := field.conversion.written(given, self.dialect)) is not given:
                 _store(rows, names, list(held))
@@ -51,6 +50,14 @@ class Sealing:
             _store(rows, [target for _, target in slots], index.for_rows(values))
         for names, ciphertexts in sealed:
             _store(rows, names, ciphertexts)
+
+    def _convert(self, field: Field, names: list[str], rows: list[Row]) -> None:
+        try:
+            for name in filter(self.conversions.__contains__, names):
+                for row in rows:
+                    row[name] = self.conversions[name](row[name])
+        except InvalidValue as error:
+            raise located(error, field.label) from None
 
     def _encrypted(self, field: Field, names: list[str], rows: list[Row]) -> list[Any]:
         aads = [row[self.aads[name]] for name in names for row in rows] if field.binding else None

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -34,25 +34,36 @@ else:
 _PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)(.+?)(?:[)\]]|~~)")
 
 
+class _SendsSecret(Exception):
+    """Has the statement compiled again, now that it is known which parameters must not be sent."""
+
+
 class Hooks(_Compiler):  # type: ignore[misc]
     searchcrypt_plan: Plan | None = None
     """None for a statement with no protected column, which then runs as if this were not here."""
 
     _records = False
     _selects_text = False
+    _secrets: Mapping[str, str] = {}
+    """`Plan.secrets` of an earlier pass, which would have sent one of them."""
 
     def __init__(self, *args: Any, **kw: Any) -> None:
         before = dict(vars(self))
-        with suppress(NeedsLookup):
-            return self._compile(*args, **kw)
-        self.__dict__.clear()
-        self.__dict__.update(before, _records=True)
-        self._compile(*args, **kw)
+        while True:
+            try:
+                return self._compile(*args, **kw)
+            except NeedsLookup:
+                before["_records"] = True
+            except _SendsSecret:
+                before["_secrets"] = self._sql.plan.secrets
+            self.__dict__.clear()
+            self.__dict__.update(before)
 
     def _compile(self, *args: Any, **kw: Any) -> None:
         super().__init__(*args, **kw)
         sql = vars(self).get("_sql")
         if sql and sql.is_protected:
+            self._refuse_sent_secrets(sql)
             if self._render_postcompile and (sql.plan.inputs or sql.plan.cells):
                 raise UnsupportedQuery(
                     "render_postcompile fixes the parameters before they can be encrypted;"
@@ -69,6 +80,12 @@ class Hooks(_Compiler):  # type: ignore[misc]
             self.searchcrypt_plan = sql.plan
             execution_hooks.install(self.dialect)
         self.__dict__.pop("_sql", None)  # it refers back to the compiler
+
+    def _refuse_sent_secrets(self, sql: Compilation) -> None:
+        secrets = sql.plan.secrets
+        for bind in sql.plain_binds if secrets else ():
+            for key in private.bind_keys(bind) & secrets.keys():
+                raise refusals.sent_in_clear(secrets[key]) if self._secrets else _SendsSecret
 
     @cached_property
     def _sql(self) -> Compilation:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import BinaryExpression
+from sqlalchemy.sql import operators, visitors
+from sqlalchemy.sql.elements import BinaryExpression, BindParameter
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.building.bound_types import CiphertextType
@@ -28,7 +28,12 @@ class ExpressionHooks(Hooks):
             return render(element, **kw)
         sql.is_protected, sql.literal_binds = True, bool(kw.get("literal_binds"))
         redefined = isinstance(getattr(element, "operator", None), Redefined)
-        if self._is_bare_expression and not (redefined or isinstance(element, IdPair)):
+        shows_values = sql.literal_binds and any(
+            isinstance(part, BindParameter) for part in visitors.iterate(element)
+        )
+        if self._is_bare_expression and not (
+            redefined or shows_values or isinstance(element, IdPair)
+        ):
             return render(element, **kw)
         test = Comparison.of(sql, element)
         if test and (condition := sql.condition(test)) is not None:

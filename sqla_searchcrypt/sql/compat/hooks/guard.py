@@ -4,11 +4,12 @@ from functools import cache
 
 from sqla_searchcrypt.sql.compat.hooks.dialect_hooks import hooks_for
 from sqla_searchcrypt.sql.compat.hooks.expression_hooks import ExpressionHooks
+from sqla_searchcrypt.sql.compat.hooks.parameter_hooks import ParameterHooks
 from sqla_searchcrypt.sql.compat.hooks.select_hooks import SelectHooks
 from sqla_searchcrypt.sql.compat.hooks.write_hooks import WriteHooks
 
 
-class Guard(ExpressionHooks, SelectHooks, WriteHooks):
+class Guard(ParameterHooks, ExpressionHooks, SelectHooks, WriteHooks):
     """Comes before the dialect's own compiler class."""
 
 

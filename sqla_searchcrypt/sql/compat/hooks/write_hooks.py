@@ -33,6 +33,8 @@ class WriteHooks(Hooks):
             bind = self._as_cell(bind, bind.key, kw)
         elif isinstance(bind.type, IdType):
             self._sql.is_protected = True
+        else:
+            self._sql.plain_binds.append(bind)
         return super().visit_bindparam(bind, **kw)
 
     def _as_cell(self, bind: Any, name: str, kw: dict[str, Any]) -> Any:
