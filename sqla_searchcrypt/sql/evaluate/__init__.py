@@ -1,0 +1,1 @@
+"""The evaluator: computes SQL expressions in Python, exactly as each database would."""
