@@ -9,7 +9,7 @@ import pkgutil
 from logging.config import fileConfig
 
 from alembic import context
-from sqlalchemy import NullPool
+from sqlalchemy import NullPool, make_url
 from sqlalchemy.ext.asyncio import create_async_engine
 
 config = context.config
@@ -33,8 +33,23 @@ def migrate(**destination):
         context.run_migrations()
 
 
+def connect_args():
+    """PgBouncer may give each transaction another connection, which lacks what was prepared."""
+    driver = make_url(url).get_dialect().driver
+    if driver == "asyncpg":
+        return {
+            "statement_cache_size": 0,
+            "prepared_statement_cache_size": 0,
+            # With no name, a statement is prepared in the same round trip that runs it.
+            "prepared_statement_name_func": lambda: "",
+        }
+    return {"prepare_threshold": None} if driver == "psycopg" else {}
+
+
 async def migrate_online():
-    engine = create_async_engine(url, poolclass=NullPool, hide_parameters=True)
+    engine = create_async_engine(
+        url, poolclass=NullPool, hide_parameters=True, connect_args=connect_args()
+    )
     async with engine.connect() as connection:
         await connection.run_sync(lambda sync: migrate(connection=sync))
 

@@ -8,7 +8,7 @@ import pkgutil
 from logging.config import fileConfig
 
 from alembic import context
-from sqlalchemy import NullPool, create_engine
+from sqlalchemy import NullPool, create_engine, make_url
 
 config = context.config
 if config.config_file_name is not None:
@@ -31,8 +31,16 @@ def migrate(**destination):
         context.run_migrations()
 
 
+def connect_args():
+    """PgBouncer may give each transaction another connection, which lacks what was prepared."""
+    return {"prepare_threshold": None} if make_url(url).get_driver_name() == "psycopg" else {}
+
+
 if context.is_offline_mode():
     migrate(url=url, literal_binds=True, dialect_opts={"paramstyle": "named"})
 else:
-    with create_engine(url, poolclass=NullPool, hide_parameters=True).connect() as connection:
+    engine = create_engine(
+        url, poolclass=NullPool, hide_parameters=True, connect_args=connect_args()
+    )
+    with engine.connect() as connection:
         migrate(connection=connection)

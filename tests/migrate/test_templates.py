@@ -2,6 +2,7 @@
 
 import io
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ from alembic import command
 from alembic.config import Config
 from sqlalchemy import select
 
+from tests.integration.pgbouncer import pgbouncer
+from tests.support.databases import with_driver
 from tests.support.projects import PRELUDE, alembic, table
 
 TEMPLATES = Path(__file__).parents[2] / "migrations_templates"
@@ -45,3 +48,28 @@ def test_an_environment_encrypts_a_table(template, database_name, engine, tmp_pa
     patient = runpy.run_path(str(models))["patient"]
     with engine.connect() as connection:
         assert connection.execute(select(patient).where(patient.c.age > 40)).all() == [(2, 50)]
+
+
+@pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
+@pytest.mark.parametrize(
+    ("template", "driver"), [("sync", "psycopg"), ("async", "psycopg"), ("async", "asyncpg")]
+)
+def test_an_environment_works_behind_pgbouncer(template, driver, project, monkeypatch):
+    monkeypatch.delenv("DATABASE_URL", raising=False)
+    project.migrate_to(table("Column('email', Text)"))
+    project.insert([{"email": f"{n}@x.org"} for n in range(20)])
+    project.declare(table("Column('email', EncryptedString(), BlindIndex(standby=True))"))
+    project.autogenerate()
+    for _ in range(7):  # psycopg prepares a statement once it has sent it five times
+        project.write_revision(
+            "searchcrypt.fill_index('patient', BlindIndex(), on={'email': EncryptedString()})"
+        )
+    shutil.copy(TEMPLATES / template / "env.py", project.folder / "migrations")
+    project.config.set_main_option("target_metadata", "models:metadata")
+    patient = project.declare(table("Column('email', EncryptedString(), BlindIndex())")).patient
+    with pgbouncer(project.engine.url) as pooled:
+        url = with_driver(pooled, driver).render_as_string(hide_password=False)
+        project.config.set_main_option("sqlalchemy.url", url.replace("%", "%%"))
+        project.upgrade()
+        project.assert_settled()
+    assert project.ids(patient.c.email == "4@x.org") == [5]
