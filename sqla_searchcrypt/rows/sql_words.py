@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import sqlalchemy as sa
 
@@ -71,11 +72,12 @@ def program_words(sql: str, dialect: str) -> list[Word]:
 
 
 def mentions(words: Sequence[Word], name: str) -> bool:
-    """As a name, and not as a string or a function."""
+    """Whether the words name this column, and not just a string, function or table like it."""
     return any(
         word.kind != "string"
         and word.spells(name)
         and (word.kind == "quoted" or _keyword(words, n + 1) != "(")
+        and not _is_table(words, n)
         for n, word in enumerate(words)
     )
 
@@ -98,9 +100,39 @@ def uses(words: Sequence[Word], table: str, column: str) -> bool:
             is_use = is_list and _keyword(words, n - 3) != "EXISTS"
         else:
             is_use = word.kind != "string" and word.spells(column) and before != "AS"
+            is_use = is_use and not _is_table(words, n)
         if is_use and (before != "." or words[n - 2].text.lower() in aliases):
             return True
     return False
+
+
+def _is_table(words: Sequence[Word], n: int) -> bool:
+    """Whether the name at `n` stands where no column can. In doubt, it may be a column."""
+    after = _keyword(words, n + 1)
+    if _keyword(words, n - 1) == ".":
+        if words[n - 2].spells("new") or words[n - 2].spells("old"):
+            return False
+        n -= 2
+    before = _keyword(words, n - 1)
+    if after == "." or before in ("JOIN", "INTO", "TABLE", "TRUNCATE"):
+        return True
+    if before == "UPDATE" or (_keyword(words, n - 3), _keyword(words, n - 2)) == ("UPDATE", "OR"):
+        return after != "="  # as in ON DUPLICATE KEY UPDATE
+    if before == "=":
+        return _keyword(words, n - 2) == "CONTENT" and _keyword(words, 1) == "VIRTUAL"
+    if before == ",":  # after another table, which may have an alias
+        starts = (n - 2, n - 3, *([n - 4] if _keyword(words, n - 3) == "AS" else []))
+        return any(_follows_from(words, start) for start in starts)
+    return _follows_from(words, n)
+
+
+def _follows_from(words: Sequence[Word], n: int) -> bool:
+    """Whether `n` starts a FROM clause. IS DISTINCT FROM and `extract(... FROM` start none."""
+    if _keyword(words, n - 1) != "FROM" or _keyword(words, n - 2) == "DISTINCT":
+        return False
+    depth = words[n - 1].depth
+    earlier = takewhile(lambda word: word.depth >= depth, reversed(words[:n]))
+    return any(w.depth == depth and w.keyword in ("SELECT", "DELETE", "UPDATE") for w in earlier)
 
 
 def _keyword(words: Sequence[Word], n: int) -> str:

@@ -88,7 +88,7 @@ def _programs(
         if not is_own and table.lower().replace("`", "``") not in sql.lower():
             continue
         words = (words_of if kind == "view" else program_words)(sql, "mysql")
-        if home != schema and not mentions(words, schema):
+        if home != schema and not any(word.spells(schema) for word in words):
             continue  # it means a table of its own database
         for column in names:
             if uses(words, table, column) or (is_own and mentions(words, column)):

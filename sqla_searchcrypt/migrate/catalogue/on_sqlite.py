@@ -11,7 +11,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.catalogue.dependent import DO_WITHOUT, INDEX, Dependent
 from sqla_searchcrypt.migrate.catalogue.table_text import TableText
 from sqla_searchcrypt.migrate.catalogue.written import COLUMN_LIST, written_dependents
-from sqla_searchcrypt.rows.sql_words import mentions, program_words, uses, words_of
+from sqla_searchcrypt.rows.sql_words import Word, mentions, program_words, uses, words_of
 
 _PORTABLE = re.compile(rf'CREATE (UNIQUE )?INDEX (\w+|"[^"]+") ON (\w+|"[^"]+") {COLUMN_LIST}')
 
@@ -73,6 +73,16 @@ def dependents(connection: Connection, table: Table, names: Sequence[str]) -> It
             elif kind == "table":  # such as a full-text index, which names its source in a string
                 if uses(program_words(sql, "sqlite"), table.name, column):
                     yield Dependent("virtual table", name, column, DO_WITHOUT)
-            elif uses(words, table.name, column) or (is_own and mentions(words[3:], column)):
-                other = owner if kind == "trigger" and not is_own else ""
-                yield Dependent(kind, name, column, owner=other)
+            else:
+                body = _without_own_names(kind, words)
+                if uses(body, table.name, column) or (is_own and mentions(body, column)):
+                    other = owner if kind == "trigger" and not is_own else ""
+                    yield Dependent(kind, name, column, owner=other)
+
+
+def _without_own_names(kind: str, words: list[Word]) -> list[Word]:
+    """A view's or trigger's words, without its name and that of the table which it is on."""
+    if kind != "trigger":
+        return words[3:]
+    on = [word.keyword for word in words].index("ON")
+    return words[3:on] + words[on + (4 if words[on + 2].keyword == "." else 2) :]
