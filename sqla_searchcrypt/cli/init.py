@@ -41,6 +41,9 @@ def init(directory: Path, template: str) -> None:
     from alembic import command
     from alembic.config import Config
 
+    from sqla_searchcrypt.migrate import alembic_internals
+
+    alembic_internals.require()
     command.init(Config(_CONFIGURATION), str(directory), template=str(source))
     click.echo(f"Set target_metadata in {_CONFIGURATION}, then see {directory / 'README'}.")
 

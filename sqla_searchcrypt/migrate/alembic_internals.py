@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import alembic
+from alembic import util
 from alembic.autogenerate import render
 from alembic.autogenerate.api import AutogenContext
 from alembic.ddl.impl import DefaultImpl
@@ -23,6 +24,7 @@ from sqla_searchcrypt.errors import SearchCryptError
 # By owner. A function stands for the attributes that it sets or calls: where this module replaces
 # one, it matters that Alembic still goes through it.
 _NEEDED: dict[Any, str] = {
+    util: "DispatchPriority",
     render: "_render_column _repr_type render_op",
     AutogenContext: "_within_batch",
     ApplyBatchImpl: "_calc_temp_name",

@@ -19,7 +19,7 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.indexes.fingerprints import fingerprint, fingerprint_in, index_name
-from sqla_searchcrypt.migrate import layout, preflight
+from sqla_searchcrypt.migrate import alembic_internals, layout, preflight
 from sqla_searchcrypt.migrate.defaults import constant_default, no_value
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
@@ -67,6 +67,7 @@ __all__ = [
 def begin() -> None:
     """Makes the rest of the revision, Alembic's own operations too, safe to kill and run again."""
     with stopping():
+        alembic_internals.require()
         preflight.check_revision(op.get_context())
         revision.begin(op.get_context())
 

@@ -16,16 +16,28 @@ def register() -> None:
 
 @cache
 def _add_comparators() -> None:
+    from alembic import util
     from alembic.autogenerate import comparators
-    from alembic.util import DispatchPriority
 
-    comparators.dispatch_for("autogenerate", priority=DispatchPriority.FIRST)(_prepare)
+    if not hasattr(util, "DispatchPriority"):
+        # Not now, since an application may import Alembic and never migrate.
+        comparators.dispatch_for("schema")(_refuse_old_alembic)
+        return
+    first, last = util.DispatchPriority.FIRST, util.DispatchPriority.LAST
+    comparators.dispatch_for("autogenerate", priority=first)(_prepare)
     # Last, to edit the operations that Alembic's own comparison has come up with.
-    comparators.dispatch_for("table", priority=DispatchPriority.LAST)(_note_table)
-    comparators.dispatch_for("autogenerate", priority=DispatchPriority.LAST)(_revise)
+    comparators.dispatch_for("table", priority=last)(_note_table)
+    comparators.dispatch_for("autogenerate", priority=last)(_revise)
 
 
 # These import late, so that an application which never autogenerates does not load the rest.
+
+
+def _refuse_old_alembic(*args: Any) -> Any:
+    from sqla_searchcrypt.migrate import alembic_internals, stopping
+
+    with stopping.stopping():
+        alembic_internals.require()
 
 
 def _prepare(context: Any, upgrade: Any) -> Any:
