@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from hashlib import sha256
 from typing import Any
 
 from sqla_searchcrypt.crypto.blind_terms import BlindHasher, Slow, real_bits
@@ -67,6 +69,19 @@ class HashedTerms(Terms):
             costs = shown(**{n: (cost, getattr(Slow, n)) for n, cost in vars(self.slow).items()})
             keywords["slow"] = Spelling("Slow", [], costs) if costs else True
         return keywords | self.placement()
+
+    def decoys(self, terms: Sequence[Any], count: int) -> list[Any]:
+        """Terms of no text, which cannot be told from `terms` without the key.
+
+        The same terms get the same decoys, or a repeated search would show which are real.
+        """
+        seed = sha256(b"".join(t.encode() if self.is_text else t for t in sorted(terms))).digest()
+        # No UTF-8 starts with this byte.
+        return self._fast._hash([b"\xff" + seed + n.to_bytes(4) for n in range(count)])
+
+    @cached_property
+    def _fast(self) -> HashedTerms:
+        return replace(self, slow=None) if self.slow else self
 
     def _for_rows(self, values: Sequence[Any]) -> list[Any]:
         return self._hash([None if value is None else self.message(value) for value in values])

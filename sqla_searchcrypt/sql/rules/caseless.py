@@ -16,13 +16,13 @@ from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.indexes.terms import Narrowing
 from sqla_searchcrypt.sql.building import refusals
-from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling import asking, searching
 from sqla_searchcrypt.sql.compiling.carriers import Carrier
 from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.rule import Rule
+from sqla_searchcrypt.sql.compiling.spellings import among_spellings
 from sqla_searchcrypt.sql.rules.equality import equals
 from sqla_searchcrypt.sql.runtime import text_semantics
 
@@ -56,17 +56,15 @@ class Caseless(Rule):
                 raise refusals.needs_scan(label, f"{name}() with a value of so many spellings")
             return found and found + [None] * (len(texts) < len(values))
 
-        def terms(values: list[Any]) -> list[Any]:
-            return index.for_search(spellings(values) or [None] * bool(values))  # type: ignore[no-any-return]
+        def searched(values: list[Any]) -> list[Any]:
+            return spellings(values) or [None] * bool(values)
 
         def is_open(values: list[Any]) -> list[int]:
             return [int(spellings(values) is None)]
 
         def narrow(carriers: Sequence[Carrier]) -> Narrowing:
             new = partial(sql.plan.converted, operand, label=label)
-            bound: Expression = (
-                carriers[0].term(index).in_(new(terms, wire_type(index.is_text), is_list=True))
-            )
+            bound = among_spellings(sql, carriers[0].term(index), index, operand, searched)
             if scans:
                 bound = Fragment("({} = 1 OR {})", new(is_open, Integer(), is_list=False), bound)
             return Narrowing(bound, bound)

@@ -15,9 +15,8 @@ from sqlalchemy import Integer, and_
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.indexes.terms import Narrowing, Terms
+from sqla_searchcrypt.indexes.terms import Narrowing
 from sqla_searchcrypt.sql.building import refusals
-from sqla_searchcrypt.sql.building.storage import wire_type
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compiling import asking, searching
 from sqla_searchcrypt.sql.compiling.carriers import Carrier
@@ -25,6 +24,7 @@ from sqla_searchcrypt.sql.compiling.comparisons import Comparison
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
 from sqla_searchcrypt.sql.compiling.formulas import Formula
 from sqla_searchcrypt.sql.compiling.rule import Rule
+from sqla_searchcrypt.sql.compiling.spellings import among_spellings
 from sqla_searchcrypt.sql.runtime import text_semantics
 from sqla_searchcrypt.sql.runtime.operands import Operand, Row
 
@@ -149,7 +149,7 @@ def _by_trigrams(
 def _without_wildcards(
     sql: Compilation,
     column: Carrier,
-    index: Terms,
+    index: Any,
     operand: Operand,
     parsed: Callable[[Any], text_semantics.Pattern | None],
     lower: text_semantics.Case,
@@ -163,20 +163,20 @@ def _without_wildcards(
     def spellings(values: list[Any]) -> list[str] | None:
         pattern = parsed(values[0])
         runs = pattern.runs if pattern else [""]
-        found = text_semantics.spellings(runs, lower, index.message) if len(runs) == 1 else None  # type: ignore[attr-defined]
+        found = text_semantics.spellings(runs, lower, index.message) if len(runs) == 1 else None
         if found is None and not takes_all:
             raise refusals.needs_scan(label, "ILIKE with a wildcard, such as an unescaped _,")
         return found
 
-    def terms(values: list[Any]) -> list[Any]:
-        return index.for_search(spellings(values) or [""])
+    def searched(values: list[Any]) -> list[Any]:
+        return spellings(values) or [""]
 
     def is_open(values: list[Any]) -> list[int]:
         return [int(spellings(values) is None or values[0] is None)]
 
     def narrow(carriers: Sequence[Carrier]) -> Narrowing:
         new = partial(sql.plan.converted, operand, label=label)
-        among = carriers[0].term(index).in_(new(terms, wire_type(index.is_text), is_list=True))
+        among = among_spellings(sql, carriers[0].term(index), index, operand, searched)
         bound = Fragment("({} = 1 OR {})", new(is_open, Integer()), among)
         return Narrowing(bound, bound)
 
