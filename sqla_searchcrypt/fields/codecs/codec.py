@@ -10,8 +10,8 @@ from typing import Any
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, UnsupportedQuery
 
-MAX_VALUE_BYTES = 4 * 1024 * 1024
-"""The largest encoded value. In base64 and then hex, it still fits MariaDB's 16 MiB packet."""
+MAX_VALUE_BYTES = 64 * 1024 * 1024
+"""The largest encoded value. A write also checks the packet size of MariaDB and MySQL."""
 
 
 class Codec(ABC):

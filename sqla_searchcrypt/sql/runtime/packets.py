@@ -1,20 +1,23 @@
-"""Refuses a search that MariaDB or MySQL would answer by dropping the connection."""
+"""Splits or refuses a statement that the server would answer by dropping the connection."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 from sqlalchemy import Connection
 
-from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
+from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.runtime.operands import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 
 # A smaller statement is sent without asking. No server's default is lower.
 _ALWAYS_FITS = 2**20
 _KNOWN = "searchcrypt_packets"
+_POSTGRESQL_MESSAGE = 2**30
 
 
 @dataclass
@@ -41,10 +44,38 @@ class PacketCheck:
         return self.text_size + sum(sizes)
 
 
+def rows_per_statement(
+    connection: Connection, label: str, sql: str, rows: Sequence[Any], cells: Iterable[Any]
+) -> int:
+    """How many of a write's rows, as the driver gets them, are sure to fit in one statement.
+
+    A row that is too large by itself is refused.
+    """
+    if isinstance(rows[0], Mapping):
+        rows = [row.values() for row in rows]
+    overhead = len(sql) + 32 * len(rows[0])
+    # A character takes at most 4 bytes, and so does a byte in hex or with its escape.
+    bounds = [overhead + 4 * sum(map(length_hint, row)) for row in rows]
+    if sum(bounds) <= _ALWAYS_FITS:
+        return len(rows)
+    if connection.dialect.name not in MYSQL:
+        return max(1, _POSTGRESQL_MESSAGE // max(bounds))
+    limit, in_hex = _settings(connection)
+    large = (row for row, bound in zip(rows, bounds, strict=True) if bound > limit)
+    sizes = [_size(tuple(row), in_hex) for row in large]
+    # A query may need a cell in hex, and the server makes NULL of what exceeds a packet.
+    if sizes and (size := overhead + max(sizes + [2 * len(c or "") for c in cells])) > limit:
+        raise InvalidValue(
+            f"{label}: this write needs a packet of about {size:,} bytes, and the server's"
+            f" max_allowed_packet is {limit:,}. Raise that, or write less in one statement"
+        )
+    return max(1, limit // max(bounds))
+
+
 def _size(value: Any, in_hex: bool) -> int:
     """With its quotes, its escapes and the comma after it."""
     if isinstance(value, str):
-        return len(value) + value.count('"') + 4
+        return len(value.encode(errors="replace")) + sum(map(value.count, "\"'\\\n\r\0")) + 4
     if isinstance(value, bytes):
         return 2 * len(value) + 5 if in_hex else len(value) + len(value) // 32 + 11
     if isinstance(value, (list, tuple)):

@@ -81,6 +81,8 @@ class Plan:
         self.writes: list[Step] = []
         self.cells: list[str] = []
         """The binds in which the writes replace plaintext with ciphertext."""
+        self.written = ""
+        """Names the columns that it encrypts."""
         self.readers: dict[int, Reader] = {}
         """By the position of their column in the result."""
         self.searched: list[str] = []

@@ -75,6 +75,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
             self._read_in_batches(sql.plan)
             asked = (ask.question.label for ask in sql.asks)
             sql.plan.label = ", ".join(dict.fromkeys([*asked, *sql.plan.searched]))
+            sql.plan.written = ", ".join(sorted(field.label for field in sql.written))
             self._check_packets(sql.plan)
             self.construct_params = self._protected_params
             self.searchcrypt_plan = sql.plan

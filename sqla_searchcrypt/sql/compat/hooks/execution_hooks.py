@@ -19,9 +19,11 @@ from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.building import refusals
+from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
+from sqla_searchcrypt.sql.runtime.packets import rows_per_statement
 from sqla_searchcrypt.sql.runtime.plan import BINARY_OPTION, Execution
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ else:
 
 
 _ATTEMPT = "searchcrypt_attempt"
+_PAGE_SIZE = "insertmanyvalues_page_size"
 
 
 class BeforePlan(list[Any]):
@@ -50,6 +53,8 @@ class _Failed:
 class PlannedContext(_Context):  # type: ignore[misc]
     """Comes before the dialect's own execution context class, for statements that have a plan."""
 
+    execution_options: Any
+
     @classmethod
     def build(
         cls, dialect: Any, connection: Any, raw: Any, options: Any, *rest: Any, **kw: Any
@@ -60,6 +65,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
             try:
                 tenancy.check_load(private.loading_state(options))
                 context = cls._init_compiled(dialect, connection, raw, options, *marked, **kw)
+                context.fit_packets()
             except (SearchCryptError, StatementError):
                 raise
             except Exception as error:
@@ -72,6 +78,17 @@ class PlannedContext(_Context):  # type: ignore[misc]
             for row, value in zip(context.compiled_parameters, values, strict=True):
                 row[name] = value
         return context
+
+    def fit_packets(self) -> None:
+        """SQLAlchemy splits an INSERT of many rows by their number alone."""
+        plan = self.compiled.searchcrypt_plan
+        if not plan.written or self.dialect.name not in (*MYSQL, "postgresql"):
+            return
+        options, rows = self.execution_options, self.parameters
+        cells = (row[name] for name in plan.cells for row in self.compiled_parameters)
+        most = rows_per_statement(self.root_connection, plan.written, self.statement, rows, cells)
+        if most < min(len(rows), options.get(_PAGE_SIZE, self.dialect.insertmanyvalues_page_size)):
+            self.execution_options = options.union({_PAGE_SIZE: most})
 
     def handle_dbapi_exception(self, error: BaseException) -> None:
         super().handle_dbapi_exception(error)
