@@ -46,9 +46,14 @@ def dependents(table: Table, names: Collection[str]) -> list[Index | Constraint]
     found = {
         (str(item.name), type(item).__name__, *(column.name for column in item.columns)): item
         for item in items
-        if item.name not in own and any(_mentions(part, names) for part in _parts(item))
+        if item.name not in own and uses_columns(item, names)
     }
     return [found[key] for key in sorted(found)]
+
+
+def uses_columns(item: Index | Constraint, names: Collection[str]) -> bool:
+    """Tells whether an index or constraint uses any of these columns, in an expression too."""
+    return any(_mentions(part, names) for part in _parts(item))
 
 
 def _parts(item: Any) -> list[Any]:

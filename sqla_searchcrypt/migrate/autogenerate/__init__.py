@@ -41,18 +41,18 @@ def _refuse_old_alembic(*args: Any) -> Any:
 
 
 def _prepare(context: Any, upgrade: Any) -> Any:
-    from sqla_searchcrypt.migrate.autogenerate.descriptive import before_comparing
+    from sqla_searchcrypt.migrate.autogenerate.hidden_constraints import before_comparing
 
     before_comparing(context)
 
 
 def _note_table(*args: Any) -> Any:
-    from sqla_searchcrypt.migrate.autogenerate.revising import note_table
+    from sqla_searchcrypt.migrate.autogenerate.comparators import note_table
 
     note_table(*args)
 
 
 def _revise(*args: Any) -> Any:
-    from sqla_searchcrypt.migrate.autogenerate.revising import revise
+    from sqla_searchcrypt.migrate.autogenerate.comparators import revise
 
     revise(*args)

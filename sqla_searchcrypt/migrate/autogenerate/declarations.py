@@ -1,4 +1,4 @@
-"""Spells types and indexes as Python, with every setting that the stored bytes depend on."""
+"""Renders types and indexes as Python, with every setting that the stored bytes depend on."""
 
 from __future__ import annotations
 
@@ -15,32 +15,34 @@ from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalU
 from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.autogenerate.directives import Declared, Function, Value
-from sqla_searchcrypt.migrate.autogenerate.held_values import as_held
+from sqla_searchcrypt.migrate.autogenerate.directives import EncryptedColumn, Function, Value
 from sqla_searchcrypt.migrate.autogenerate.imports import reference
 from sqla_searchcrypt.migrate.autogenerate.literals import literal
+from sqla_searchcrypt.migrate.autogenerate.type_decorators import without_decorators
 
 
 class Code(str):
-    """Python that is already spelled."""
+    """Python source that is already rendered."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 def plain_type_of(type_: Encrypted) -> TypeEngine[Any]:
-    """Without the application's decorators: a migration moves values as the column holds them."""
+    """Returns the plain type under any decorators, since a migration moves values as stored."""
     return layers(type_.plain_type)[-1]
 
 
-class Speller:
+class Renderer:
+    """Renders the arguments of a script's calls, and collects the imports that they need."""
+
     def __init__(self, context: AutogenContext) -> None:
         self._context = context
         self._sa = context.opts.get("sqlalchemy_module_prefix") or ""
 
-    def spell(self, value: Any) -> Code:
+    def render(self, value: Any) -> Code:
         match value:
-            case Declared():
+            case EncryptedColumn():
                 return self._column(value)
             case Value():
                 return Code(literal(value.value, self._context.imports))
@@ -48,18 +50,18 @@ class Speller:
                 self._context.imports.add(f"import {value.module}")
                 return Code(value.source)
             case Column():
-                held = as_held(value, self._context.dialect)
+                held = without_decorators(value, self._context.dialect)
                 return Code(alembic_internals.render_column(self._context, held))
             case Encrypted():
                 return self._type(value)
             case ExternalUUID():
-                return self._ours("ExternalUUID", [], value.arguments())
+                return self._public_call("ExternalUUID", [], value.arguments())
             case Terms():
                 return self._index(value)
             case Spelling():
-                return self._ours(*value)
+                return self._public_call(*value)
             case dict():
-                items = (f"{str(name)!r}: {self.spell(item)}" for name, item in value.items())
+                items = (f"{str(name)!r}: {self.render(item)}" for name, item in value.items())
                 return Code(f"{{{', '.join(items)}}}")
             case timedelta():
                 self._context.imports.add("import datetime")
@@ -70,17 +72,17 @@ class Speller:
         return Code(repr(str(value) if isinstance(value, str) else value))
 
     def arguments(self, args: Iterable[Any], keywords: Mapping[str, Any]) -> list[str]:
-        named = (f"{name}={self.spell(value)}" for name, value in keywords.items())
-        return [*map(self.spell, args), *named]
+        named = (f"{name}={self.render(value)}" for name, value in keywords.items())
+        return [*map(self.render, args), *named]
 
     def _call(self, name: str, args: Iterable[Any], keywords: Mapping[str, Any]) -> Code:
         return Code(f"{name}({', '.join(self.arguments(args, keywords))})")
 
-    def _ours(self, name: str, args: Iterable[Any], keywords: Mapping[str, Any]) -> Code:
+    def _public_call(self, name: str, args: Iterable[Any], keywords: Mapping[str, Any]) -> Code:
         self._context.imports.add(f"from sqla_searchcrypt import {name}")
         return self._call(name, args, keywords)
 
-    def _column(self, column: Declared) -> Code:
+    def _column(self, column: EncryptedColumn) -> Code:
         indexes = list(column.indexes)
         implied = None
         if isinstance(column.type, OPEInteger):
@@ -103,11 +105,13 @@ class Speller:
         if isinstance(type_, OPEInteger):
             placement = dict(implied.spelling().keywords) if implied else {}
             placement.pop("standby", None)
-            return self._ours("OPEInteger", [], shown(bits=(type_.bits, 64)) | keywords | placement)
+            return self._public_call(
+                "OPEInteger", [], shown(bits=(type_.bits, 64)) | keywords | placement
+            )
         if isinstance(type_, EncryptedString):
             length = [] if type_.max_length is None else [type_.max_length]
-            return self._ours("EncryptedString", length, keywords)
-        return self._ours("Encrypted", [self._plain_type(type_)], keywords)
+            return self._public_call("EncryptedString", length, keywords)
+        return self._public_call("Encrypted", [self._plain_type(type_)], keywords)
 
     def _plain_type(self, type_: Encrypted) -> Code:
         plain, searchable = plain_type_of(type_), type_.searchable
@@ -123,13 +127,13 @@ class Speller:
         return self._call(f"{self._sa}Enum", [members], keywords)
 
     def _index(self, index: Terms) -> Code:
-        def spelled(value: Any) -> Any:
+        def with_references(value: Any) -> Any:
             if isinstance(value, dict):
-                return {name: spelled(item) for name, item in value.items()}
+                return {name: with_references(item) for name, item in value.items()}
             return self._reference(value, index.label) if callable(value) else value
 
         function, args, keywords = index.spelling()
-        return self._ours(function, args, spelled(keywords))
+        return self._public_call(function, args, with_references(keywords))
 
     def _reference(self, thing: Any, label: str) -> Code:
         return Code(reference(thing, label, self._context.imports))

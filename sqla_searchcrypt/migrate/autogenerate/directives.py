@@ -14,8 +14,8 @@ from sqla_searchcrypt.indexes.terms import Terms
 
 
 @dataclass
-class Declared:
-    """An encrypted column with its own indexes, as a script spells it."""
+class EncryptedColumn:
+    """An encrypted column with its own indexes, to be rendered as an `sa.Column`."""
 
     name: str
     type: Encrypted
@@ -26,7 +26,7 @@ class Declared:
 
 @dataclass
 class Value:
-    """One that a column can hold."""
+    """A column's value, to be rendered as a Python literal."""
 
     value: Any
 
@@ -41,7 +41,7 @@ class Function:
 
 @dataclass
 class Call:
-    """Of a function in `operations`."""
+    """A call of one of the functions in `migrate.operations`."""
 
     function: str
     args: Sequence[Any] = ()
@@ -50,13 +50,15 @@ class Call:
 
 @dataclass
 class Refusal:
-    """Stands where a downgrade cannot be written."""
+    """A `raise` statement, which stands where a downgrade cannot be written."""
 
     reason: str
 
 
 @dataclass(eq=False)
 class Directive(ops.MigrateOperation):
+    """One of this package's operations: its line in the upgrade, and that in the downgrade."""
+
     forward: Call | Refusal | None
     backward: Call | Refusal | None
 
@@ -64,7 +66,7 @@ class Directive(ops.MigrateOperation):
         return Directive(self.backward, self.forward)
 
     def to_diff_tuple(self) -> tuple[Any, ...]:
-        """What `alembic check` prints."""
+        """Returns what `alembic check` prints for this operation."""
         if not isinstance(self.forward, Call):
             return ("searchcrypt",)
         names = (
@@ -78,7 +80,7 @@ class Directive(ops.MigrateOperation):
 
 @dataclass(eq=False)
 class Verbatim(ops.MigrateOperation):
-    """Alembic's operations both ways, where the one way does not follow from the other."""
+    """Alembic's operations for an upgrade and for a downgrade that it could not derive."""
 
     forward: Sequence[ops.MigrateOperation]
     backward: Sequence[ops.MigrateOperation]
@@ -91,7 +93,7 @@ class Verbatim(ops.MigrateOperation):
 
 
 class Batch(ops.ModifyTableOps):
-    """Written in batch mode whatever env.py says, since SQLite has no other way to do these."""
+    """Operations that are rendered in batch mode whatever env.py says, since SQLite needs it."""
 
     def reverse(self) -> Batch:
         return Batch(self.table_name, [op.reverse() for op in self.ops[::-1]], schema=self.schema)

@@ -40,13 +40,13 @@ def keep_integer_columns(operation: Any, stored: Mapping[Table, Table]) -> bool:
 
 
 def _widened(existing: Any, type_: Any) -> Any:
-    """A foreign key that is declared as a BigInteger still becomes one."""
+    """Returns BigInteger for a narrower foreign key that the model declares as one."""
     is_wider = isinstance(type_.declared_type, BigInteger) and not isinstance(existing, BigInteger)
     return type_.declared_type if is_wider else None
 
 
 def _as_its_target(item: Any, stored: Mapping[Table, Table]) -> Any:
-    """MariaDB needs a foreign key to be just as wide as the key, which may be no BIGINT."""
+    """Gives a new foreign key the integer type of its target, as MariaDB requires."""
     if not isinstance(item, Column) or not _holds_integers(item.type):
         return item
     for target in (key.column for key in item.foreign_keys):

@@ -1,4 +1,4 @@
-"""How a script names a user's transform or enum without importing the models."""
+"""Finds the import by which a script names a user's transform or enum, without the models."""
 
 from __future__ import annotations
 

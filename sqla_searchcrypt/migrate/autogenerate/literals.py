@@ -1,4 +1,4 @@
-"""Spells a column's value as Python."""
+"""Renders a column's value as Python."""
 
 from __future__ import annotations
 

@@ -7,19 +7,19 @@ from typing import Any
 from alembic.operations import ops
 from sqlalchemy import Column, Table
 
+from sqla_searchcrypt.migrate.autogenerate.constraint_ops import grouped
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive
-from sqla_searchcrypt.migrate.autogenerate.moved_constraints import grouped
 from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
 
 
-def fill_added_nonces(model: Table, stock: list[Any]) -> list[Any]:
+def fill_added_nonces(model: Table, alembic_ops: list[Any]) -> list[Any]:
     """Has Alembic add each nonce empty, and returns the operations that fill and constrain it.
 
     Left to itself, it would give all rows one nonce, and their UUIDs would show their ids.
     """
     later: list[Any] = []
     options = {"schema": model.schema} if model.schema else {}
-    for operation in stock:
+    for operation in alembic_ops:
         if not isinstance(operation, ops.AddColumnOp) or not nonced_ids(operation.column):
             continue
         nonce = operation.column

@@ -1,4 +1,4 @@
-"""Spells a plain column so that a downgrade gives it back as it was."""
+"""Describes a plain column so that a downgrade gives it back as it was."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ _IMPLIED = re.compile(r" (NULL )?DEFAULT NULL\b")
 
 
 def escape_default(stored: Column[Any]) -> None:
-    """Reflection leaves a default such as `' :x'` to be taken for a parameter."""
+    """Escapes a reflected default such as `' :x'`, which would be taken for a parameter."""
     default = stored.server_default
     if isinstance(default, DefaultClause) and isinstance(default.arg, TextClause):
         default.arg = text(escaped(default.arg.text))
 
 
 def unreflected_definition(connection: Connection, stored: Column[Any]) -> dict[str, str]:
-    """The database's own text for the column, by its name. Empty if reflection has seen it all."""
+    """Returns `definition=` for a column, or an empty dict if reflection has lost nothing."""
     create = table_text(connection, stored.table.name, stored.table.schema)
     if create is None:
         return {}

@@ -13,16 +13,16 @@ from sqlalchemy import UniqueConstraint
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.columns.types import Encrypted, ExternalUUID
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Speller
+from sqla_searchcrypt.migrate.autogenerate.constraint_ops import declared_name
+from sqla_searchcrypt.migrate.autogenerate.declarations import Code, Renderer
 from sqla_searchcrypt.migrate.autogenerate.directives import (
     Batch,
-    Declared,
     Directive,
+    EncryptedColumn,
     Refusal,
     Verbatim,
 )
-from sqla_searchcrypt.migrate.autogenerate.held_values import remarks
-from sqla_searchcrypt.migrate.autogenerate.moved_constraints import declared_name
+from sqla_searchcrypt.migrate.autogenerate.type_decorators import script_comments
 from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.rows.sql_words import escaped, undoubled
 from sqla_searchcrypt.sql.compat.schema import DescriptiveUniqueConstraint
@@ -39,11 +39,11 @@ def _directive(context: AutogenContext, directive: Directive) -> list[str]:
         return [f"raise NotImplementedError({call.reason!r})"]
     context.imports.add("from sqla_searchcrypt.migrate import operations as searchcrypt")
     with stopping(), _exact_sql(context):
-        arguments = Speller(context).arguments(call.args, call.keywords)
+        arguments = Renderer(context).arguments(call.args, call.keywords)
     line = f"searchcrypt.{call.function}({', '.join(arguments)})"
     if len(line) > _LINE_LENGTH:
         line = f"searchcrypt.{call.function}(\n{''.join(f'    {a},{chr(10)}' for a in arguments)})"
-    return [*remarks(call), line]
+    return [*script_comments(call), line]
 
 
 @renderers.dispatch_for(Verbatim)
@@ -52,9 +52,9 @@ def _verbatim(context: AutogenContext, verbatim: Verbatim) -> list[str]:
 
 
 def _exact_sql(context: AutogenContext) -> AbstractContextManager[None]:
-    """Alembic writes SQL as the driver would get it, and it is then prepared for the driver again.
+    """Keeps the SQL in a script from being escaped for the driver twice.
 
-    So `'19%'` would come back as `'19%%'`, and `' :x'` as a parameter.
+    Otherwise `'19%'` would come back as `'19%%'`, and `' :x'` as a parameter.
     """
 
     def mend(sql: str, is_index: bool) -> str:
@@ -67,7 +67,7 @@ def _exact_sql(context: AutogenContext) -> AbstractContextManager[None]:
 @renderers.dispatch_for(Batch)
 def _batch(context: AutogenContext, batch: Batch) -> list[str]:
     keywords: dict[str, Any] = {"schema": batch.schema} if batch.schema else {}
-    arguments = ", ".join(Speller(context).arguments([batch.table_name], keywords))
+    arguments = ", ".join(Renderer(context).arguments([batch.table_name], keywords))
     prefix = context.opts.get("alembic_module_prefix") or ""
     with alembic_internals.rendering_batch(context), _exact_sql(context):
         body = [line for op in batch.ops for line in render_op(context, op)]
@@ -75,8 +75,8 @@ def _batch(context: AutogenContext, batch: Batch) -> list[str]:
     return [f"with {prefix}batch_alter_table({arguments}) as batch_op:", *body, ""]
 
 
-def spell_our_items(context: AutogenContext) -> None:
-    """Has Alembic's own operations spell this package's types, ahead of env.py's `render_item`."""
+def install_render_item(context: AutogenContext) -> None:
+    """Has Alembic's own operations render this package's types, ahead of env.py's `render_item`."""
     theirs = context.opts.get("render_item")
 
     def render_item(kind: str, item: Any, context: AutogenContext) -> Any:
@@ -88,13 +88,15 @@ def spell_our_items(context: AutogenContext) -> None:
 
 
 def _item(kind: str, item: Any, context: AutogenContext) -> Any:
-    """False leaves the item to Alembic, and None leaves it out."""
-    speller = Speller(context)
+    """Renders one item. The result False leaves it to Alembic, and None leaves it out."""
+    renderer = Renderer(context)
     if kind == "type" and isinstance(item, ExternalUUID):
-        return speller.spell(item)
+        return renderer.render(item)
     if kind == "column" and isinstance(item.type, Encrypted):
         indexes = item.type.searchable.indexes
-        return speller.spell(Declared(item.name, item.type, indexes, item.nullable, item.comment))
+        return renderer.render(
+            EncryptedColumn(item.name, item.type, indexes, item.nullable, item.comment)
+        )
     if kind == "column" and terms_of(item):
         return None
     if isinstance(item, DescriptiveUniqueConstraint):
@@ -105,7 +107,7 @@ def _item(kind: str, item: Any, context: AutogenContext) -> Any:
 
 
 def _unique(constraint: UniqueConstraint, context: AutogenContext) -> str | None:
-    """In a new table it names the encrypted column, as the siblings do not exist yet."""
+    """Renders a new table's unique constraint by its encrypted columns, not their siblings."""
     names = [declared_name(column) for column in constraint.columns]
     if None in names:
         return None
@@ -117,5 +119,5 @@ def _unique(constraint: UniqueConstraint, context: AutogenContext) -> str | None
     if isinstance(constraint.name, str):
         prefix = context.opts.get("alembic_module_prefix") or ""
         keywords["name"] = Code(f"{prefix}f({str(constraint.name)!r})")
-    arguments = ", ".join(Speller(context).arguments(names, keywords))
+    arguments = ", ".join(Renderer(context).arguments(names, keywords))
     return f"{context.opts.get('sqlalchemy_module_prefix') or ''}UniqueConstraint({arguments})"

@@ -23,11 +23,20 @@ _READERS = {
 
 def dependents_of(connection: Connection, table: Table, names: Collection[str]) -> list[Dependent]:
     """Each once, and without the siblings' own B-trees and the ciphertexts' own CHECK."""
+    own = {tree.name for tree, _ in trees(table).values()}
+    found = _read(connection, table, names)
+    return [d for d in found if d.name not in own and not _is_our_check(d)]
+
+
+def has_ciphertext_check(connection: Connection, table: Table, name: str) -> bool:
+    """Tells whether a column has the CHECK that keeps plaintext out of an encrypted one."""
+    return any(map(_is_our_check, _read(connection, table, [name])))
+
+
+def _read(connection: Connection, table: Table, names: Collection[str]) -> list[Dependent]:
     read = _READERS.get(connection.dialect.name)
     stored = sorted(name for name in names if name in table.c)
-    own = {tree.name for tree, _ in trees(table).values()}
-    found = read(connection, table, stored) if read and stored else ()
-    return [d for d in dict.fromkeys(found) if d.name not in own and not _is_our_check(d)]
+    return list(dict.fromkeys(read(connection, table, stored))) if read and stored else []
 
 
 def ciphertext_checks(connection: Connection, table: Table, names: Collection[str]) -> list[str]:

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Table, text
 from sqla_searchcrypt.migrate.catalogue import postgresql_queries as queries
 from sqla_searchcrypt.migrate.catalogue.dependent import (
     CHANGE_IT,
+    CHECK,
     DO_WITHOUT,
     REWRITE_IT,
     SETTING,
@@ -32,6 +33,17 @@ def grants(connection: Connection, table: Table, column: str) -> list[str]:
     return [sql for (sql,) in _ask(connection, table, queries.GRANTS, column=column)]
 
 
+def ancestors(connection: Connection, table: Table) -> Sequence[Any]:
+    """Returns the name and schema of each table that this one inherits from, the topmost first."""
+    return _ask(connection, table, queries.ANCESTORS)
+
+
+def copied_from_parent(connection: Connection, table: Table) -> list[str] | None:
+    """Names a partition's copies of its parent's indexes and constraints. None if it is none."""
+    found = _ask(connection, table, queries.COPIES)
+    return list(found[0][0]) if found else None
+
+
 def dependents(connection: Connection, table: Table, names: Sequence[str]) -> Iterator[Dependent]:
     ask = partial(_ask, connection, table)
     triggers, partition_keys = ask(queries.TRIGGERS), ask(queries.PARTITION_KEYS)
@@ -43,6 +55,10 @@ def dependents(connection: Connection, table: Table, names: Sequence[str]) -> It
             yield Dependent(kind, name, column, REWRITE_IT if kind in _REWRITABLE else DO_WITHOUT)
         for (trait,) in ask(queries.TRAITS, column=column):
             yield Dependent("column", column, column, CHANGE_IT, problem=f"it {trait}")
+        for check, domain in ask(queries.DOMAIN_CHECKS, column=column):
+            problem = f"the {CHECK} {check} of the domain {domain} will no longer apply to it"
+            hint = "have the application check it"
+            yield Dependent("domain", domain, column, hint, problem=problem, stops=False)
         if settings := tuple(sql for (sql,) in ask(queries.SETTINGS, column=column)):
             yield Dependent(SETTING, "", column, stops=False, statements=settings)
         if any(mentions(words_of(key, "postgresql"), column) for (key,) in partition_keys):

@@ -112,6 +112,31 @@ SELECT 'GRANT ' || privilege_type || ' (' || quote_ident(attname) || ') ON '
     || CASE WHEN is_grantable THEN ' WITH GRANT OPTION' ELSE '' END
 FROM pg_attribute, aclexplode(attacl) WHERE attrelid IN (TABLE family) AND attname = :column"""
 
+# The CHECKs of the column's domain, of the domains under it, and of an array's items.
+DOMAIN_CHECKS = """, types AS (
+    SELECT atttypid AS id FROM pg_attribute WHERE attrelid = (TABLE root) AND attname = :column
+    UNION SELECT CASE WHEN typtype = 'd' THEN typbasetype ELSE typelem END
+    FROM pg_type JOIN types ON oid = id
+)
+SELECT conname, contypid::regtype::text FROM pg_constraint
+WHERE contype = 'c' AND contypid <> 0 AND contypid IN (TABLE types) ORDER BY 1, 2"""
+
+ANCESTORS = """, ancestors AS (
+    SELECT id, 0 AS height FROM root
+    UNION SELECT inhparent, height + 1 FROM pg_inherits JOIN ancestors ON inhrelid = id
+)
+SELECT relname, nspname FROM ancestors JOIN pg_class c ON c.oid = id
+    JOIN pg_namespace n ON n.oid = relnamespace
+WHERE height > 0 ORDER BY height DESC, relname"""
+
+# One row if the table is a partition. An index that serves a constraint has that one's name.
+COPIES = """
+SELECT ARRAY(
+    SELECT i.relname::text FROM pg_index JOIN pg_class i ON i.oid = indexrelid
+    WHERE indrelid = t.oid AND i.relispartition
+    UNION SELECT conname::text FROM pg_constraint WHERE conrelid = t.oid AND NOT conislocal
+) FROM pg_class t WHERE t.oid = (TABLE root) AND t.relispartition"""
+
 PARTITION_KEYS = """
 SELECT pg_get_partkeydef(partrelid) FROM pg_partitioned_table WHERE partrelid IN (TABLE family)"""
 

@@ -12,16 +12,18 @@ from sqlalchemy import Table, UniqueConstraint
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.migrate import alembic_internals
-from sqla_searchcrypt.migrate.autogenerate.descriptive import (
+from sqla_searchcrypt.migrate.autogenerate.constraint_ops import creation, declared_name, grouped
+from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
+from sqla_searchcrypt.migrate.autogenerate.hidden_constraints import (
     after_comparing,
     keep_ciphertext_checks,
 )
-from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
 from sqla_searchcrypt.migrate.autogenerate.id_columns import keep_integer_columns
-from sqla_searchcrypt.migrate.autogenerate.moved_constraints import creation, declared_name, grouped
 from sqla_searchcrypt.migrate.autogenerate.nonce_columns import fill_added_nonces
-from sqla_searchcrypt.migrate.autogenerate.rendering import spell_our_items
-from sqla_searchcrypt.migrate.autogenerate.tables import TableChange
+from sqla_searchcrypt.migrate.autogenerate.partitions import Inheritance
+from sqla_searchcrypt.migrate.autogenerate.rendering import install_render_item
+from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
+from sqla_searchcrypt.migrate.autogenerate.tables import plan_table
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout
 from sqla_searchcrypt.migrate.obstacles import Obstacle, refuse
@@ -62,7 +64,7 @@ def revise(context: AutogenContext, upgrade: ops.UpgradeOps) -> None:
 def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Compared]) -> None:
     if context.dialect.name in MYSQL:
         refuse_unfinished(context.migration_context)
-    spell_our_items(context)
+    install_render_item(context)
     history = History(context.migration_context)
     _refuse_possible_renames(history, tables)
     existing = {
@@ -77,6 +79,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     records: list[Directive] = []
     online: list[Directive] = []
     obstacles: list[Obstacle] = []
+    after_parents: list[Any] = []
     touches_encrypted = False
     for changes, stored, model in tables:
         if model is None:
@@ -86,19 +89,23 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
             touches_encrypted |= bool(Layout.of(model).types)
             revised = _for_new_table(model, changes)
         else:
+            inheritance = Inheritance(context, history, existing, model)
+            changes.ops, dependent = inheritance.own_operations(changes.ops)
+            after_parents += grouped(model, dependent)
             # Without begin(), a batch that rebuilds a SQLite table would lose its CHECKs.
             rebuilds = any(not isinstance(op, _KEEP_THE_TABLE) for op in changes.ops)
             touches_encrypted |= rebuilds and bool(Layout.of(model).types)
             past = history.of(stored.name, stored.schema)
             nonces = fill_added_nonces(model, changes.ops)
-            change = TableChange(context, stored, model, past, changes.ops)
-            revised = change.operations() or [changes] * bool(changes.ops)
-            revised += nonces
-            records += change.records
-            online += change.online
-            obstacles += change.obstacles()
+            diff = TableDiff(context, stored, model, past, changes.ops, inheritance.columns)
+            planned, in_the_way = plan_table(diff)
+            revised = [*(planned or [changes] * bool(changes.ops)), *nonces]
+            records += diff.record_ops
+            online += diff.online_ops
+            obstacles += [*in_the_way, *inheritance.obstacles()]
         place = upgrade.ops.index(changes) if changes in upgrade.ops else len(upgrade.ops)
         upgrade.ops[place : place + 1] = revised
+    upgrade.ops += after_parents
     refuse(obstacles)
 
     if all(operation in records for operation in upgrade.ops):
@@ -116,7 +123,7 @@ def _is_repeatable(operation: Any) -> bool:
 
 
 def _for_new_table(model: Table, changes: ops.ModifyTableOps) -> list[Any]:
-    """A column's declarations in `create_table` make its siblings and their B-trees."""
+    """Returns what follows `create_table`, which itself makes each column's own indexes."""
     layout = Layout.of(model)
     options: dict[str, Any] = {"fill": False} | ({"schema": model.schema} if model.schema else {})
     compounds = [

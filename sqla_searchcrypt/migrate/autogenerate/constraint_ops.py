@@ -22,7 +22,7 @@ _CREATIONS = (ops.CreateIndexOp, ops.AddConstraintOp)
 
 
 def declared_name(column: Column[Any]) -> str | None:
-    """What a UniqueConstraint has to name in order to act on this column, if anything can."""
+    """Returns the name by which a UniqueConstraint can act on this column, if there is one."""
     index = terms_of(column)
     if index is None:
         return column.name
@@ -30,8 +30,8 @@ def declared_name(column: Column[Any]) -> str | None:
     return name if Layout.of(column.table).types[name].searchable.uniqueness is index else None
 
 
-def split(operations: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """Into what must precede changes of columns, what need not, and what must follow them."""
+def split_by_phase(operations: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Splits operations into the drops of indexes and constraints, the rest, and the creations."""
     return (
         [op for op in operations if isinstance(op, _REMOVALS)],
         [op for op in operations if not isinstance(op, _REMOVALS + _CREATIONS)],
@@ -51,15 +51,15 @@ def creation(item: Any) -> Any:
 
 
 def _named(operation: Any) -> Any:
-    """Batch mode and the downgrade both need a unique constraint to have a name."""
+    """Names an unnamed unique constraint, as batch mode and the downgrade both need."""
     is_unique = isinstance(operation, ops.CreateUniqueConstraintOp)
     if is_unique and not isinstance(operation.constraint_name, str):
         operation.constraint_name = conv(shortened(_unique_name(operation)))
     return operation
 
 
-def moved_uniques(operations: Sequence[Any], stored: Table, gone: Collection[str]) -> list[Any]:
-    """Those that put uniqueness on a sibling which is already there, as a key's rotation does."""
+def moved_uniques(operations: Sequence[Any], stored: Table, removed: Collection[str]) -> list[Any]:
+    """Returns the operations that make an existing sibling unique, as a key's rotation does."""
 
     def is_moved(operation: Any) -> bool:
         if not isinstance(operation, ops.CreateUniqueConstraintOp) and not (
@@ -67,16 +67,16 @@ def moved_uniques(operations: Sequence[Any], stored: Table, gone: Collection[str
         ):
             return False
         names = _column_names(operation)
-        stay = all(name in stored.c and name not in gone for name in names)
+        stay = all(name in stored.c and name not in removed for name in names)
         return stay and not set(trees(stored)).isdisjoint(names)
 
     return list(filter(is_moved, operations))
 
 
-def bridged(
+def with_temporary_uniques(
     moved: list[Any], removals: list[Any], creations: list[Any]
 ) -> tuple[list[Any], list[Any]]:
-    """MariaDB commits each statement, so a spare index keeps duplicates out between the two."""
+    """Adds a unique index that lasts from the removals to the creations, which MariaDB commits."""
     spares = []
     for operation in moved if removals else ():
         table, names = operation.table_name, _column_names(operation)
@@ -90,7 +90,7 @@ def _column_names(operation: Any) -> list[str]:
 
 
 def grouped(table: Table, operations: list[Any]) -> list[Any]:
-    """Alembic's operations on one table, in batch mode if SQLite would need it."""
+    """Groups Alembic's operations on one table, in batch mode if SQLite would need it."""
     if not operations:
         return []
     if all(isinstance(op, (ops.CreateIndexOp, ops.DropIndexOp)) for op in operations):

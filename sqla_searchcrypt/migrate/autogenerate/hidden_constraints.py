@@ -1,4 +1,4 @@
-"""Keeps out of Alembic's comparison what only the model has, and what only the database has."""
+"""Hides from Alembic the unique keys that only the model has, and the ciphertexts' CHECKs."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def after_comparing(context: AutogenContext) -> None:
 
 
 def keep_ciphertext_checks(changes: ops.ModifyTableOps) -> None:
-    """Alembic's optional comparison of CHECK constraints would drop them."""
+    """Removes the drops of ciphertext CHECKs that Alembic's optional comparison generates."""
     changes.ops = [operation for operation in changes.ops if not _drops_check(operation)]
 
 

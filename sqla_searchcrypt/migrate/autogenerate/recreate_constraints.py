@@ -1,4 +1,4 @@
-"""Takes indexes and constraints off the columns that are replaced, and puts the model's on."""
+"""Drops a replaced column's indexes and constraints, and creates them again from the model."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from alembic.operations import ops
-from sqlalchemy import CheckConstraint, Connection, Index, Table, UniqueConstraint
+from sqlalchemy import CheckConstraint, Index, UniqueConstraint
 from sqlalchemy.schema import conv
 
 from sqla_searchcrypt.indexes.fingerprints import shortened
+from sqla_searchcrypt.migrate.autogenerate.constraint_ops import creation
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive, Verbatim
-from sqla_searchcrypt.migrate.autogenerate.moved_constraints import creation
+from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.catalogue import dependents_of
 from sqla_searchcrypt.migrate.catalogue.dependent import CHECK, INDEX, SETTING, Dependent
 from sqla_searchcrypt.migrate.reflected import dependents, reflect
@@ -19,48 +20,44 @@ from sqla_searchcrypt.rows.sql_words import escaped
 from sqla_searchcrypt.sql.building.storage import MYSQL
 
 
-class Rehanging:
-    """Alembic sees no change in an index whose columns are replaced under the same names.
+class RecreatedConstraints:
+    """The database's indexes and constraints to drop, and the model's to create in their place.
 
-    `gone` are the database's columns that go, `new` the model's that come, and `defined` those
-    whose own definition the script carries.
+    Alembic sees no change in an index whose columns are replaced under the same names.
     """
 
-    def __init__(
-        self,
-        connection: Connection,
-        model: Table,
-        gone: Collection[str],
-        new: Collection[str],
-        defined: Collection[str],
-    ) -> None:
+    def __init__(self, diff: TableDiff) -> None:
+        connection, model = diff.connection, diff.model
         self._is_mysql = connection.dialect.name in MYSQL
-        # Afresh, since Alembic's comparison has hung more indexes and constraints on its table.
+        # Reflected again, since Alembic's comparison adds indexes and constraints to its table.
         self._stored = reflect(connection, model.name, model.schema)
-        self.off = [d for d in dependents_of(connection, self._stored, gone) if d.is_movable]
-        self._defined = defined
-        self.on = [
+        found = dependents_of(connection, self._stored, diff.removed)
+        self.to_drop = [dependent for dependent in found if dependent.is_movable]
+        self._defined = diff.with_definition
+        self.to_create = [
             item
-            for item in dependents(model, new)
+            for item in dependents(model, diff.created)
             if isinstance(item, (Index, UniqueConstraint))
             # A type's own CHECK comes with no name, and is not one to create by hand.
             or (isinstance(item, CheckConstraint) and isinstance(item.name, str))
         ]
 
-    def around(self, removals: list[Any], creations: list[Any]) -> tuple[list[Any], list[Any]]:
-        """Completes Alembic's own operations, but for those that `unusual_removals` gives."""
-        props = self._props() if self._is_mysql else []
-        removals = _without(removals, {dependent.name for dependent in self.off}, [])
-        removals += [self._creation(d).reverse() for d in self.off if d.portable]
-        uniques = [item for item in self.on if isinstance(item, UniqueConstraint)]
-        creations = _without(creations, {item.name for item in self.on}, uniques)
-        creations += map(creation, self.on)
-        spare = [prop for prop in props if any(_leads(prop.columns, item) for item in self.on)]
-        return [*props, *removals], [*creations, *(prop.reverse() for prop in spare)]
+    def merged_with(self, removals: list[Any], creations: list[Any]) -> tuple[list[Any], list[Any]]:
+        """Adds to Alembic's removals and creations all that its own operations can express."""
+        indexes = self._foreign_key_indexes() if self._is_mysql else []
+        removals = _without(removals, {dependent.name for dependent in self.to_drop}, [])
+        removals += [self._creation(d).reverse() for d in self.to_drop if d.portable]
+        uniques = [item for item in self.to_create if isinstance(item, UniqueConstraint)]
+        creations = _without(creations, {item.name for item in self.to_create}, uniques)
+        creations += map(creation, self.to_create)
+        spare = [
+            op for op in indexes if any(_starts_with(op.columns, item) for item in self.to_create)
+        ]
+        return [*indexes, *removals], [*creations, *(op.reverse() for op in spare)]
 
-    def unusual_removals(self) -> list[Any]:
-        """Of what Alembic would not make again just as it is. The downgrade has their own SQL."""
-        unusual = (d for d in self.off if not d.portable)
+    def verbatim_removals(self) -> list[Any]:
+        """Returns the drops whose downgrade needs the database's own SQL to restore them."""
+        unusual = (d for d in self.to_drop if not d.portable)
         return [
             self._removal(d) for d in unusual if not (d.is_inline and d.holder in self._defined)
         ]
@@ -86,16 +83,20 @@ class Rehanging:
             return ops.CreateCheckConstraintOp(name, table, escaped(columns[0]), schema=schema)
         return ops.CreateUniqueConstraintOp(name, table, columns, schema=schema)
 
-    def _props(self) -> list[Any]:
-        """MariaDB will not drop the only index that a foreign key can use, so it gets another."""
-        table, props = self._stored, []
-        going = [i for i in table.indexes if i.name in {dependent.name for dependent in self.off}]
+    def _foreign_key_indexes(self) -> list[Any]:
+        """Returns an index for each foreign key that loses its only one, which MariaDB forbids."""
+        table, indexes = self._stored, []
+        going = [
+            i for i in table.indexes if i.name in {dependent.name for dependent in self.to_drop}
+        ]
         staying = [i for i in (*table.indexes, table.primary_key) if i not in going]
         for names in sorted({tuple(key.column_keys) for key in table.foreign_key_constraints}):
-            if any(_leads(names, i) for i in going) and not any(_leads(names, i) for i in staying):
+            if any(_starts_with(names, i) for i in going) and not any(
+                _starts_with(names, i) for i in staying
+            ):
                 name = conv(shortened(f"ix_{table.name}_{'_'.join(names)}_for_key"))
-                props.append(ops.CreateIndexOp(name, table.name, names, schema=table.schema))
-        return props
+                indexes.append(ops.CreateIndexOp(name, table.name, names, schema=table.schema))
+        return indexes
 
 
 def _without(operations: list[Any], names: Collection[Any], uniques: list[Any]) -> list[Any]:
@@ -111,5 +112,5 @@ def _without(operations: list[Any], names: Collection[Any], uniques: list[Any]) 
     return [operation for operation in operations if not is_taken(operation)]
 
 
-def _leads(names: Sequence[Any], item: Any) -> bool:
+def _starts_with(names: Sequence[Any], item: Any) -> bool:
     return [column.name for column in item.columns][: len(names)] == list(names)
