@@ -41,10 +41,14 @@ class NoncedUUID:
         if scheme not in _SCHEMES:
             raise SchemaError(f"NoncedUUID takes one of the schemes {', '.join(_SCHEMES)}")
         self.columns = (id, nonce)
+        self.name: str | None = None
         self.scheme = scheme
         self.key_id = checked_key_id(key_id)
         self.key_name = checked_key_name(key_name)
         hooks.install()
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
 
     def attach(self, id_: Column[Any], nonce: Column[Any]) -> PairType:
         known: PairType | None = nonce.info.get(INFO_KEY)
@@ -78,7 +82,7 @@ class NoncedUUID:
             return self  # a mixin, or a class that is still being mapped
         keys, type_ = self._on(entity.mapper)
         if instance is None:
-            return _Attribute(owner, keys, type_)
+            return _Attribute(owner, keys, type_, self.name)
         tenancy.check_load(inspect(instance))
         id_, nonce = (getattr(instance, key) for key in keys)
         return None if id_ is None or nonce is None else type_.ids.from_pair(id_, nonce)
@@ -103,11 +107,11 @@ class _NewNonce:
 class _Attribute(IdPair):
     inherit_cache = True
 
-    def __init__(self, entity: Any, keys: list[str], type_: PairType) -> None:
+    def __init__(self, entity: Any, keys: list[str], type_: PairType, name: str | None) -> None:
         id_, nonce = (getattr(entity, key).expression for key in keys)
         super().__init__(id_, nonce, type_)
-        self.attributes = keys
+        self.attributes, self.key = keys, name
 
     def adapt_to_entity(self, alias: Any) -> _Attribute:
         """Called by `aliased()`."""
-        return _Attribute(alias.entity, self.attributes, self.type)
+        return _Attribute(alias.entity, self.attributes, self.type, self.key)

@@ -5,11 +5,15 @@ import re
 from pathlib import Path
 
 import pytest
+from sqlalchemy import CursorResult
+from sqlalchemy.engine.default import DefaultExecutionContext
 from sqlalchemy.sql.compiler import SQLCompiler
 
 import sqla_searchcrypt
 from sqla_searchcrypt import SearchCryptError
-from sqla_searchcrypt.sql.compat import names
+from sqla_searchcrypt.sql.compat import names, signatures
+from sqla_searchcrypt.sql.compat.hooks import execution_hooks, result_hooks
+from sqla_searchcrypt.sql.compat.hooks.guard import Guard
 
 PACKAGE = Path(sqla_searchcrypt.__file__).parent
 COMPAT = PACKAGE / "sql" / "compat"
@@ -54,3 +58,34 @@ def test_a_renamed_method_is_refused(monkeypatch):
     monkeypatch.setattr(names, "needed", lambda: {SQLCompiler: "order_by_clause _sort_clause"})
     with pytest.raises(SearchCryptError, match=r"lacks SQLCompiler._sort_clause, without"):
         names.require()
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("update_tables_clause", lambda self, from_table, update_stmt, extra_froms, **kw: ""),
+        ("order_by_clause", lambda self, select, added, **kw: ""),
+        ("render_literal_value", lambda self, value: ""),
+        ("visit_binary", lambda self, binary, added, **kw: ""),
+    ],
+)
+def test_a_changed_signature_is_refused(monkeypatch, name, method):
+    names.require(Guard)
+    monkeypatch.setattr(SQLCompiler, name, method)
+    with pytest.raises(SearchCryptError, match=f"changed the parameters of SQLCompiler.{name},"):
+        names.require(Guard)
+
+
+@pytest.mark.parametrize(
+    ("owner", "classes"),
+    [
+        (SQLCompiler, Guard.__mro__),
+        (DefaultExecutionContext, [execution_hooks.PlannedContext, execution_hooks._Choosing]),
+        (CursorResult, [result_hooks.ProtectedResult]),
+    ],
+)
+def test_each_override_has_its_signature_checked(owner, classes):
+    ours = {name for one in classes for name in vars(one) if not name.startswith(("__", "visit_"))}
+    overridden = {name for name in ours if callable(getattr(owner, name, None))}
+    assert overridden
+    assert overridden <= signatures.expected()[owner].keys()

@@ -69,6 +69,7 @@ class IdAndNonce(ColumnElement[Any]):
         ("id", InternalTraversal.dp_clauseelement),
         ("nonce", InternalTraversal.dp_clauseelement),
         ("type", InternalTraversal.dp_type),
+        ("key", InternalTraversal.dp_string),
     ]
 
     def __init__(
@@ -76,6 +77,10 @@ class IdAndNonce(ColumnElement[Any]):
     ) -> None:
         self.id, self.nonce, self.type = id_, nonce, type_
         self._propagate_attrs = id_._propagate_attrs
+
+    @property
+    def _expression_label(self) -> str | None:
+        return self.key
 
     @property
     def _from_objects(self) -> list[Any]:

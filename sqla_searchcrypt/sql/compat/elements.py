@@ -44,6 +44,21 @@ def _render(fragment: Fragment, compiler: Any, **kw: Any) -> str:
     return fragment.template.format(*(compiler.process(part, **kw) for part in fragment.parts))
 
 
+class NeedsUtf8(Fragment):
+    """An expression that is wrong in a SQLite file whose text is UTF-16."""
+
+    inherit_cache = True
+
+    def __init__(self, inner: Expression) -> None:
+        super().__init__("{}", inner, type_=inner.type)
+
+
+@compiles(NeedsUtf8)
+def _render_needs_utf8(element: NeedsUtf8, compiler: Any, **kw: Any) -> str:
+    compiler.searchcrypt_needs_utf8 = True
+    return _render(element, compiler, **kw)
+
+
 class Selecting(ColumnElement[Any]):
     """A scalar subquery, and what is wanted of its encrypted output."""
 

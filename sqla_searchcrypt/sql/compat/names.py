@@ -18,6 +18,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.schema import ColumnCollectionMixin
 
 from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.sql.compat import signatures
 
 _IS_2_0 = sa.__version__.startswith("2.0.")
 
@@ -49,12 +50,12 @@ def needed() -> dict[Any, str]:
         f" _where_criteria {'' if _IS_2_0 else extensions}",
         selectable.SelectState: "_label_resolve_dict",
         sa.Insert: "_multi_values _post_values_clause _return_defaults _select_names"
-        " _sort_by_parameter_order _values",
+        " _return_defaults_columns _sort_by_parameter_order _values",
         dml.DMLState: "_dict_parameters _multi_parameters _no_parameters"
         + " _ordered_values" * _IS_2_0,
         sa.ColumnClause: "_alt_names _annotations _anon_name_label _clone _cloned_set _from_objects"
-        " _is_implicitly_boolean _label _make_proxy _omit_from_statements _propagate_attrs _proxies"
-        " _reset_memoizations _selectable _tq_label",
+        " _expression_label _is_implicitly_boolean _label _make_proxy _omit_from_statements"
+        " _propagate_attrs _proxies _reset_memoizations _selectable _tq_label",
         sa.BindParameter: "_is_crud",
         sa.Column: "_copy _set_parent _set_parent_with_dispatch _setup_on_memoized_fks",
         sa.Constraint: "_create_rule _type_bound",
@@ -73,7 +74,8 @@ def needed() -> dict[Any, str]:
     }
 
 
-def require() -> None:
+def require(hooks: type = object) -> None:
+    """`hooks` is the class that overrides the compiler's `visit_` methods."""
     missing = []
     for owner, listed in needed().items():
         if lacking := set(listed.split()) - set(dir(owner)):
@@ -83,6 +85,11 @@ def require() -> None:
         raise SearchCryptError(
             f"SQLAlchemy {sa.__version__} lacks {', '.join(missing)}, without which statements on"
             " encrypted columns are not safe; install a release of SQLAlchemy 2.0 or 2.1"
+        )
+    if changed := list(signatures.changed(hooks)):
+        raise SearchCryptError(
+            f"SQLAlchemy {sa.__version__} has changed the parameters of {', '.join(changed)}, so"
+            " statements on encrypted columns are not safe; install an earlier release"
         )
 
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from sqlalchemy import Column, Connection, Table
 from sqlalchemy.sql import coercions, elements, lambdas, operators, roles, visitors
 from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnClause, ColumnElement
-from sqlalchemy.sql.selectable import Alias, GenerativeSelect
+from sqlalchemy.sql.selectable import FromClauseAlias, GenerativeSelect
 from sqlalchemy.types import NULLTYPE, TypeEngine
 
 T = TypeVar("T")
@@ -36,7 +36,8 @@ class SiblingColumn(Column[Any]):
     def _make_proxy(self, selectable: Any, *args: Any, **kw: Any) -> Any:
         key, proxy = super()._make_proxy(selectable, *args, **kw)
         # A subquery has this column only if it was selected by name.
-        proxy._omit_from_statements = isinstance(selectable, Alias)
+        is_alias = isinstance(selectable, FromClauseAlias)
+        proxy._omit_from_statements = is_alias and self._omit_from_statements
         return key, proxy
 
 
@@ -161,6 +162,17 @@ def assigned_expressions(write: Any) -> list[Any]:
     found = [part for row in rows if isinstance(row, dict) for pair in row.items() for part in pair]
     select = getattr(write, "select", None)
     return found if select is None else [*found, *select.selected_columns]
+
+
+def without_sibling_defaults(write: T) -> T:
+    """A bare `return_defaults()` means every column, so this names all but the siblings."""
+    given: Any = write
+    if not given._return_defaults or given._return_defaults_columns:
+        return write
+    columns = [column for column in given.table.c if not isinstance(column, SiblingColumn)]
+    if len(columns) == len(given.table.c):
+        return write
+    return edited(write, _return_defaults_columns=columns)
 
 
 def flushed_key(update: Any) -> dict[Any, BindParameter[Any]] | None:

@@ -72,6 +72,8 @@ class Compilation:
         self.plan = Plan()
         self.scope = Scope(None)
         self.is_protected = False
+        self.labels: set[str] = set()
+        """Of the encrypted columns that the statement reads."""
         self.literal_binds = False
         self.plain_binds: list[BindParameter[Any]] = []
         """The parameters that are rendered as they are, and so reach the server."""
@@ -116,7 +118,9 @@ class Compilation:
         if not self.is_concerned(element):
             return None
         found: Carrier | None = self.first("carrier", self, unwrapped(element))
-        self.is_protected |= found is not None
+        if found is not None:
+            self.is_protected = True
+            self.labels.add(found.label)
         return found
 
     def output_carrier(self, element: ClauseElement | None) -> Carrier | None:

@@ -15,8 +15,10 @@ from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
 
 from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compiling import searching
+from sqla_searchcrypt.sql.compiling.bound_positions import refuse_position
+from sqla_searchcrypt.sql.compiling.comparisons import as_bind
 from sqla_searchcrypt.sql.compiling.compilation import Compilation
-from sqla_searchcrypt.sql.compiling.shapes import call_in, directed, redirected
+from sqla_searchcrypt.sql.compiling.shapes import call_in, directed, redirected, without_distinct
 
 _NAME = r"""["`]?(\w+)["`]?"""
 _KEY = re.compile(
@@ -92,6 +94,8 @@ def _refuse_positions(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
     """As in GROUP BY 2, day + 1."""
     for key in keys:
         bare = directed(key)[0]
+        if (bind := as_bind(bare)) is not None and (labels := _encrypted_outputs(sql)):
+            refuse_position(sql, bind, labels)
         name, arguments = call_in(bare)
         if name in ("rollup", "cube", "grouping sets", "grouping_sets"):
             _refuse_positions(sql, arguments)
@@ -105,6 +109,21 @@ def _refuse_positions(sql: Compilation, keys: Iterable[ClauseElement]) -> None:
             _refuse(sql, _value(sql, None, match[1]), "position")
 
 
+def _encrypted_outputs(sql: Compilation) -> dict[int, str]:
+    """The label of each, by its position."""
+    outputs = enumerate(map(without_distinct, _outputs(sql)), 1)
+    concerned = ((at, value) for at, value in outputs if sql.is_concerned(value))
+    found = ((at, searching.subject(sql, value) or sql.reading(value)) for at, value in concerned)
+    return {at: value.label for at, value in found if value}
+
+
+def _outputs(sql: Compilation) -> Sequence[Any]:
+    scope = sql.scope
+    while scope.branches:
+        scope = scope.branches[0]
+    return scope.outputs
+
+
 def _refuse(sql: Compilation, value: Any, how: str) -> None:
     if found := value is not None and (searching.subject(sql, value) or sql.reading(value)):
         way_out = "use the Table's column or the attribute"
@@ -116,12 +135,10 @@ def _value(sql: Compilation, table: str | None, name: str) -> Any:
     sources = sql.compiler.stack[-1]["asfrom_froms"]
     named = (source for source in sources if source.named_with_column)
     tables = (source for source in named if table is None or table.lower() == source.name.lower())
-    scope = sql.scope
-    while scope.branches:
-        scope = scope.branches[0]
-    found = [] if table else _called(name, scope.outputs)
+    outputs = _outputs(sql)
+    found = [] if table else _called(name, outputs)
     found = found or _called(name, (column for source in tables for column in source.c))
-    value = next(iter(scope.outputs[int(name) - 1 :] if name.isdecimal() else found), None)
+    value = next(iter(outputs[int(name) - 1 :] if name.isdecimal() else found), None)
     if value is None or not sql.is_concerned(value):
         return None
     return value if searching.subject(sql, value) or sql.reading(value) else None

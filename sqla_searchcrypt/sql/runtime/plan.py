@@ -85,6 +85,8 @@ class Plan:
         """Names the columns that it encrypts."""
         self.readers: dict[int, Reader] = {}
         """By the position of their column in the result."""
+        self.is_explained = False
+        """Whether the result is the database's EXPLAIN of the statement."""
         self.searched: list[str] = []
         """The labels of the columns that have `conversions`."""
         self.label = ""

@@ -24,9 +24,9 @@ def install() -> None:
     """
     # The rules are half of the package, and only a process with protected columns needs them.
     from sqla_searchcrypt.sql.compat import names
-    from sqla_searchcrypt.sql.compat.hooks.guard import guarded
+    from sqla_searchcrypt.sql.compat.hooks.guard import Guard, guarded
 
-    names.require()
+    names.require(Guard)
     # For the statements that were compiled and cached before now.
     SQLCompiler.searchcrypt_plan = None  # type: ignore[attr-defined]
     SQLCompiler.__new__ = staticmethod(  # type: ignore[method-assign]

@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy.exc import CompileError
@@ -23,6 +23,7 @@ from sqla_searchcrypt.sql.compiling import flavours, narrowing, outputs
 from sqla_searchcrypt.sql.compiling.compilation import Compilation, NeedsLookup
 from sqla_searchcrypt.sql.compiling.scopes import Scope
 from sqla_searchcrypt.sql.rules import RULES
+from sqla_searchcrypt.sql.runtime.encoding import require_utf8
 from sqla_searchcrypt.sql.runtime.packets import PacketCheck
 from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 else:
     _Compiler = object
 
+_EXPLAIN = re.compile(r"\s*(?:EXPLAIN|ANALYZE|DESCRIBE)\b", re.IGNORECASE)
 _PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)(.+?)(?:[)\]]|~~)")
 
 
@@ -41,6 +43,9 @@ class _SendsSecret(Exception):
 class Hooks(_Compiler):  # type: ignore[misc]
     searchcrypt_plan: Plan | None = None
     """None for a statement with no protected column, which then runs as if this were not here."""
+
+    searchcrypt_needs_utf8 = False
+    string: str
 
     _records = False
     _selects_text = False
@@ -72,7 +77,11 @@ class Hooks(_Compiler):  # type: ignore[misc]
             if not flavours.is_tested(self.dialect):
                 warnings.warn(flavours.TESTED.format(self.dialect.name), stacklevel=1)
             self._register_inputs(sql.plan)
+            if _EXPLAIN.match(self.string) and not self._is_bare_expression:
+                self._return_explanation(sql)
             self._read_in_batches(sql.plan)
+            if self.searchcrypt_needs_utf8 and self.dialect.name == "sqlite":
+                sql.plan.conversions.append(partial(require_utf8, ", ".join(sorted(sql.labels))))
             asked = (ask.question.label for ask in sql.asks)
             sql.plan.label = ", ".join(dict.fromkeys([*asked, *sql.plan.searched]))
             sql.plan.written = ", ".join(sorted(field.label for field in sql.written))
@@ -131,6 +140,13 @@ class Hooks(_Compiler):  # type: ignore[misc]
             check = PacketCheck(plan.label, len(self.string), uses)
             # A look-up is sent the same terms as the statement.
             plan.lookups = [check, *plan.lookups, check] if plan.lookups else [check]
+
+    def _return_explanation(self, sql: Compilation) -> None:
+        """The application has put EXPLAIN before the statement, so the result is not its rows."""
+        self._result_columns.clear()
+        sql.plan.is_explained = True
+        if sql.gathers:
+            self.string = self.string.replace(sql.flavour.lifts_gather_limit, "", 1)
 
     def _read_in_batches(self, plan: Plan) -> None:
         """Hands the protected columns of a SELECT's result from their types to the plan."""

@@ -128,6 +128,8 @@ class PlannedContext(_Context):  # type: ignore[misc]
         result.__class__ = ProtectedResult
         self.searchcrypt_unread: deque[Any] = deque()
         execution = self._execution
+        if self.compiled.searchcrypt_plan.is_explained:
+            return result
         for finish in execution.after_insert:
             finish(self.inserted_primary_key_rows)
         if execution.sieve:

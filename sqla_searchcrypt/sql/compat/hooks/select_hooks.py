@@ -27,6 +27,7 @@ from sqla_searchcrypt.sql.compiling.shapes import directed, flattened, unwrapped
 
 class SelectHooks(FilterHooks):
     def _scope_for(self, select: Any, kw: dict[str, Any]) -> Scope:
+        self._sql.literal_binds = bool(kw.get("literal_binds"))
         scope, outer = Scope(select, kw.pop("searchcrypt_wanted", None)), self._sql.scope
         if kw.get("compound_index") is not None:
             outer.branches.append(scope)

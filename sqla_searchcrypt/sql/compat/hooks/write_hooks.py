@@ -60,6 +60,7 @@ class WriteHooks(Hooks):
         sql, scope = self._sql, Scope(write, Wanted.CIPHERTEXT if self.stack else Wanted.RESULT)
         sql.has_writes, scope.admits_monotone = True, write.is_insert
         sql.doubt()
+        write = private.without_sibling_defaults(write)
         with self._inside(scope):
             if default is not None and writes.concerns(sql, write):
                 sql.is_protected, sql.literal_binds = True, bool(kw.get("literal_binds"))

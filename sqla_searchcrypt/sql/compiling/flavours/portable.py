@@ -23,7 +23,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.sql.building.storage import BYTES, TEXT
-from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment, NeedsUtf8
 from sqla_searchcrypt.sql.runtime.questions import Answer
 from sqla_searchcrypt.sql.runtime.rank_tables import NO_RANK, RankTable, hashed_places
 
@@ -86,7 +86,7 @@ class Flavour:
     """What goes before a statement that uses `gathered`."""
 
     def hex(self, value: Expression, is_text: bool) -> Expression:
-        return func.lower(func.hex(value))
+        return func.lower(func.hex(_as_stored(value, is_text)))
 
     def concat(self, *parts: Expression) -> Expression:
         return Fragment(f"({' || '.join(['{}'] * len(parts))})", *parts)
@@ -108,7 +108,7 @@ class Flavour:
 
     def tagged(self, tag: str, ciphertext: Expression, is_text: bool) -> Expression:
         both = self.concat(literal_column(f"'{tag}'"), ciphertext)
-        return both if is_text else self._bytes(both)
+        return both if is_text else NeedsUtf8(self._bytes(both))
 
     def with_bound_values(
         self, ciphertext: Expression, columns: Sequence[Expression], is_text: bool
@@ -118,7 +118,7 @@ class Flavour:
         for column in columns:
             digits = func.coalesce(self._utf8_hex(column), literal_column("'-'"))
             parts += [literal_column("','"), digits]
-        return self._appended(ciphertext, self.concat(*parts), is_text)
+        return NeedsUtf8(self._appended(ciphertext, self.concat(*parts), is_text))
 
     def _utf8_hex(self, value: Expression) -> Expression:
         """NULL for NULL."""
@@ -134,7 +134,8 @@ class Flavour:
         return self._bytes(self.concat(term, self._bytes(ciphertext)))
 
     def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
-        rest = func.substr(sortable, number(term_size + 1))
+        # In UTF-16, joining values drops an odd last byte.
+        rest = func.substr(NeedsUtf8(sortable), number(term_size + 1))
         return cast(rest, Text) if is_text else rest
 
     def sortable_term(self, term: Expression) -> Expression:
@@ -145,9 +146,8 @@ class Flavour:
 
     def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
         """An aggregate of ciphertexts: the hex of each ends in ";", so that a cut shows."""
-        return func.group_concat(
-            self._item(func.nullif(func.hex(ciphertext), literal_column("''")))
-        )
+        digits = func.hex(_as_stored(ciphertext, is_text))
+        return func.group_concat(self._item(func.nullif(digits, literal_column("''"))))
 
     def _item(self, digits: Expression) -> Expression:
         return self.concat(digits, literal_column("';'"))
@@ -186,9 +186,8 @@ class Flavour:
 
         slots, slot_size = (new(part(name), Integer()) for name in ("slots", "slot_size"))
         keys, ranks = (self._long_bytes(part(name), new) for name in ("keys", "ranks"))
-        parts = [
-            Fragment("coalesce({}, X'')", self._bytes(_slice(c.ciphertext, c.part))) for c in cells
-        ]
+        slices = (_as_stored(_slice(c.ciphertext, c.part), c.is_text) for c in cells)
+        parts = [Fragment("coalesce({}, X'')", self._bytes(handle)) for handle in slices]
         raw = self._bytes(self.concat(*parts, Fragment(f"X'{'00' * size}'")))
         first, *others = (
             self._byte(raw, at + 1) * number(256) + self._byte(raw, at + 2)
@@ -220,6 +219,11 @@ class Flavour:
     def lock(self, lock: Lock) -> str:
         """The clause that keeps a look-up's rows as they are until the statement has run."""
         return ""
+
+
+def _as_stored(value: Expression, is_text: bool) -> Expression:
+    """For SQL that reads the bytes of `value`."""
+    return NeedsUtf8(value) if is_text else value
 
 
 def _slice(ciphertext: Expression, part: slice) -> Expression:
