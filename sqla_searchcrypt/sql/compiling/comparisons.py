@@ -13,6 +13,7 @@ from sqlalchemy.sql.elements import (
     BinaryExpression,
     BindParameter,
     ClauseList,
+    CollectionAggregate,
     False_,
     Grouping,
     Null,
@@ -81,6 +82,8 @@ class Comparison:
             given: Any = element.operator
             op = given.plain if isinstance(given, Redefined) else given
             op = PORTABLE.get(op, op)
+            if given is operators.eq and (listed := _equal_to_any(sql, element)):
+                return cls(listed[0], operators.in_op, listed[1])
             if not operators.is_comparison(op) and op not in _POSITIVE and op not in NEGATION:
                 return None
             return cls(
@@ -123,6 +126,23 @@ class Comparison:
             "a comparison with another column, a subquery or an expression",
             "compare it with a Python value",
         )
+
+
+def _equal_to_any(
+    sql: Compilation, binary: BinaryExpression[Any]
+) -> tuple[Expression, Expression] | None:
+    """The two sides of `column == any_(values)`, which means `column.in_(values)`."""
+    for column, other in ((binary.left, binary.right), (binary.right, binary.left)):
+        is_any = isinstance(other, CollectionAggregate) and other.operator is operators.any_op
+        values = as_bind(other.element) if is_any else None
+        # A type of the application's own would convert the list, or each of its items.
+        if values is not None and not _has_decorator(values.type) and sql.carrier(column):
+            return column, values
+    return None
+
+
+def _has_decorator(type_: TypeEngine[Any]) -> bool:
+    return isinstance(getattr(type_, "item_type", type_), TypeDecorator)
 
 
 def compared(left: Expression, op: Operator, right: Expression) -> Expression:

@@ -61,13 +61,26 @@ def _on_constructed(mapper: Mapper[Any], class_: type) -> None:
 
 def _on_configured(mapper: Mapper[Any], class_: type) -> None:
     if _is_protected(mapper):
-        for name in ("before_insert", "before_update", "before_delete"):
-            event.listen(mapper, name, _check_flush, raw=True)
+        # Libraries give up their native upserts for a mapper with flush listeners, so these wait
+        # until an object can have a mark.
+        first_tenant.then(partial(_check_flushes, ref(mapper)))
+        event.listen(mapper, "unpickle", _unpickled, raw=True)
     related = (relationship.mapper for relationship in mapper.relationships)
     if _is_protected(mapper) or any(map(_is_protected, related)):
         _followed.add(mapper)
         # A listener costs each loaded row a tenth of its time, so it waits until it is needed.
         first_tenant.then(partial(_follow_loads, ref(mapper)))
+
+
+def _check_flushes(reference: ref[Mapper[Any]]) -> None:
+    for name in ("before_insert", "before_update", "before_delete"):
+        if (mapper := reference()) is not None and not event.contains(mapper, name, _check_flush):
+            event.listen(mapper, name, _check_flush, raw=True)
+
+
+def _unpickled(state: Any, state_dict: Any) -> None:
+    if private.mark_of(state) is not None:
+        _check_flushes(ref(state.mapper))
 
 
 def _follow_loads(reference: ref[Mapper[Any]]) -> None:
