@@ -39,7 +39,9 @@ def parser(dialect: Dialect, op: Any, escape: str | None) -> Callable[[Any], Pat
     if len(escape or "") > 1 or (escape in ("%", "_") and not on_sqlite and not on_postgresql):
         raise Unsupported("an escape that is a wildcard or several characters")
     fold = case("lower", dialect) if ignores_case or on_sqlite else None
-    if (escape is None and not on_sqlite) or (escape == "" and getattr(dialect, "is_mariadb", 0)):
+    if (escape is None and not on_sqlite) or (
+        escape == "" and getattr(dialect, "is_mariadb", False)
+    ):
         escape = "\\"
     # Only PostgreSQL has ILIKE. Elsewhere the whole pattern is lowered, its escapes too.
     lowered = fold if fold and ignores_case and not on_postgresql else str
