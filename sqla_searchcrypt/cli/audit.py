@@ -19,6 +19,7 @@ from sqla_searchcrypt.maintenance.audit.audited import declared_targets, discove
 from sqla_searchcrypt.maintenance.audit.bloom_filters import TextAudit
 from sqla_searchcrypt.maintenance.audit.coincidences import BlindAudit
 from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit
+from sqla_searchcrypt.maintenance.inventory import in_schemas
 
 Entry = BlindAudit | RangeAudit | TextAudit
 
@@ -27,7 +28,12 @@ Entry = BlindAudit | RangeAudit | TextAudit
 @options.rows(models_required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 def audit(
-    url: str, models: tuple[str, ...], tables: tuple[str, ...], where: Any, as_json: bool
+    url: str,
+    models: tuple[str, ...],
+    schemas: tuple[str, ...],
+    tables: tuple[str, ...],
+    where: Any,
+    as_json: bool,
 ) -> None:
     """Measure what the indexes in a stolen dump give away.
 
@@ -37,13 +43,14 @@ def audit(
 
     def work(connection: Connection) -> auditing.Audit:
         if chosen is not None:
-            return auditing.audit(connection, list(declared_targets(chosen)), where)
-        found = list(discovered_targets(connection))
+            declared = list(declared_targets(in_schemas(connection, chosen, schemas)))
+            return auditing.audit(connection, declared, where)
+        found = [t for schema in schemas or [None] for t in discovered_targets(connection, schema)]
         require_known(tables, [target.column.table.name for target in found])
         selected = [target for target in found if not tables or target.column.table.name in tables]
         return auditing.audit(connection, selected, where)
 
-    report = with_connection(url, work)
+    report = with_connection(url, schemas, work)
     if as_json:
         click.echo(json.dumps(asdict(report), indent=2))
         return

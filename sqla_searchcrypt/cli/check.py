@@ -13,6 +13,7 @@ from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.maintenance.checking import check_table
 from sqla_searchcrypt.maintenance.findings import counted
+from sqla_searchcrypt.maintenance.inventory import in_schemas
 from sqla_searchcrypt.rows import Part
 from sqla_searchcrypt.rows.stored import Key
 
@@ -25,6 +26,7 @@ from sqla_searchcrypt.rows.stored import Key
 def check(
     url: str,
     models: tuple[str, ...],
+    schemas: tuple[str, ...],
     tables: tuple[str, ...],
     where: Any,
     key_file: str | None,
@@ -36,22 +38,23 @@ def check(
     load_keys(key_file)
 
     def work(connection: Connection) -> int:
-        problems = rows = 0
-        for model in chosen:
+        problems = rows = visited = 0
+        for model in in_schemas(connection, chosen, schemas):
+            visited += 1
             checked = check_table(connection, model, where=where, part=part, repair=repair)
             rows += checked.rows
             problems += len(checked.problems)
             if checked.repaired:
-                click.echo(f"{model.table.fullname}: repaired {counted(checked.repaired, 'row')}")
+                click.echo(f"{model.name}: repaired {counted(checked.repaired, 'row')}")
             for problem in checked.problems:
                 click.echo(str(problem))
                 if problem.rows:
                     click.echo(f"  first by primary key: {', '.join(map(_shown, problem.rows))}")
         found = counted(problems, "problem") if problems else "no problems"
-        click.echo(f"Checked {counted(rows, 'row')} in {counted(len(chosen), 'table')}: {found}.")
+        click.echo(f"Checked {counted(rows, 'row')} in {counted(visited, 'table')}: {found}.")
         return NEEDS_ATTENTION if problems else WELL
 
-    return with_connection(url, work)
+    return with_connection(url, schemas, work)
 
 
 def _shown(key: Key) -> str:

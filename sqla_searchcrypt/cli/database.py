@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import asyncio
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 from click import ClickException
-from sqlalchemy import URL, Connection, NullPool, create_engine, make_url
+from sqlalchemy import URL, Connection, NullPool, create_engine, inspect, make_url
 from sqlalchemy.exc import ArgumentError, NoSuchModuleError
 
 T = TypeVar("T")
@@ -38,7 +38,12 @@ _URL_FORM = (
 )
 
 
-def with_connection(url_text: str, work: Callable[[Connection], T]) -> T:
+def with_connection(url_text: str, schemas: Sequence[str], task: Callable[[Connection], T]) -> T:
+    def work(connection: Connection) -> T:
+        if schemas and not set(schemas) <= set(known := inspect(connection).get_schema_names()):
+            raise ClickException(f"--schema takes one of: {', '.join(sorted(known))}")
+        return task(connection)
+
     with _connecting():
         url = _parsed(url_text)
         is_async = url.get_dialect().is_async

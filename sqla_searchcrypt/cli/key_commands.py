@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import click
@@ -14,8 +15,9 @@ from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.keys import active_keyring, generate_key
 from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
 from sqla_searchcrypt.maintenance.findings import counted
+from sqla_searchcrypt.maintenance.inventory import in_schemas
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
-from sqla_searchcrypt.maintenance.rotation import rotate_table, verify_primary_key
+from sqla_searchcrypt.maintenance.rotation import rotate_table, rotation_order, verify_primary_key
 from sqla_searchcrypt.rows import Part
 from sqla_searchcrypt.rows.triggers import warn_of_triggers
 
@@ -36,6 +38,7 @@ def keygen() -> None:
 def rotate(
     url: str,
     models: tuple[str, ...],
+    schemas: tuple[str, ...],
     tables: tuple[str, ...],
     where: Any,
     key_file: str | None,
@@ -49,14 +52,15 @@ def rotate(
     load_keys(key_file)
 
     def work(connection: Connection) -> int:
-        for model in encrypted:
+        ordered = rotation_order(connection, encrypted, schemas[0] if schemas else None)
+        for model in in_schemas(connection, ordered, schemas):
             verify_primary_key(connection, model, where)
             warn_of_triggers(connection, model.table, [field.column for field in model.fields])
         status = WELL
-        for model in encrypted:
+        for model in in_schemas(connection, ordered, schemas):
             done = rotate_table(connection, model, where=where, part=part)
             click.echo(
-                f"{model.table.fullname}: re-encrypted {done.written:,} of"
+                f"{model.name}: re-encrypted {done.written:,} of"
                 f" {counted(done.read, 'row')} under key {active_keyring().primary}"
             )
             for column, count in done.unreadable.items():
@@ -67,7 +71,7 @@ def rotate(
                 )
         return status
 
-    return with_connection(url, work)
+    return with_connection(url, schemas, work)
 
 
 @click.command("key-usage")
@@ -78,20 +82,20 @@ def key_usage(
     key_id: int | None,
     url: str,
     models: tuple[str, ...],
+    schemas: tuple[str, ...],
     tables: tuple[str, ...],
     where: Any,
     key_file: str | None,
 ) -> int:
     """Say what each key is still needed for.
 
-    With KEY_ID, the exit status is 0 only if that key is not needed.
+    With KEY_ID, the exit status is 0 only if that key is not needed. Every schema is read.
+    --schema, --table and --where say which rows must decrypt; the others count if they do.
     """
-    chosen = load_models(models, tables)
+    every, chosen = load_models(models, ()), load_models(models, tables)
     load_keys(key_file)
-    usage = with_connection(
-        url, lambda c: find_key_usage(c, chosen, where=where, whole_database=not tables)
-    )
-    scope = "the selected rows" if tables or where is not None else "this database"
+    find = partial(find_key_usage, models=every, selected=chosen, schemas=schemas, where=where)
+    usage = with_connection(url, schemas, find)
     ring = active_keyring()
     for shown in (
         [key_id] if key_id else sorted({*ring.ids, *ring.retired, *usage.uses, *usage.ids})
@@ -103,11 +107,15 @@ def key_usage(
         elif usage.doubts:
             click.echo(f"Key {shown} may be needed.")
         else:
-            click.echo(f"Key {shown} is not needed by {scope}. Older backups may still need it.")
+            click.echo(
+                f"Key {shown} is not needed by this database. Older backups may still need it."
+            )
         if shown in ring.retired:
             click.echo(f"It is retired. Keep the ring's entries for its ids, `{shown}@...`.")
         if siblings := usage.leftovers.get(shown):
             click.echo(leftovers_note(shown, siblings))
+    for note in usage.notes:
+        click.echo(note)
     if usage.doubts:
         click.echo("\n  ".join(["Not accounted for:", *usage.doubts]))
     is_needed = key_id in usage.uses or key_id in usage.ids

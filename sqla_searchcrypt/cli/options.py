@@ -7,16 +7,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
-from sqlalchemy import literal_column
 
 from sqla_searchcrypt.rows import Part
+from sqla_searchcrypt.rows.conditions import as_condition
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _condition(context: click.Context, option: click.Parameter, sql: str | None) -> Any:
-    # Not text(), which would take a colon for the start of a parameter.
-    return None if sql is None else literal_column(sql)
 
 
 def _part(context: click.Context, option: click.Parameter, text: str | None) -> Part | None:
@@ -48,6 +43,13 @@ def rows(*, models_required: bool = True) -> Callable[[F], F]:
             help="A declarative base or MetaData. May be repeated.",
         ),
         click.option(
+            "--schema",
+            "schemas",
+            multiple=True,
+            metavar="NAME",
+            help="The schema of the tables whose models name none. May be repeated.",
+        ),
+        click.option(
             "--table",
             "tables",
             multiple=True,
@@ -56,7 +58,7 @@ def rows(*, models_required: bool = True) -> Callable[[F], F]:
         ),
         click.option(
             "--where",
-            callback=_condition,
+            callback=lambda context, option, sql: as_condition(sql),
             metavar="SQL",
             help="Only the rows that meet this condition, such as one tenant's.",
         ),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from typing import Any
 
 import click
@@ -21,8 +22,8 @@ from sqla_searchcrypt.maintenance.key_usage import find_key_usage
 
 _EXISTS = "--output names a file that exists; name a new one, since old backups need the old ring"
 _WAY_OUT = (
-    "Values move by `searchcrypt rotate` once a newer key is primary, and indexes by"
-    " set_index_key(); docs/operations.md has the steps."
+    "Values move by `searchcrypt rotate` once a newer key is primary, with --schema for those of"
+    " another schema, and indexes by set_index_key(); docs/operations.md has the steps."
 )
 
 
@@ -41,6 +42,7 @@ def retire(
     output: str,
     url: str,
     models: tuple[str, ...],
+    schemas: tuple[str, ...],
     tables: tuple[str, ...],
     where: Any,
     key_file: str | None,
@@ -49,17 +51,19 @@ def retire(
 
     In the master key's place go only the keys derived from it for ids, which decrypt no value.
     With a KmsProvider, the result is the wrapped value that replaces the key's own. Nothing is
-    written while a value or an index needs the key.
+    written while an index, or a value in any schema, needs the key. --schema, --table and --where
+    say which rows must decrypt; the others count if they do.
     """
     if output != "-" and os.path.lexists(output):
         raise click.ClickException(_EXISTS)
-    chosen = load_models(models, tables)
+    every, chosen = load_models(models, ()), load_models(models, tables)
     load_keys(key_file)
     if key_id not in active_keyring().ids:
         raise click.ClickException(f"key {key_id} is not in the ring; give the ring that has it")
-    usage = with_connection(
-        url, lambda c: find_key_usage(c, chosen, where=where, whole_database=not tables)
-    )
+    find = partial(find_key_usage, models=every, selected=chosen, schemas=schemas, where=where)
+    usage = with_connection(url, schemas, find)
+    for note in usage.notes:
+        _tell(note)
     if key_id in usage.uses:
         _tell(f"Key {key_id} is still needed for:", *usage.uses[key_id])
         _tell(_WAY_OUT)
@@ -68,12 +72,9 @@ def retire(
     if key_id in usage.uses or usage.doubts:
         return NEEDS_ATTENTION
 
-    # --table narrows what is read. The ring serves every table all the same.
-    every = (ids for model in load_models(models, ()) for ids in model.ids.values())
-    columns = {IdColumn(key_id, *ids.key_name) for ids in every if ids.key_id == key_id}
+    id_fields = (ids for model in every for ids in model.ids.values())
+    columns = {IdColumn(key_id, *ids.key_name) for ids in id_fields if ids.key_id == key_id}
     _replace_key(key_id, columns, output)
-    if tables or where is not None:
-        _tell("Only the selected rows were read. Make sure that no others use this ring.")
     if siblings := usage.leftovers.get(key_id):
         _tell(leftovers_note(key_id, siblings))
     _tell(f"Keep key {key_id} offline for as long as you keep backups from before the rotation.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import ColumnElement, Connection, Engine, Table, select
 
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import active_keyring
@@ -15,8 +15,11 @@ from sqla_searchcrypt.maintenance.contents import Contents
 from sqla_searchcrypt.maintenance.drift import find_drift
 from sqla_searchcrypt.maintenance.findings import Problem, counted
 from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
+from sqla_searchcrypt.maintenance.reading import stream
 from sqla_searchcrypt.maintenance.repair import repair_terms
-from sqla_searchcrypt.rows import Part, both_ends, scan
+from sqla_searchcrypt.rows import Batch, Part, both_ends, scan
+from sqla_searchcrypt.rows.conditions import as_condition
+from sqla_searchcrypt.rows.stored import Values
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ def check_database(
 
     `models` is a declarative base, a MetaData, a mapped class, a Table, or a list of these. It
     reads `sample` rows of each table, half with the lowest primary keys and half with the highest,
-    and writes nothing. Under `tenant()`, `where` must select that tenant's rows.
+    and writes nothing. Under `tenant()`, `where` must select that tenant's rows. It is a condition
+    or raw SQL. In a table that the condition is not about, rows under other keys are passed over.
 
     From async code: `await connection.run_sync(check_database, Base)`.
     """
@@ -50,9 +54,19 @@ def check_database(
     if sample < 1:
         raise InvalidValue("sample must be 1 or more")
     in_callers_transaction = bind.in_transaction()
+    tables, where = protected_tables(models), as_condition(where)
+    about = [model for model in tables if where is None or _is_about(where, model.table)]
+    if not about:
+        raise InvalidValue(
+            "where= is about none of the encrypted tables; write it on their columns, such as"
+            " Patient.clinic_id == 7"
+        )
     try:
         checked = [
-            check_table(bind, m, sample=sample, where=where) for m in protected_tables(models)
+            check_table(bind, model, sample=sample, where=where)
+            if model in about
+            else check_table(bind, model, sample=sample, allow_other_keys=True)
+            for model in tables
         ]
     finally:
         if not in_callers_transaction:
@@ -63,6 +77,12 @@ def check_database(
     return None
 
 
+def _is_about(where: ColumnElement[Any], table: Table) -> bool:
+    """A condition that names no table, such as raw SQL, is about every one."""
+    named = select(where).columns_clause_froms
+    return not named or table in set(named)
+
+
 def check_table(
     connection: Connection,
     model: Protected,
@@ -71,6 +91,7 @@ def check_table(
     where: Any = None,
     part: Part | None = None,
     repair: bool = False,
+    allow_other_keys: bool = False,
 ) -> Checked:
     """Without `sample` it reads every row, and commits after each batch."""
     drift = find_drift(connection, model)
@@ -89,8 +110,8 @@ def check_table(
                 " the rows that are listed as having no term are one of each pair. Make the values"
                 " differ, and repair again"
             )
-            problems.append(Problem(model.table.fullname, message, SearchCryptError))
-    return Checked(contents.rows, [*problems, *contents.problems()], repaired)
+            problems.append(Problem(model.name, message, SearchCryptError))
+    return Checked(contents.rows, [*problems, *contents.problems(allow_other_keys)], repaired)
 
 
 def _read(
@@ -98,6 +119,13 @@ def _read(
 ) -> Contents:
     contents = Contents(model)
     table, reads = model.table, contents.reads
+    if not table.primary_key and part is None:
+
+        def add(rows: list[Values]) -> None:
+            contents.add(Batch([()] * len(rows), rows))
+
+        stream(connection, table, reads, where, add, limit=sample)
+        return contents
     if sample is not None:
         contents.add(both_ends(connection, table, reads=reads, rows=sample, where=where))
         return contents

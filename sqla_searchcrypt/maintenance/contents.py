@@ -104,8 +104,8 @@ class Contents:
         many = stale > self._terms_seen[index] * _STALE_SHARE_THAT_SUGGESTS_A_WRONG_KEY
         return many and index.key_id not in self._keys_that_decrypt
 
-    def problems(self) -> Iterator[Problem]:
-        for field, tally in self._foreign.items():
+    def problems(self, allow_other_keys: bool = False) -> Iterator[Problem]:
+        for field, tally in () if allow_other_keys else self._foreign.items():
             advice = (
                 "check the keys and key_name=; for one tenant's keys, select that tenant's rows"
             )

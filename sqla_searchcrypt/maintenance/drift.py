@@ -12,18 +12,19 @@ from sqlalchemy import (
     Integer,
     String,
     UniqueConstraint,
-    func,
     inspect,
-    select,
 )
+from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.maintenance.findings import Problem
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
+from sqla_searchcrypt.maintenance.relations import is_view, may_hide_rows
 from sqla_searchcrypt.maintenance.weak_nonces import warn_of_weak_nonces
 
+HIDDEN_ROWS = "row security may hide rows from this user; connect as one that bypasses it"
 # A migration that is generated from outdated models, or for another database, would drop things.
 _MIGRATE = (
     "if the URL and the models are the right ones, run `alembic upgrade head`, and generate a"
@@ -43,17 +44,19 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
     inspector, table = inspect(connection), model.table
     schema = connection.schema_for_object(table)
     if not inspector.has_table(table.name, schema):
-        missing = Problem(table.fullname, f"the table does not exist; {_MIGRATE}", SchemaError)
-        return Drift([missing], Protected(table, [], [], {}))
+        missing = Problem(model.name, f"the table does not exist; {_MIGRATE}", SchemaError)
+        return Drift([missing], replace(model, fields=[], indexes=[], ids={}))
     types = {c["name"]: c["type"] for c in inspector.get_columns(table.name, schema)}
-    trees = inspector.get_indexes(table.name, schema)
-    faults = _tree_faults(model, trees) | _column_faults(model, types)
-    problems = [
-        Problem(model.label(column), fault, SchemaError) for column, fault in faults.items()
-    ]
-    problems += _undeclared_siblings(model, trees)
-    problems += _missing_uniqueness(model, inspector, schema, trees)
-    problems += _hidden_rows(connection, model, schema)
+    problems = _hidden_rows(connection, model, schema)
+    if is_view(connection, table.name, schema):
+        # Its B-trees and constraints are those of the tables below it.
+        faults = _column_faults(model, types, "have the view select the stored column as it is")
+    else:
+        trees = inspector.get_indexes(table.name, schema)
+        faults = _tree_faults(model, trees) | _column_faults(model, types, _MIGRATE)
+        problems += _undeclared_siblings(model, trees)
+        problems += _missing_uniqueness(model, inspector, schema, trees)
+    problems[:0] = (Problem(model.label(name), text, SchemaError) for name, text in faults.items())
     ids = {name: found for name, found in model.ids.items() if name not in faults}
     warn_of_weak_nonces(connection, replace(model, ids=ids))
     fields = [field for field in model.fields if field.column not in faults]
@@ -61,7 +64,7 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
     return Drift(problems, replace(model, fields=fields, indexes=indexes))
 
 
-def _column_faults(model: Protected, types: dict[str, Any]) -> dict[str, str]:
+def _column_faults(model: Protected, types: dict[str, Any], hint: str) -> dict[str, str]:
     is_text = {field.column: field.backend.is_text for field in model.fields}
     is_text |= {index.column: index.is_text for index in model.indexes}
     faults = {}
@@ -71,7 +74,9 @@ def _column_faults(model: Protected, types: dict[str, Any]) -> dict[str, str]:
     for name in (*model.ids, *is_text):
         type_ = types.get(name)
         if type_ is None:
-            faults[name] = f"the column does not exist; {_MIGRATE}"
+            faults[name] = f"the column does not exist; {hint}"
+        elif isinstance(type_, NullType):
+            continue  # SQLite knows no type for an expression in a view.
         elif name in model.ids:
             if isinstance(type_, Integer) == model.ids[name].stores_uuid:
                 faults[name] = (
@@ -81,7 +86,7 @@ def _column_faults(model: Protected, types: dict[str, Any]) -> dict[str, str]:
         elif not (isinstance(type_, String) if is_text[name] else is_binary(type_)):
             wanted = "text" if is_text[name] else "binary"
             faults[name] = (
-                f"the column is {type_.__visit_name__}, and its backend needs {wanted}; {_MIGRATE}"
+                f"the column is {type_.__visit_name__}, and its backend needs {wanted}; {hint}"
             )
     return faults
 
@@ -119,13 +124,9 @@ def _undeclared_siblings(model: Protected, trees: list[Any]) -> list[Problem]:
 
 def _hidden_rows(connection: Connection, model: Protected, schema: str | None) -> list[Problem]:
     """A verdict on the rows that a policy lets through would pass for one on the table."""
-    if connection.dialect.name != "postgresql":
+    if not may_hide_rows(connection, model.table.name, schema):
         return []
-    parts = [func.quote_ident(part) for part in (schema, model.table.name) if part]
-    if not connection.scalar(select(func.row_security_active(func.concat_ws(".", *parts)))):
-        return []
-    message = "row security may hide rows from this user; connect as one that bypasses it"
-    return [Problem(model.table.fullname, message, SchemaError, urgent=False)]
+    return [Problem(model.name, HIDDEN_ROWS, SchemaError, urgent=False)]
 
 
 def _missing_uniqueness(
@@ -146,7 +147,7 @@ def _missing_uniqueness(
     enforced = [set(item["column_names"]) for item in enforcing]
     return [
         Problem(
-            model.table.fullname,
+            model.name,
             f"nothing keeps ({', '.join(sorted(columns))}) unique; {_MIGRATE}",
             SchemaError,
             urgent=False,

@@ -37,7 +37,7 @@ class Tally:
 
     def add(self, key: Key) -> None:
         self.count += 1
-        if len(self.first) < _ROWS_NAMED:
+        if key and len(self.first) < _ROWS_NAMED:
             self.first.append(key)
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import Column, MetaData, Table, inspect
+from sqlalchemy import Column, Connection, MetaData, Table, inspect
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.siblings import terms_of
@@ -25,9 +26,28 @@ class Protected:
     fields: list[Field]
     indexes: list[Terms]
     ids: dict[str, IdField]
+    schema: str | None = None
+    """The schema that was chosen for a table whose model names none."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.schema}.{self.table.name}" if self.schema else self.table.fullname
 
     def label(self, column: str) -> str:
-        return f"{self.table.fullname}.{column}"
+        return f"{self.name}.{column}"
+
+
+def in_schemas(
+    connection: Connection, models: Iterable[Protected], schemas: Sequence[str]
+) -> Iterator[Protected]:
+    """Yields a model that names no schema once for each of `schemas`, and sets `connection`."""
+    for model in models:
+        if model.table.schema or not schemas:
+            yield model
+            continue
+        for schema in dict.fromkeys(schemas):
+            connection.execution_options(schema_translate_map={None: schema})
+            yield replace(model, schema=schema)
 
 
 def protected_tables(models: Any) -> list[Protected]:

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any
 
-from sqlalchemy import Connection, inspect
+from sqlalchemy import Connection
 
-from sqla_searchcrypt.fields.field import bound_columns
+from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import active_keyring
-from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
-from sqla_searchcrypt.maintenance.drift import find_drift
+from sqla_searchcrypt.maintenance import relations
+from sqla_searchcrypt.maintenance.drift import HIDDEN_ROWS, find_drift
 from sqla_searchcrypt.maintenance.findings import counted
-from sqla_searchcrypt.maintenance.inventory import Protected
-from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts
-from sqla_searchcrypt.maintenance.row_history import has_history, over_all_versions
-from sqla_searchcrypt.rows import scan
-from sqla_searchcrypt.rows.stored import Values
+from sqla_searchcrypt.maintenance.inventory import Protected, in_schemas
+from sqla_searchcrypt.maintenance.reading import has_history
+from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts, may_hold_ciphertexts
+from sqla_searchcrypt.maintenance.value_counts import count_values
 
-# Few enough to hold in memory even if every value is large.
-_ROWS_AT_ONCE = 100
+Place = tuple[str | None, str, str]
+"""A schema, a table and a column."""
 
 
 @dataclass
@@ -35,86 +33,120 @@ class KeyUsage:
     leftovers: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
     """The siblings that are no longer read, but still hold terms under the key."""
     doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What was taken for the data of other rings."""
 
 
 def find_key_usage(
-    connection: Connection, models: list[Protected], *, where: Any = None, whole_database: bool
+    connection: Connection,
+    models: list[Protected],
+    *,
+    selected: list[Protected] | None = None,
+    schemas: Sequence[str] = (),
+    where: Any = None,
 ) -> KeyUsage:
-    """Reads every row. With `whole_database`, it also looks for what the models leave out."""
+    """Reads every row in every schema of the database.
+
+    The rows that `selected`, `schemas` and `where` pick are known to be this ring's, so one that
+    does not decrypt raises a doubt. Any other row counts if it does decrypt.
+    """
     usage = KeyUsage()
     usage.uses[active_keyring().primary].append("new values: it is the primary key")
-    for model in models:
-        drift = find_drift(connection, model)
+    counted_in_full: set[Place] = set()
+    for model in in_schemas(connection, models if selected is None else selected, schemas):
+        table, drift = model.table, find_drift(connection, model)
         usage.doubts += map(str, drift.problems)
-        with_history = has_history(connection, model.table)
-        counts = _count_values(connection, drift.sound, where, with_history)
-        for (column, key_id), count in counts.items():
-            place = model.label(column) + (" and its history" if with_history else "")
+        for (column, outcome), count in count_values(connection, drift.sound, where).items():
             values = counted(count, "value")
-            if key_id is None:
+            place = _place(connection, model, column)
+            if isinstance(outcome, str):
                 usage.doubts.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
-            else:
-                usage.uses[key_id].append(f"{values} of {place}")
-        for index in model.indexes:
-            if index.outgoing:
-                usage.leftovers[index.key_id].append(model.label(index.column))
-            else:
-                usage.uses[index.key_id].append(f"the index {model.label(index.column)}")
-        for column, ids in model.ids.items():
-            is_kept = ids.key_id in active_keyring().retired and ids.has_keys()
-            if not is_kept:
-                usage.ids[ids.key_id].append(f"the ids of {model.label(column)}")
-    if whole_database:
-        usage.doubts += (
-            f"{place}: it looks encrypted, but is not so in these models; name its model too"
-            for place in _undeclared_ciphertexts(connection, models)
+            elif where is None:
+                usage.uses[outcome].append(f"{values} of {place}")
+        if where is None:
+            schema = model.schema or table.schema or relations.schema_of(connection, table.name)
+            counted_in_full |= {(schema, table.name, f.column) for f in model.fields}
+    connection.execution_options(schema_translate_map=None)
+    named = [connection.dialect.default_schema_name, *schemas, *(m.table.schema for m in models)]
+    known = sorted(set(filter(None, named)))
+    for relation in relations.all_relations(connection, known):
+        try:
+            _examine(connection, relation, models, counted_in_full, usage)
+        except SearchCryptError as error:
+            usage.doubts.append(str(error))
+        connection.rollback()
+    if others := relations.other_databases(connection, [m.table.name for m in models], known):
+        usage.notes.append(
+            "Other databases of this server have the same tables, and were not read: "
+            f"{', '.join(others)}. If they use this ring, name every database by --schema."
         )
+    for model in models:
+        _note_declared_keys(model, usage)
     return usage
 
 
-def _count_values(
-    connection: Connection, model: Protected, where: Any, with_history: bool
-) -> Counter[tuple[str, int | None]]:
-    columns = [field.column for field in model.fields] + bound_columns(model.fields)
-    if not columns:
-        return Counter()
-    ciphers = {undecoded(field): field.cipher() for field in model.fields}
+def _note_declared_keys(model: Protected, usage: KeyUsage) -> None:
+    for index in model.indexes:
+        if index.outgoing:
+            usage.leftovers[index.key_id].append(model.label(index.column))
+        else:
+            usage.uses[index.key_id].append(f"the index {model.label(index.column)}")
+    for column, ids in model.ids.items():
+        is_kept = ids.key_id in active_keyring().retired and ids.has_keys()
+        if not is_kept:
+            usage.ids[ids.key_id].append(f"the ids of {model.label(column)}")
 
-    def count(rows: Iterable[Values]) -> Counter[tuple[str, int | None]]:
-        counts: Counter[tuple[str, int | None]] = Counter()
-        remaining = iter(rows)
-        while batch := list(islice(remaining, _ROWS_AT_ONCE)):
-            for (raw, cipher), cells in zip(
-                ciphers.items(), zip(*batch, strict=True), strict=False
-            ):
-                aads = raw.aads(batch, columns)
-                _, failures = decrypt_readable(raw, cells, aads)
-                counts.update(
-                    (raw.column, None if n in failures else cipher.key_id_of_sound(cell, aads[n]))
-                    for n, cell in enumerate(cells)
-                    if cell is not None
-                )
-        return counts
 
-    if with_history:
-        return over_all_versions(connection, model.table, columns, where, count)
-    batches = scan(
-        connection, model.table, reads=columns, where=where, commit=True, progress="reading"
+def _examine(
+    connection: Connection,
+    relation: relations.Relation,
+    models: list[Protected],
+    counted_in_full: set[Place],
+    usage: KeyUsage,
+) -> None:
+    """Reads a table by the models of its name, and searches its other columns for ciphertexts."""
+    describing = [m for m in models if m.table.name in (relation.name, *relation.ancestors)]
+    if not (describing or relation.holds_rows):
+        return
+    table = relations.reflect(connection, relation)
+    every = (f for model in describing for f in model.fields)
+    # Models of several schemas may declare a column alike.
+    alike = {(f.table, f.column, f.key_name, f.backend, f.bind_to): f for f in every}
+    fields = [f for f in alike.values() if all(n in table.c for n in (f.column, *f.bind_to))]
+    declared = {f.column for f in fields} | {i.column for m in describing for i in m.indexes}
+    undeclared = [
+        column
+        for column in (table.c if relation.holds_rows else ())
+        if column.name not in declared and may_hold_ciphertexts(column.type)
+    ]
+    unread = [
+        f
+        for f in fields
+        if f.table not in relation.ancestors
+        and (relation.schema, relation.name, f.column) not in counted_in_full
+    ]
+    if (unread or undeclared) and relations.may_hide_rows(connection, table.name, table.schema):
+        usage.doubts.append(f"{table.fullname}: {HIDDEN_ROWS}")
+    _count_unselected(connection, Protected(table, unread, [], {}), usage)
+    key_names = [f.key_name for model in models for f in model.fields]
+    usage.doubts += (
+        f"{table.fullname}.{column.name}: it looks encrypted, but is not so in these models; name"
+        " its model too"
+        for column in undeclared
+        if holds_ciphertexts(connection, column, key_names)
     )
-    return count(row for batch in batches for row in batch.rows)
 
 
-def _undeclared_ciphertexts(connection: Connection, models: list[Protected]) -> Iterator[str]:
-    inspector = inspect(connection)
-    default = inspector.default_schema_name
-    known = {
-        (model.table.schema or default, model.table.name, column)
-        for model in models
-        for column in [f.column for f in model.fields] + [i.column for i in model.indexes]
-    }
-    for schema in {default, *(model.table.schema or default for model in models)}:
-        for (_, table), columns in inspector.get_multi_columns(schema).items():
-            unknown = (c for c in columns if (schema, table, c["name"]) not in known)
-            for column in unknown:
-                if holds_ciphertexts(connection, table, schema, column):
-                    yield f"{table}.{column['name']}"
+def _count_unselected(connection: Connection, model: Protected, usage: KeyUsage) -> None:
+    for (column, outcome), count in count_values(connection, model).items():
+        values, place = counted(count, "value"), _place(connection, model, column)
+        if isinstance(outcome, int):
+            usage.uses[outcome].append(f"{values} of {place}")
+        elif outcome == "damaged":
+            usage.doubts.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
+        elif outcome == "other key":
+            usage.notes.append(f"{place}: took {values} for another ring's, as no key fits.")
+
+
+def _place(connection: Connection, model: Protected, column: str) -> str:
+    return model.label(column) + (" and its history" * has_history(connection, model.table))

@@ -1,8 +1,8 @@
-"""Recognises this package's columns in a database, with no model and no key."""
+"""Recognises this package's columns in a database, with no model."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import (
@@ -10,19 +10,27 @@ from sqlalchemy import (
     VARBINARY,
     Column,
     Connection,
+    Enum,
     LargeBinary,
     MetaData,
+    String,
     Table,
-    Text,
     func,
     select,
 )
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.crypto.backends.gcm import header_of
+from sqla_searchcrypt.fields.codecs.strings import BytesCodec
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.fingerprints import fingerprint_in
-from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext
+from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.rows.ciphertexts import TEXT_STARTS, keys_fit, may_be_ciphertext
 from sqla_searchcrypt.rows.failures import guarded
 
+KeyName = tuple[str, str]
+
+_SHORTEST_TEXT = 61
 _SUFFIXES = ("_bidx", "_ope")
 _BYTES_TO_JUDGE_BY = 128
 _CELLS_TO_JUDGE_BY = 20
@@ -48,15 +56,36 @@ def siblings_among(table: str, trees: Iterable[Mapping[str, Any]]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def may_hold_ciphertexts(type_: TypeEngine[Any]) -> bool:
+    if isinstance(type_, String):
+        return not isinstance(type_, Enum) and (type_.length or _SHORTEST_TEXT) >= _SHORTEST_TEXT
+    return is_binary(type_)
+
+
 def holds_ciphertexts(
-    connection: Connection, table: str, schema: str | None, column: Mapping[str, Any]
+    connection: Connection, cell: Column[Any], key_names: Iterable[KeyName]
 ) -> bool:
-    """Whether the first values of a column, as an Inspector lists it, all look encrypted."""
-    type_ = column["type"]
-    if not (is_binary(type_) or isinstance(type_, Text) or "TEXT" in type_.__visit_name__):
-        return False
-    cell = untyped(table, schema, [column["name"]]).c[0]
-    starts = select(func.substr(cell, 1, _BYTES_TO_JUDGE_BY)).where(cell.is_not(None))
-    query = starts.limit(_CELLS_TO_JUDGE_BY)
-    found = guarded(connection, table, lambda: connection.scalars(query).all())
-    return bool(found) and all(map(may_be_ciphertext, found))
+    """Whether a column with no model has encrypted values, perhaps among plain ones.
+
+    Other bytes can start as a `gcm` cell does. So unless the column's first values all look
+    encrypted, one has to fit the active keys, under its own name or one of `key_names`.
+    """
+
+    def first(values: Any, condition: Any) -> Sequence[Any]:
+        query = select(values).where(condition).limit(_CELLS_TO_JUDGE_BY)
+        return guarded(connection, cell.table.fullname, lambda: connection.scalars(query).all())
+
+    start = func.substr(cell, 1, _BYTES_TO_JUDGE_BY)
+    found = first(start, cell.is_not(None))
+    if not found or all(map(may_be_ciphertext, found)):
+        return bool(found)
+    if not is_binary(cell.type):
+        is_marked = func.substr(cell, 1, len(TEXT_STARTS[0])).in_(TEXT_STARTS)
+        return any(map(may_be_ciphertext, first(start, is_marked)))
+    headers = list(map(header_of, active_keyring().ids))
+    found = first(start, func.substr(cell, 1, len(headers[0])).in_(headers))
+    names = {(cell.table.name, cell.name), *key_names} if found else ()
+    fields = (Field(*name, BytesCodec(), "gcm") for name in names)
+    # The start of a cell has its commitment, which is enough to tell a wrong key.
+    cells = list(filter(may_be_ciphertext, found))
+    return any(keys_fit(field, value) is not False for field in fields for value in cells)

@@ -41,6 +41,7 @@ from sqla_searchcrypt.migrate.steps.revision import Step, run_step
 from sqla_searchcrypt.migrate.steps.staging import Staged
 from sqla_searchcrypt.migrate.steps.swapping import Swap
 from sqla_searchcrypt.migrate.stopping import stopping, tell
+from sqla_searchcrypt.rows.conditions import as_condition
 from sqla_searchcrypt.rows.stored import Values
 
 __all__ = [
@@ -241,6 +242,7 @@ def fill_index(
 ) -> None:
     """Writes the terms that an index lacks or has wrong, while the table stays in use."""
     with stopping():
+        where = as_condition(where)
         terms = layout.index_on(table, index, on)
 
     def work(step: Step) -> None:
@@ -362,7 +364,7 @@ def copy_column(
 
     def work(step: Step) -> None:
         preflight.check_filling(step, [target])
-        Staged(step, source, target, plain_type, convert).copy(where)
+        Staged(step, source, target, plain_type, convert).copy(as_condition(where))
 
     run_step("copy_column", table, schema, source, work, repeatable=True)
 

@@ -132,10 +132,10 @@ def test_it_overwrites_nothing_and_prints_keys_only_when_asked(site):
     assert site.run("retire", 1, "--output", site.output / "x").status == 2
 
 
-def test_one_table_is_read_and_the_ids_of_all_are_kept(site):
+def test_one_table_is_selected_and_the_ids_of_all_are_kept(site):
     site.declare(PATIENT + OTHERS)
     configure(BOTH)
-    assert "Only the selected rows" in site.retire("--table", "patient", "--where", "1 = 1").err
+    assert site.retire("--table", "patient", "--where", "1 = 1").status == 0
     site.adopt()
     check_database(site.engine, site.models.metadata)
 

@@ -65,7 +65,7 @@ def test_a_key_is_unneeded_only_if_every_value_is_accounted_for(clinic, sql):
     sql("DELETE FROM note WHERE page = 3")
     status, out, _ = clinic("key-usage", 2)
     assert status == 0 and out.startswith("Key 2 is not needed by this database.")
-    assert "by the selected rows" in clinic("key-usage", 2, "--table", "note").out
+    assert "not needed by this database" in clinic("key-usage", 2, "--table", "note").out
     assert clinic("key-usage", 3).status == 1
 
 

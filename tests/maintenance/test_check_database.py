@@ -13,6 +13,7 @@ from sqlalchemy import (
     UniqueConstraint,
     insert,
     select,
+    text,
 )
 from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
@@ -169,3 +170,51 @@ def test_rows_that_row_security_may_hide_are_not_vouched_for(filled):
         check_database(connection, Base)
         (problem,) = find_drift(connection, *protected_tables(Base)).problems
     assert "row security may hide rows" in str(problem)
+
+
+@pytest.mark.parametrize("keyed", [True, False])
+def test_a_sound_view_passes(filled, keyed):
+    with filled.begin() as connection:
+        connection.exec_driver_sql("CREATE VIEW seen AS SELECT id, name, name_bidx FROM member")
+        connection.exec_driver_sql("CREATE VIEW narrow AS SELECT id, name FROM member")
+
+    def view(name):
+        cell = Column("name", EncryptedString(key_name=("member", "name")), BlindIndex(bits=32))
+        return Table(name, MetaData(), Column("id", Integer, primary_key=keyed), cell)
+
+    seen = view("seen")
+    check_database(filled, seen)
+    with pytest.raises(SchemaError, match=r"narrow\.name_bidx: .* have the view select"):
+        check_database(filled, view("narrow"))
+    configure(Keyring({1: KEY_2}))
+    with pytest.raises(DecryptionError, match="4 of 4 rows"):
+        check_database(filled, seen, where=seen.c.id < 5)
+
+
+@pytest.mark.parametrize("backend", ["gcm", "boring"])
+def test_a_condition_narrows_only_the_table_that_it_is_about(filled, backend):
+    body = Column("body", EncryptedString(backend=backend), BlindIndex(bits=32))
+    note = Table("note", MetaData(), Column("id", Integer, primary_key=True), body)
+    note.create(filled)
+    with filled.begin() as connection:
+        connection.execute(insert(note), {"id": 1, "body": "another tenant's"})
+    with tenant(Keyring({1: KEY_2})), filled.begin() as connection:
+        connection.execute(insert(Member), {"org": 2, "name": "x"})
+        connection.execute(insert(note), {"id": 2, "body": "ours"})
+        check_database(connection, [Base, note], where=Member.org == 2)
+        with pytest.raises(InvalidValue, match="about none"):
+            check_database(connection, note, where=Member.org == 2)
+        connection.exec_driver_sql("UPDATE note SET body_bidx = NULL")
+        with pytest.raises(SearchCryptError, match=r"note\.body_bidx: no term in 1 of 2"):
+            check_database(connection, [Base, note], where=Member.org == 2)
+
+
+@pytest.mark.parametrize("spelling", [str, text])
+def test_a_condition_may_be_raw_sql(filled, spelling):
+    with tenant(Keyring({1: KEY_2})), filled.begin() as connection:
+        connection.execute(insert(Member), {"org": 2, "name": "x"})
+        check_database(connection, Base, where=spelling("org = 2 OR 'a%' = ''"))
+        with pytest.raises(DecryptionError, match="30 of 30"):
+            check_database(connection, Base, where=spelling("org = 1"))
+        with pytest.raises(InvalidValue, match="not dict"):
+            check_database(connection, Base, where={"org": 2})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,9 +63,10 @@ class Target:
             query = first.where(column > bytes(page[-1][0]))
 
 
-def declared_targets(models: list[Protected]) -> Iterator[Target]:
+def declared_targets(models: Iterable[Protected]) -> Iterator[Target]:
     for model in models:
-        table = untyped(model.table.name, model.table.schema, (i.column for i in model.indexes))
+        schema = model.schema or model.table.schema
+        table = untyped(model.table.name, schema, (i.column for i in model.indexes))
         for index in model.indexes:
             yield Target(
                 table.c[index.column],
@@ -77,13 +78,15 @@ def declared_targets(models: list[Protected]) -> Iterator[Target]:
             )
 
 
-def discovered_targets(connection: Connection) -> Iterator[Target]:
-    """In the default schema. Widths are inferred from the terms, and sources from the names."""
+def discovered_targets(connection: Connection, schema: str | None = None) -> Iterator[Target]:
+    """Finds a schema's siblings. Widths are inferred from the terms, and sources from names."""
     inspector = inspect(connection)
-    for name in inspector.get_table_names():
-        trees = inspector.get_indexes(name)
-        table = untyped(name, None, siblings_among(name, trees))
-        others = [c["name"] for c in inspector.get_columns(name) if c["name"] not in table.c]
+    for name in inspector.get_table_names(schema):
+        trees = inspector.get_indexes(name, schema)
+        table = untyped(name, schema, siblings_among(name, trees))
+        others = [
+            c["name"] for c in inspector.get_columns(name, schema) if c["name"] not in table.c
+        ]
         for column in table.c:
             query = select(column).where(column.is_not(None)).distinct().limit(_TERMS_TO_JUDGE_BY)
             terms = _fetch_terms(connection, name, query)
@@ -94,7 +97,7 @@ def discovered_targets(connection: Connection) -> Iterator[Target]:
             prefixes = (other for other in others if column.name.startswith(f"{other}_"))
             yield Target(
                 column,
-                source=(name, max(prefixes, key=len, default=column.name)),
+                source=(table.fullname, max(prefixes, key=len, default=column.name)),
                 kind=kind,
                 bits=_bits_of(kind, terms, size),
                 unique=any(t["unique"] and t["column_names"] == [column.name] for t in trees),
