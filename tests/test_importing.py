@@ -9,7 +9,7 @@ import pytest
 SLOW_IMPORTS_ARE_LEFT_OUT = """
 import sys, sqla_searchcrypt
 slow = {"alembic", "argon2", "boto3", "click", "numba", "numpy", "tqdm", "sqla_searchcrypt.rows"}
-slow |= {"llvmlite", "sqla_searchcrypt.sql.rules"}
+slow |= {"llvmlite", "sqla_searchcrypt.sql.rewrite"}
 slow |= {"sqlalchemy.dialects.mysql", "sqlalchemy.dialects.postgresql"}
 assert not slow & sys.modules.keys(), slow & sys.modules.keys()
 import importlib.util

@@ -25,9 +25,9 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.resemblance import resemble
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
+from sqla_searchcrypt.sql.types.resemblance import resemble
 
 
 def _declarations(column: Column[Any]) -> list[Declaration]:

@@ -12,9 +12,9 @@ from sqlalchemy import Column, Table, TextClause
 from sqlalchemy.engine import Dialect
 from sqlalchemy.ext.compiler import compiles
 
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
-from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.compat.bases import ColumnArgument
+from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # Every database respells a condition, and keeps this constant in it.
 _MARK = "searchcrypt ciphertext"

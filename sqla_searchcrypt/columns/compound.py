@@ -22,9 +22,9 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.messages import Transform
 from sqla_searchcrypt.fields.transforms import exact
 from sqla_searchcrypt.indexes.composite import CompoundTerms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
-from sqla_searchcrypt.sql.building.comparators import CompoundOperators
 from sqla_searchcrypt.sql.compat.bases import Attachable
+from sqla_searchcrypt.sql.types.comparators import CompoundOperators
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 
 class CompoundIndex(Attachable):

@@ -20,8 +20,8 @@ from sqla_searchcrypt.columns.server_defaults import adopt_server_default
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 _FOR_UNIQUENESS = (
     "BlindIndex(unique=True), or bits=256 beside other columns. Over encrypted columns alone, a"

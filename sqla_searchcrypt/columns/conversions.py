@@ -21,8 +21,8 @@ from sqla_searchcrypt.fields.codecs.codec import lossy
 from sqla_searchcrypt.fields.codecs.exact import as_decimal, rounded
 from sqla_searchcrypt.fields.conversion import Conversion
 from sqla_searchcrypt.fields.field import Field, located
-from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.compat import engine_options
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 Step = Callable[[Any], Any]
 

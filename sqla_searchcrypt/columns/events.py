@@ -28,9 +28,9 @@ from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_r
 from sqla_searchcrypt.columns.unique_keys import hide_unique_keys, show_unique_keys
 from sqla_searchcrypt.columns.unmapped import stand_in_for_siblings
 from sqla_searchcrypt.fields.id_field import as_uuid
-from sqla_searchcrypt.sql.building.bound_columns import bound_fields, columns_of
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.compat import hooks
+from sqla_searchcrypt.sql import hooks
+from sqla_searchcrypt.sql.types.bound_columns import bound_fields, columns_of
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 
 # Tables that are being built or completed, with the compound indexes that wait for their columns.
 # Siblings are added last, so that the declared columns keep their positions.

@@ -12,7 +12,7 @@ from sqla_searchcrypt.columns.arguments import checked_key_id
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import shortened
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 T = TypeVar("T", bound=Terms)
 

@@ -13,10 +13,11 @@ from sqla_searchcrypt.columns.arguments import checked_key_id, checked_key_name
 from sqla_searchcrypt.columns.members import properties
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.id_field import NoncedIdField
-from sqla_searchcrypt.sql.building.bound_types import is_plain
-from sqla_searchcrypt.sql.building.id_pairs import INFO_KEY, IdPair, PairType
-from sqla_searchcrypt.sql.compat import hooks, private
+from sqla_searchcrypt.sql import hooks
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.runtime import tenancy
+from sqla_searchcrypt.sql.types.id_pairs import INFO_KEY, IdPair, PairType
+from sqla_searchcrypt.sql.types.protected import is_plain
 
 _SCHEMES = ("uuid8", "aes", "cycle-walk")
 

@@ -9,7 +9,7 @@ from sqlalchemy.engine.default import DefaultDialect
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 
 def term(column: Any, value: Any, index: str | None = None) -> bytes | str | None:

@@ -10,9 +10,9 @@ from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.types import ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.storage import MYSQL
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 
 def share_id_types(table: Table) -> None:

@@ -16,9 +16,9 @@ from sqla_searchcrypt.columns.problems import Problems
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.private import SiblingColumn
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 # PostgreSQL would cut a longer name silently.
 _MAX_NAME_BYTES = 63

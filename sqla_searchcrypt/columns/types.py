@@ -19,10 +19,11 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs import Codec, codec_for
 from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import shown
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.resemblance import declared_class
-from sqla_searchcrypt.sql.building.storage import MYSQL
-from sqla_searchcrypt.sql.compat import hooks, private
+from sqla_searchcrypt.sql import hooks
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
+from sqla_searchcrypt.sql.types.resemblance import declared_class
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 KeyName = tuple[str, str]
 

@@ -14,8 +14,8 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 
 
 @dataclass(frozen=True)

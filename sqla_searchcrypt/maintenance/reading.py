@@ -18,7 +18,7 @@ from sqla_searchcrypt.rows import scan
 from sqla_searchcrypt.rows.failures import guarded
 from sqla_searchcrypt.rows.mysql_triggers import is_versioned
 from sqla_searchcrypt.rows.stored import Values
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # Few enough to hold in memory even if every value is large.
 _ROWS_AT_ONCE = 100

@@ -24,7 +24,7 @@ from sqlalchemy.exc import SAWarning
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.rows.failures import guarded
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # A partitioned table holds no rows itself, and those of a foreign table are in another database.
 _POSTGRESQL_RELATIONS = """

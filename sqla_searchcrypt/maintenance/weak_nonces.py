@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.rows import both_ends
-from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
 
 # A migration leaves them in the oldest rows, and another program in the newest.
 _SAMPLE = 2000

@@ -12,7 +12,7 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.layout import Layout
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
-from sqla_searchcrypt.sql.building.bound_columns import kind_of, problem_with
+from sqla_searchcrypt.sql.types.bound_columns import kind_of, problem_with
 
 
 def refuse_breaking_bindings(old: Layout, new: Layout, dropped: set[str], stock: list[Any]) -> None:

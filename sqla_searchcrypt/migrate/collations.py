@@ -21,7 +21,7 @@ from sqla_searchcrypt.migrate.catalogue import dependents_of
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 from sqla_searchcrypt.migrate.reflected import is_char
 from sqla_searchcrypt.rows.sql_words import mentions, words_of
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 _CASE, _ACCENTS, _SPACES = "case", "accents", "trailing spaces"
 _LIKE_A = {_CASE: "'A'", _ACCENTS: "'\u00e1'", _SPACES: "'a '"}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Table, text
 
 from sqla_searchcrypt.rows.failures import guarded
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 POSTGRESQL_TABLE = (
     "to_regclass(concat_ws('.', quote_ident(CAST(:schema AS text)),"

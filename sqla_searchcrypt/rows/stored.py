@@ -29,8 +29,8 @@ from sqlalchemy.types import NullType, TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.rows.failures import guarded
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 Key = tuple[Any, ...]
 Values = tuple[Any, ...]

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Table
 
 from sqla_searchcrypt.rows import mysql_triggers, postgresql_triggers, sqlite_triggers
 from sqla_searchcrypt.rows.catalogue import Unheld
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 __all__ = ["Unheld", "held_off", "unheld_triggers", "warn_of_triggers"]
 

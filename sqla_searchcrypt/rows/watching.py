@@ -15,9 +15,9 @@ from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.rows.catalogue import StoredColumn, Unheld, can_roll_back
 from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
 from sqla_searchcrypt.rows.stored import Named, name_of
-from sqla_searchcrypt.sql.building.bound_columns import bound_fields
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.bound_columns import bound_fields
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 
 
 @dataclass

@@ -14,7 +14,7 @@ from sqla_searchcrypt.rows.triggers import held_off, warn_of_triggers
 from sqla_searchcrypt.rows.updates import Updates
 from sqla_searchcrypt.rows.verification import Verifier
 from sqla_searchcrypt.rows.watching import Watched, refuse_what_cannot_be_undone
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 
 class Writer:

@@ -49,7 +49,7 @@ from sqla_searchcrypt import (
     tenant,
     transforms,
 )
-from sqla_searchcrypt.sql.compiling.flavours.mysql_family import MariaDB
+from sqla_searchcrypt.dialects.mysql import MariaDB
 from tests.support.databases import captured
 from tests.support.rings import KEY_1, KEY_2
 from tests.support.twins import TEXT

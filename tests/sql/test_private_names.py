@@ -1,4 +1,4 @@
-"""SQLAlchemy's private names are used in one folder, which checks that they exist."""
+"""SQLAlchemy's private names are used in two folders, and checked before they are relied on."""
 
 import ast
 import re
@@ -12,11 +12,11 @@ from sqlalchemy.sql.compiler import SQLCompiler
 import sqla_searchcrypt
 from sqla_searchcrypt import SearchCryptError
 from sqla_searchcrypt.sql.compat import names, signatures
-from sqla_searchcrypt.sql.compat.hooks import execution_hooks, result_hooks
-from sqla_searchcrypt.sql.compat.hooks.guard import Guard
+from sqla_searchcrypt.sql.hooks import execution_hooks, result_hooks
+from sqla_searchcrypt.sql.hooks.guard import Guard
 
 PACKAGE = Path(sqla_searchcrypt.__file__).parent
-COMPAT = PACKAGE / "sql" / "compat"
+ALLOWED = {path for name in ("compat", "hooks") for path in (PACKAGE / "sql" / name).glob("*.py")}
 CHECKED = {name for listed in names.needed().values() for name in listed.split()}
 # Of one series of SQLAlchemy or one dialect alone, and read with a default.
 OPTIONAL = {"_ordered_values", "_native_inet_types", "_pre_columns_clause"} | {
@@ -37,16 +37,16 @@ def is_on_self(node):
 
 
 def test_each_private_name_in_the_folder_is_checked():
-    found = nodes(COMPAT.rglob("*.py"))
+    found = nodes(ALLOWED)
     used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
     used |= {n.arg for n in found if isinstance(n, ast.keyword)}
     used |= {n.value for n in found if isinstance(n, ast.Constant)}
-    ours = {"_arguments", "_plaintext", "_records", "_replace", "_secrets", "_sql"}
+    ours = {"_arguments", "_plaintext", "_records", "_replace", "_secrets", "_ctx"}
     assert set(filter(is_private, used)) - ours - OPTIONAL <= CHECKED
 
 
 def test_no_other_folder_uses_one():
-    others = [path for path in PACKAGE.rglob("*.py") if COMPAT not in path.parents]
+    others = [path for path in PACKAGE.rglob("*.py") if path not in ALLOWED]
     found = nodes(others)
     used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
     used |= {n.name for n in found if isinstance(n, ast.FunctionDef) and n.col_offset}

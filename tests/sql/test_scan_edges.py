@@ -24,7 +24,7 @@ from sqlalchemy import (
 )
 
 from sqla_searchcrypt import EncryptedString, Scan, UnsupportedQuery
-from sqla_searchcrypt.sql.runtime.rank_tables import RankTable
+from sqla_searchcrypt.dialects.rank_tables import RankTable
 from tests.support import databases
 from tests.support.pairs import Pair
 

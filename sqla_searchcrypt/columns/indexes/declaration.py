@@ -12,8 +12,8 @@ from sqla_searchcrypt.columns.arguments import checked_key_id
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms, shown
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
 from sqla_searchcrypt.sql.compat.bases import ColumnArgument
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 
 class Declaration(ColumnArgument):

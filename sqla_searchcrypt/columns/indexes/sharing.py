@@ -10,7 +10,7 @@ from sqlalchemy import Table
 from sqla_searchcrypt.columns.problems import Problems
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 
 def check_sharing(table: Table) -> None:

@@ -29,7 +29,7 @@ from sqla_searchcrypt.migrate.layout import Layout
 from sqla_searchcrypt.migrate.obstacles import Obstacle, refuse
 from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE, refuse_unfinished
 from sqla_searchcrypt.migrate.stopping import stopping
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # Alembic's operations on a table, the table in the database, and the table in the model.
 _Compared = tuple[ops.ModifyTableOps, Table | None, Table | None]

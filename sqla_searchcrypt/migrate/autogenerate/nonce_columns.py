@@ -9,7 +9,7 @@ from sqlalchemy import Column, Table
 
 from sqla_searchcrypt.migrate.autogenerate.constraint_ops import grouped
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive
-from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
 
 
 def fill_added_nonces(model: Table, alembic_ops: list[Any]) -> list[Any]:

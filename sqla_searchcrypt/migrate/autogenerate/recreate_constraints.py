@@ -17,7 +17,7 @@ from sqla_searchcrypt.migrate.catalogue import dependents_of
 from sqla_searchcrypt.migrate.catalogue.dependent import CHECK, INDEX, SETTING, Dependent
 from sqla_searchcrypt.migrate.reflected import dependents, reflect
 from sqla_searchcrypt.rows.sql_words import escaped
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 
 class RecreatedConstraints:

@@ -33,7 +33,7 @@ from sqla_searchcrypt.migrate.catalogue.dependent import Dependent
 from sqla_searchcrypt.migrate.dependents import obstacles_to_filling
 from sqla_searchcrypt.migrate.finders import obstacles_in
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 
 def plan_table(diff: TableDiff) -> tuple[list[Any], list[Obstacle]]:

@@ -19,8 +19,8 @@ from sqla_searchcrypt.migrate.catalogue import ciphertext_checks, server_name
 from sqla_searchcrypt.migrate.reflected import trees
 from sqla_searchcrypt.migrate.steps.revision import Step
 from sqla_searchcrypt.rows.sql_words import escaped, undoubled
-from sqla_searchcrypt.sql.building.storage import ciphertext_storage
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.storage import ciphertext_storage
 
 
 class Statement(ExecutableDDLElement):

@@ -20,7 +20,7 @@ from sqla_searchcrypt.migrate.stopping import MigrationStopped
 from sqla_searchcrypt.rows import rewrite_rows, scan
 from sqla_searchcrypt.rows.backfill import BatchTerms
 from sqla_searchcrypt.rows.stored import Named, Values, name_of
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 T = TypeVar("T")
 Convert = Callable[[Any], Any]

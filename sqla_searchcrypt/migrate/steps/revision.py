@@ -27,7 +27,7 @@ from sqla_searchcrypt.migrate.steps.journal import Journal, is_unfinished
 from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
 from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
 from sqla_searchcrypt.rows.failures import explained
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 TEMPORARY = "_searchcrypt_"
 """Starts the name of a column that is being filled."""

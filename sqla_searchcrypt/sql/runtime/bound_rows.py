@@ -10,8 +10,8 @@ from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue, SearchCryptError
-from sqla_searchcrypt.sql.building.bound_columns import kind_of
 from sqla_searchcrypt.sql.runtime.plan import Execution
+from sqla_searchcrypt.sql.types.bound_columns import kind_of
 
 Stored = Mapping[str, Any]
 """Values as the driver takes them, by the names of their columns."""

@@ -19,9 +19,9 @@ from sqlalchemy.exc import CompileError
 from sqlalchemy.types import NullType, TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.sql.building.bound_columns import kind_of, stored_type
-from sqla_searchcrypt.sql.building.bound_types import IdType
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.bound_columns import kind_of, stored_type
+from sqla_searchcrypt.sql.types.protected import IdType
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 _MYSQL_BITS = {"TINY": 8, "SMALL": 16, "MEDIUM": 24, "BIG": 64}
 _MYSQL_LENGTHS = {"TINYTEXT": 255 // 4, "TEXT": 65_535 // 4}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import closing
 
 from sqla_searchcrypt.errors import UnsupportedQuery
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 
 

@@ -15,7 +15,7 @@ from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, Question, columns_of, decrypted
 
@@ -100,10 +100,10 @@ class Lookup:
 
     def too_many(self, limit: int) -> UnsupportedQuery:
         labels = ", ".join(dict.fromkeys(question.label for question in self.questions))
-        ways_out = dict.fromkeys(question.way_out for question in self.questions)
+        hints = dict.fromkeys(question.hint for question in self.questions)
         return UnsupportedQuery(
             f"{labels}: this statement has more than {limit:,} candidates to decrypt. Narrow it"
-            f" with a condition on a plain column, joined by AND; or {'; or '.join(ways_out)};"
+            f" with a condition on a plain column, joined by AND; or {'; or '.join(hints)};"
             f" or raise the execution option {LIMIT_OPTION}"
         )
 

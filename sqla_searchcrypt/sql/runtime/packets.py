@@ -10,9 +10,9 @@ from typing import Any
 from sqlalchemy import Connection
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
-from sqla_searchcrypt.sql.building.storage import MYSQL
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # A smaller statement is sent without asking. No server's default is lower.
 _ALWAYS_FITS = 2**20

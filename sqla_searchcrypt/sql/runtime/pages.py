@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.runtime.lookup import BATCH_SIZE, Batch, Lookup
-from sqla_searchcrypt.sql.runtime.operands import Operand, Row
+from sqla_searchcrypt.sql.runtime.parameters import BindValues, Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, columns_of, unquoted
 
@@ -43,7 +43,7 @@ class Ranking(NamedTuple):
 class PagedLookup(Lookup):
     page: Prepared
     """The SELECT's own rows, in its own order, before any verdict."""
-    sizes: Operand | None
+    sizes: BindValues | None
     """LIMIT and OFFSET. EXISTS has none, and needs one row."""
     matches: Callable[[Columns, Columns], Sequence[Any]]
     """Which rows pass the whole WHERE, given their columns and verdicts."""

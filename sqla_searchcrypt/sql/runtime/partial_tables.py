@@ -14,7 +14,7 @@ from sqlalchemy.exc import NoSuchTableError
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.indexes.fingerprints import fingerprint_in
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 
 

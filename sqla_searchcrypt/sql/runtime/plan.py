@@ -15,9 +15,9 @@ from sqlalchemy import Connection, CursorResult, Executable, bindparam
 from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.sql.building import refusals
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.runtime.operands import Input, Operand, Row
+from sqla_searchcrypt.sql.runtime.parameters import BindValues, Input, Row
+from sqla_searchcrypt.sql.types import refusals
 
 T = TypeVar("T")
 
@@ -102,7 +102,7 @@ class Plan:
         for source in inputs:
             self.secrets |= dict.fromkeys(private.bind_keys(source.bind), label)
 
-    def use_operand(self, operand: Operand) -> Operand:
+    def use_operand(self, operand: BindValues) -> BindValues:
         self.use(operand.inputs)
         return operand
 
@@ -124,7 +124,7 @@ class Plan:
 
     def converted(
         self,
-        operand: Operand,
+        operand: BindValues,
         convert: Callable[[list[Any]], list[Any]],
         type_: TypeEngine[Any],
         label: str,

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import Field, located
 from sqla_searchcrypt.keys import current_tenant
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 
 T = TypeVar("T")
 Columns = Sequence[Sequence[Any]]
@@ -30,7 +30,7 @@ class Question:
     judge: Callable[[Row], Judge]
     only_true: bool
     """Whether the statement treats false and NULL alike, so that only matches are named."""
-    way_out: str
+    hint: str
     """What would help where there are too many rows to decrypt."""
     lenient: bool = False
     """Whether a row that gets no verdict can do nothing but drop out of the result."""

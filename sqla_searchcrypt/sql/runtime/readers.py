@@ -9,7 +9,7 @@ from sqlalchemy.engine import Dialect
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Reader
 from sqla_searchcrypt.sql.runtime.questions import Columns
 

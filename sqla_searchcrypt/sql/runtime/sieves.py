@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from itertools import compress
 
 from sqla_searchcrypt.sql.runtime.lookup import BATCH_SIZE, Batch, Lookup
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.runtime.questions import Answer
 

@@ -11,9 +11,9 @@ from sqlalchemy.orm import Mapper, Session
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys import current_tenant, first_tenant
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType, IdType
-from sqla_searchcrypt.sql.building.id_pairs import nonced_ids
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 
 # Mappers with protected columns, or a relationship to some. Of their objects, one with no mark
 # belongs to no tenant.

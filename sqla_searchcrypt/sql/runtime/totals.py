@@ -17,9 +17,9 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.sql.building.bound_types import CiphertextType
-from sqla_searchcrypt.sql.runtime.operands import Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.readers import as_text, from_hex
+from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 NUMBERS = (int, bool, float, Decimal, timedelta)
 

@@ -1,0 +1,230 @@
+"""The SQL that differs between databases, in the form that SQLite takes. Others override it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Integer,
+    LargeBinary,
+    Text,
+    case,
+    cast,
+    false,
+    func,
+    literal_column,
+    true,
+)
+from sqlalchemy.types import TypeEngine
+
+from sqla_searchcrypt.dialects.rank_tables import NO_RANK, RankTable, hashed_places
+from sqla_searchcrypt.indexes.scanning import Scanning
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment, NeedsUtf8
+from sqla_searchcrypt.sql.runtime.questions import Answer
+from sqla_searchcrypt.sql.types.storage import BYTES, TEXT
+
+
+class Placeholder(Protocol):
+    def __call__(
+        self, compute: Callable[[Answer], Any], type_: TypeEngine[Any], expanding: bool = False
+    ) -> Expression:
+        """A parameter that the look-up fills with `compute(answer)`."""
+
+
+class Handled(NamedTuple):
+    """A ciphertext, and the part of it that is its handle."""
+
+    ciphertext: Expression
+    part: slice
+    is_text: bool
+
+
+class Lock(NamedTuple):
+    """What the statement does to the rows that a look-up reads for it."""
+
+    writes_table: bool
+    writes: bool
+    for_update: Any
+    """That of the nearest SELECT around the question."""
+    own: Any = None
+    """The FOR UPDATE that covers these very rows. A SELECT's does not reach its subqueries."""
+
+    @property
+    def skips(self) -> bool:
+        return any(lock is not None and lock.skip_locked for lock in (self.for_update, self.own))
+
+    @property
+    def is_taken(self) -> bool:
+        return self.writes or self.for_update is not None
+
+
+def number(value: int) -> Expression:
+    return literal_column(str(value), Integer)
+
+
+def handles(answer: Answer, wanted: Sequence[bool | None]) -> list[str]:
+    return [handle for handle, verdict in answer.verdicts.items() if verdict in wanted]
+
+
+class Database:
+    name = "sqlite"
+    nulls_sort_first = True
+    sorts_distinct_by_anything = True
+    knows_only_ascii = True
+    """Of `lower`, `upper` and LIKE."""
+    always_escapes = False
+    """Whether LIKE takes ESCAPE '' to mean the backslash."""
+    reorders_exists = False
+    """Whether the planner can start from the table inside an EXISTS."""
+    locks_by_name = True
+    """Whether FOR UPDATE takes an OF."""
+    lifts_gather_limit = ""
+    """What goes before a statement that uses `gathered`."""
+
+    def hex(self, value: Expression, is_text: bool) -> Expression:
+        return func.lower(func.hex(_as_stored(value, is_text)))
+
+    def concat(self, *parts: Expression) -> Expression:
+        return Fragment(f"({' || '.join(['{}'] * len(parts))})", *parts)
+
+    def padded(self, digits: Expression, width: int) -> Expression:
+        return Fragment(f"substr('{'0' * width}' || {{}}, -{width})", digits)
+
+    def handle(self, cells: Sequence[Handled]) -> Expression:
+        """`Answer`'s handle of a row, in SQL."""
+        parts = [
+            func.coalesce(self.hex(_slice(ciphertext, part), is_text), literal_column("''"))
+            for ciphertext, part, is_text in cells
+        ]
+        return self.concat(*parts) if len(parts) > 1 else parts[0]
+
+    def any_of_group(self, ciphertext: Expression, is_text: bool) -> Expression:
+        # Another min() would change the row that SQLite takes the bare columns beside max() from.
+        return ciphertext
+
+    def tagged(self, tag: str, ciphertext: Expression, is_text: bool) -> Expression:
+        both = self.concat(literal_column(f"'{tag}'"), ciphertext)
+        return both if is_text else NeedsUtf8(self._bytes(both))
+
+    def with_bound_values(
+        self, ciphertext: Expression, columns: Sequence[Expression], is_text: bool
+    ) -> Expression:
+        """A bound cell as `RowBinding.split` takes it. It is NULL where the cell is."""
+        parts: list[Expression] = []
+        for column in columns:
+            digits = func.coalesce(self._utf8_hex(column), literal_column("'-'"))
+            parts += [literal_column("','"), digits]
+        return NeedsUtf8(self._appended(ciphertext, self.concat(*parts), is_text))
+
+    def _utf8_hex(self, value: Expression) -> Expression:
+        """NULL for NULL."""
+        # In RETURNING, IS NULL is always false on SQLite 3.40 if the first column is NOT NULL.
+        return Fragment("CASE typeof({}) WHEN 'null' THEN NULL ELSE hex({}) END", value, value)
+
+    def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
+        both = self.concat(ciphertext, text)
+        return both if is_text else self._bytes(both)
+
+    def sortable(self, term: Expression, ciphertext: Expression, is_text: bool) -> Expression:
+        """One value that sorts as `term` does and ends with `ciphertext`, for MIN and MAX."""
+        return self._bytes(self.concat(term, self._bytes(ciphertext)))
+
+    def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
+        # In UTF-16, joining values drops an odd last byte.
+        rest = func.substr(NeedsUtf8(sortable), number(term_size + 1))
+        return cast(rest, Text) if is_text else rest
+
+    def sortable_term(self, term: Expression) -> Expression:
+        return term
+
+    def term_of(self, sortable: Expression) -> Expression:
+        return sortable
+
+    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
+        """An aggregate of ciphertexts: the hex of each ends in ";", so that a cut shows."""
+        digits = func.hex(_as_stored(ciphertext, is_text))
+        return func.group_concat(self._item(func.nullif(digits, literal_column("''"))))
+
+    def _item(self, digits: Expression) -> Expression:
+        return self.concat(digits, literal_column("';'"))
+
+    def among(
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+    ) -> Expression:
+        """Whether the row has one of the `wanted` verdicts. `many` means executemany()."""
+        # One JSON parameter, since SQLite limits how many a statement has.
+        listed = new(lambda answer: json.dumps(handles(answer, wanted)), TEXT)
+        return Fragment("({} IN (SELECT value FROM json_each({})))", handle, listed)
+
+    def by_key(self, key: Expression, new: Placeholder) -> Expression:
+        """Holds for the rows that have a verdict. A planner drops the half that does not apply."""
+        unlisted = new(lambda answer: int(answer.keys is None), Integer())
+        return Fragment("({} = 1 OR {})", unlisted, self._among_keys(key, new))
+
+    def _among_keys(self, key: Expression, new: Placeholder) -> Expression:
+        return key.in_(new(lambda answer: answer.keys or [0], BigInteger(), expanding=True))
+
+    def verdict(self, handle: Expression, new: Placeholder, many: bool) -> Expression:
+        """True or false as the look-up found the row, and otherwise NULL."""
+        found, other = (self.among(handle, new, [wanted], many) for wanted in (True, False))
+        return Fragment("{}", case((found, true()), (other, false())), type_=Boolean())
+
+    def rank(self, cells: Sequence[Handled], new: Placeholder) -> tuple[Expression, Expression]:
+        """The row's rank as bytes, and whether the look-up has named the row."""
+        size = sum(cell.part.stop - cell.part.start for cell in cells)
+
+        def part(name: str) -> Callable[[Answer], Any]:
+            def compute(answer: Answer) -> Any:
+                answer.derived = answer.derived or RankTable.of(answer, size)
+                return getattr(answer.derived, name)
+
+            return compute
+
+        slots, slot_size = (new(part(name), Integer()) for name in ("slots", "slot_size"))
+        keys, ranks = (self._long_bytes(part(name), new) for name in ("keys", "ranks"))
+        slices = (_as_stored(_slice(c.ciphertext, c.part), c.is_text) for c in cells)
+        parts = [Fragment("coalesce({}, X'')", self._bytes(handle)) for handle in slices]
+        raw = self._bytes(self.concat(*parts, Fragment(f"X'{'00' * size}'")))
+        first, *others = (
+            self._byte(raw, at + 1) * number(256) + self._byte(raw, at + 2)
+            for at in hashed_places(size)
+        )
+        slot = sum(others, first) % slots
+        start = Fragment("({}) * {}", slot, slot_size)
+        key_size, rank_size = size - 4, Scanning.size
+        found = Fragment(
+            f"instr(substr({{}}, {{}} * {key_size} + 1, {{}} * {key_size}),"
+            f" substr({{}}, 3, {key_size}))",
+            *(keys, start, slot_size, raw),
+        )
+        place = f"({{}} + (nullif({{}}, 0) - 1) / {key_size}) * {rank_size} + 1"
+        rank = f"nullif(substr({{}}, {place}, {rank_size}), X'{NO_RANK.hex()}')"
+        return Fragment(rank, ranks, start, found), Fragment("({} > 0)", found)
+
+    def _bytes(self, value: Expression) -> Expression:
+        return cast(value, LargeBinary)
+
+    def _long_bytes(self, compute: Callable[[Answer], bytes], new: Placeholder) -> Expression:
+        """A parameter that each row takes a small part of."""
+        return new(compute, BYTES)
+
+    def _byte(self, raw: Expression, position: int) -> Expression:
+        every = bytes(range(1, 256)).hex()
+        return Fragment(f"instr(X'{every}', substr({{}}, {position}, 1))", raw, type_=Integer())
+
+    def lock(self, lock: Lock) -> str:
+        """The clause that keeps a look-up's rows as they are until the statement has run."""
+        return ""
+
+
+def _as_stored(value: Expression, is_text: bool) -> Expression:
+    """For SQL that reads the bytes of `value`."""
+    return NeedsUtf8(value) if is_text else value
+
+
+def _slice(ciphertext: Expression, part: slice) -> Expression:
+    return func.substr(ciphertext, number(part.start + 1), number(part.stop - part.start))

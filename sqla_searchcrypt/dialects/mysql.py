@@ -1,0 +1,89 @@
+"""The SQL of MariaDB and MySQL."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+
+from sqlalchemy import Integer, func
+
+from sqla_searchcrypt.dialects.base import Database, Lock, Placeholder, handles
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.runtime.questions import Answer
+from sqla_searchcrypt.sql.types.storage import TEXT
+
+
+class MariaDB(Database):
+    name = "mysql"
+    knows_only_ascii = False
+    always_escapes = True
+    reorders_exists = True
+    locks_by_name = False
+    share_lock = " LOCK IN SHARE MODE"
+    lifts_gather_limit = "SET STATEMENT group_concat_max_len = 1073741824 FOR "
+
+    def __init__(self, quotes_parameters: bool) -> None:
+        self.quotes_parameters = quotes_parameters
+        """Whether the driver writes them into the SQL."""
+
+    def concat(self, *parts: Expression) -> Expression:
+        return func.concat(*parts)
+
+    def _utf8_hex(self, value: Expression) -> Expression:
+        return Fragment("hex(CONVERT({} USING utf8mb4))", value)
+
+    def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
+        # ASCII goes with the column's character set, whichever that is.
+        return self.concat(ciphertext, Fragment("CONVERT({} USING ascii)", text))
+
+    def padded(self, digits: Expression, width: int) -> Expression:
+        return Fragment(f"lpad({{}}, {width}, '0')", digits)
+
+    def any_of_group(self, ciphertext: Expression, is_text: bool) -> Expression:
+        return func.min(ciphertext)
+
+    def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
+        return super().ciphertext_of(sortable, term_size, is_text=False)
+
+    def among(
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+    ) -> Expression:
+        if not many:
+            listed = new(lambda answer: handles(answer, wanted), TEXT, expanding=True)
+            return Fragment("({})", handle.in_(listed))
+        listed = new(lambda answer: json.dumps(handles(answer, wanted)), TEXT)
+        table = "JSON_TABLE({}, '$[*]' COLUMNS (handle VARBINARY(512) PATH '$')) AS handles"
+        return Fragment(f"(CAST({{}} AS BINARY) IN (SELECT handle FROM {table}))", handle, listed)
+
+    def _bytes(self, value: Expression) -> Expression:
+        # Beside a text column, bytes from a parameter would take that column's collation.
+        return Fragment("CAST({} AS BINARY)", value)
+
+    def _long_bytes(self, compute: Callable[[Answer], bytes], new: Placeholder) -> Expression:
+        # Some drivers quote bytes as text, and a CAST is no cure: MySQL copies the whole for each
+        # row, and MariaDB still counts UTF-8 characters. X'…' is bytes under all of them.
+        if self.quotes_parameters:
+            return Fragment("X{}", new(lambda answer: compute(answer).hex(), TEXT))
+        return super()._long_bytes(compute, new)
+
+    def _byte(self, raw: Expression, position: int) -> Expression:
+        return Fragment(f"ascii(substr({{}}, {position}, 1))", raw, type_=Integer())
+
+    def lock(self, lock: Lock) -> str:
+        # InnoDB's writes and locking reads see the latest rows, and a plain read only a snapshot.
+        if (given := lock.own) is not None:
+            waiting = " NOWAIT" if given.nowait else " SKIP LOCKED" if given.skip_locked else ""
+            return (self.share_lock if given.read else " FOR UPDATE") + waiting
+        return " FOR UPDATE" if lock.writes_table else self.share_lock if lock.writes else ""
+
+
+class MySQL(MariaDB):
+    always_escapes = False
+    sorts_distinct_by_anything = False
+    locks_by_name = True
+    share_lock = " FOR SHARE"
+    lifts_gather_limit = ""
+
+    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
+        # GROUP_CONCAT stops at 1,024 bytes.
+        return func.json_arrayagg(self._item(func.hex(ciphertext)))

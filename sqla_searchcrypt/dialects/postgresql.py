@@ -1,0 +1,96 @@
+"""The SQL of PostgreSQL."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+
+from sqlalchemy import Boolean, func, literal_column
+from sqlalchemy.types import NULLTYPE
+
+from sqla_searchcrypt.dialects.base import Database, Handled, Lock, Placeholder, handles, number
+from sqla_searchcrypt.dialects.rank_tables import NO_RANK, ranks_of
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.types.storage import TEXT
+
+_HEX = "encode({}, 'hex')"
+# A jsonb key is found by bisection under any plan; IN and ANY can turn quadratic.
+_ENTRY = "(CAST({} AS JSONB) ->> {})"
+
+
+class PostgreSQL(Database):
+    """Before version 18 it has no min(bytea), so aggregates go through hex text."""
+
+    name = "postgresql"
+    nulls_sort_first = False
+    sorts_distinct_by_anything = False
+    knows_only_ascii = False
+    reorders_exists = True
+
+    def hex(self, value: Expression, is_text: bool) -> Expression:
+        return Fragment("encode(convert_to({}, 'UTF8'), 'hex')" if is_text else _HEX, value)
+
+    def padded(self, digits: Expression, width: int) -> Expression:
+        return Fragment(f"lpad(CAST({{}} AS TEXT), {width}, '0')", digits)
+
+    def any_of_group(self, ciphertext: Expression, is_text: bool) -> Expression:
+        if is_text:
+            return func.min(ciphertext)
+        return self.term_of(func.min(self.sortable_term(ciphertext)))
+
+    def _utf8_hex(self, value: Expression) -> Expression:
+        return self.hex(Fragment("CAST({} AS TEXT)", value), True)
+
+    def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
+        return self.concat(
+            ciphertext, text if is_text else Fragment("convert_to({}, 'UTF8')", text)
+        )
+
+    def sortable(self, term: Expression, ciphertext: Expression, is_text: bool) -> Expression:
+        text = ciphertext if is_text else Fragment(_HEX, ciphertext)
+        return self.concat(self.sortable_term(term), text)
+
+    def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
+        rest = func.substr(sortable, number(2 * term_size + 1))
+        return rest if is_text else self.term_of(rest)
+
+    def sortable_term(self, term: Expression) -> Expression:
+        return Fragment(f'{_HEX} COLLATE "C"', term)
+
+    def term_of(self, sortable: Expression) -> Expression:
+        return Fragment("decode({}, 'hex')", sortable)
+
+    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
+        return func.string_agg(self._item(self.hex(ciphertext, is_text)), literal_column("''"))
+
+    def _among_keys(self, key: Expression, new: Placeholder) -> Expression:
+        # One parameter, so that the statement's text stays the same.
+        listed = new(lambda answer: f"{{{','.join(map(str, answer.keys or ()))}}}", TEXT)
+        return Fragment("{} = ANY (CAST(CAST({} AS TEXT) AS BIGINT[]))", key, listed)
+
+    def among(
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+    ) -> Expression:
+        listed = new(lambda answer: json.dumps(dict.fromkeys(handles(answer, wanted), 1)), NULLTYPE)
+        # The planner takes IS NOT NULL to hold for most rows, and so keeps to an ordered scan.
+        return Fragment(f"({_ENTRY} IS NOT NULL)", listed, handle)
+
+    def verdict(self, handle: Expression, new: Placeholder, many: bool) -> Expression:
+        verdicts = new(lambda answer: json.dumps(answer.verdicts), NULLTYPE)
+        return Fragment(f"CAST({_ENTRY} AS BOOLEAN)", verdicts, handle, type_=Boolean())
+
+    def rank(self, cells: Sequence[Handled], new: Placeholder) -> tuple[Expression, Expression]:
+        ranks = new(lambda a: json.dumps({h: r.hex() for h, r in ranks_of(a).items()}), NULLTYPE)
+        entry = Fragment(_ENTRY, ranks, self.handle(cells))
+        rank = self.term_of(Fragment(f"nullif({{}}, '{NO_RANK.hex()}')", entry))
+        return rank, Fragment("({} IS NOT NULL)", entry)
+
+    def lock(self, lock: Lock) -> str:
+        if lock.own is not None and (lock.own.nowait or lock.own.skip_locked):
+            return ""
+        given = lock.for_update
+        waits = given is not None and not (given.nowait or given.skip_locked)
+        if lock.writes_table or (waits and not lock.writes and not given.read):
+            return " FOR NO KEY UPDATE"
+        # Under NOT EXISTS, a match that was rewritten in between would select a wrong row.
+        return " FOR SHARE" if lock.writes or waits else ""

@@ -1,0 +1,1 @@
+"""Look-ups: Python judges rows before the statement, and tells the database by handle."""

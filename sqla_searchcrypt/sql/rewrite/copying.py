@@ -1,0 +1,66 @@
+"""INSERT from SELECT. The database copies rows by itself, so a column can only go to itself.
+
+insert(t).from_select(["name"], select(t.c.name))
+INSERT INTO t (name, name_bidx) SELECT name, name__term0 FROM (SELECT …)
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import select, true
+
+from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.ir import ids
+from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr, share_a_row
+from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.types import refusals
+from sqla_searchcrypt.sql.types.protected import CiphertextType
+
+
+class Copying(Rule):
+    def insert_from_select(self, ctx: Context, insert: Any) -> Any:
+        named = [insert.table.c[name] for name in private.from_select_names(insert)]
+        for pair in zip(named, private.outputs_of(insert.select), strict=False):
+            ids.require_alike(pair, "INSERT from SELECT with anything but its own ids")
+        encrypted = [c for c in insert.table.c if isinstance(c.type, CiphertextType)]
+        for column in named:
+            if isinstance(column, private.SiblingColumn):
+                raise refusals.direct_write(column)
+        for column in set(encrypted) - set(named):
+            defaulted = column.default is not None and insert.include_insert_from_select_defaults
+            if defaulted or column.type.searchable.compounds:
+                raise _refusal(column.type.searchable.field, "leaving it out of INSERT from SELECT")
+        if set(encrypted).isdisjoint(named):
+            return None
+
+        rows = insert.select.subquery()
+        values: dict[str, Expression] = {}
+        carriers: dict[Field, EncryptedExpr] = {}
+        for column, value in zip(named, rows.c, strict=True):
+            values[column.key] = value
+            if isinstance(column.type, CiphertextType):
+                field, carrier = column.type.searchable.field, ctx.encrypted(value)
+                if carrier is None or carrier.field is not field:
+                    raise _refusal(field, "INSERT from SELECT of another column")
+                if field.binding:
+                    raise _refusal(field, "INSERT from SELECT of a value that is bound to its row")
+                carrier.check_writable()
+                carriers[field], values[column.key] = carrier, carrier.ciphertext()
+        for carrier in carriers.values():
+            for index in (*carrier.searchable.indexes, *carrier.searchable.compounds):
+                members = [carriers[field] for field in index.fields]
+                if index.is_compound and not share_a_row(members):
+                    raise refusals.partial_write(index)
+                values[index.column] = members[0].term(index)
+        # SQLite needs a WHERE before any ON CONFLICT.
+        copied = select(*values.values()).select_from(rows).where(true())
+        return private.from_select(insert, list(values), copied)
+
+
+def _refusal(field: Field, what: str) -> UnsupportedQuery:
+    return refusals.operation(field.label, what, "load the rows and insert them")

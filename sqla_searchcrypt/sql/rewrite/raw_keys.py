@@ -1,0 +1,176 @@
+"""Keys that are written as raw SQL and name an encrypted value, which would sort by ciphertext.
+
+order_by(text("name DESC, id"))      as order_by(t.c.name.desc(), text("id"))
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import ClauseElement, literal_column
+from sqlalchemy.sql import operators, visitors
+from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
+
+from sqla_searchcrypt.sql.ir.comparison import as_bind
+from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.syntax import call_in, directed, redirected, without_distinct
+from sqla_searchcrypt.sql.rewrite import searching
+from sqla_searchcrypt.sql.rewrite.bound_positions import refuse_position
+from sqla_searchcrypt.sql.types import refusals
+
+_NAME = r"""["`]?(\w+)["`]?"""
+_KEY = re.compile(
+    rf"\s*(?:{_NAME}\.)?{_NAME}(?:\s+(ASC|DESC))?(?:\s+NULLS\s+(FIRST|LAST))?\s*", re.IGNORECASE
+)
+# Not in a string, and neither a function, a parameter nor a table's column.
+_WORD = re.compile(r"'[^']*'|(?<![\w.:])([^\W\d]\w*)\b(?!\s*[(.])")
+# Parts of a key that are right on ciphertext too, or that name no value.
+_HARMLESS = re.compile(
+    r"""'[^']*'|[\w."`]+\s+is\s+(not\s+)?null\b|\b(count|isnull)\s*\([\w."`]+\)"""
+    r"|\b(asc|desc|end|nulls\s+\w+)\b",
+    re.IGNORECASE,
+)
+_REFERENCE = re.compile(rf"""(?<![\w.:"`])(?:{_NAME}\.)?{_NAME}(?![\w"`]|\s*[(.])""")
+_POSITION = re.compile(r"\s*(\d+)(?:\s+(?:asc|desc|nulls|collate|with)\b.*)?\s*", re.I | re.S)
+_SETS = re.compile(r"\b(?:rollup|cube|grouping\s+sets)\s*\(", re.IGNORECASE)
+_BRACKETED = re.compile(r"'[^']*'|\([^()']*\)")
+_MODIFIERS = {
+    "asc": operators.asc_op,
+    "desc": operators.desc_op,
+    "first": operators.nulls_first_op,
+    "last": operators.nulls_last_op,
+}
+
+
+def spelled_out(ctx: Context, keys: Iterable[ClauseElement]) -> list[ClauseElement]:
+    """Raw SQL that does more than list names is left as it is."""
+    return [found for key in keys for found in _spelled_out(ctx, key) or [key]]
+
+
+def _spelled_out(ctx: Context, key: ClauseElement) -> list[ClauseElement]:
+    bare, outer = directed(key)
+    if (raw := _raw(bare)) is None:
+        return []
+    matches = list(map(_KEY.fullmatch, raw.split(",")))
+    if not all(matches):
+        return []
+    found: list[Any] = []
+    is_ours = False
+    for match in filter(None, matches):
+        table, name, *words = match.groups()
+        if (value := _value(ctx, table, name)) is None:
+            found.append(literal_column(match[0].strip()))
+        else:
+            is_ours = True
+            found.append(redirected(value, [_MODIFIERS[word.lower()] for word in words if word]))
+    return [*found[:-1], redirected(found[-1], outer)] if is_ours else []
+
+
+def sorts_by_plain_names(ctx: Context, text: TextClause) -> bool:
+    """A list that `spelled_out` left names plain values, though a label may hide a column."""
+    is_key = any(_raw(directed(key)[0]) == text.text for key in ctx.scope.order_by)
+    return is_key and all(map(_KEY.fullmatch, text.text.split(",")))
+
+
+def refuse_unspelled(ctx: Context, keys: Sequence[ClauseElement]) -> None:
+    """Not for a window's keys, where a number is a constant and no position."""
+    refuse_names(ctx, keys)
+    _refuse_positions(ctx, keys)
+
+
+def refuse_names(ctx: Context, keys: Iterable[ClauseElement]) -> None:
+    """As in ORDER BY lower(name). A subquery in the text may mean other columns by those names."""
+    for raw in filter(None, (_raw(directed(key)[0]) for key in keys)):
+        if re.search(r"\bselect\b", raw, re.IGNORECASE):
+            continue
+        for table, name in _REFERENCE.findall(_HARMLESS.sub(" ", raw)):
+            if not name.isdecimal():
+                _refuse(ctx, _value(ctx, table or None, name), "name")
+
+
+def _refuse_positions(ctx: Context, keys: Iterable[ClauseElement]) -> None:
+    """As in GROUP BY 2, day + 1."""
+    for key in keys:
+        bare = directed(key)[0]
+        if (bind := as_bind(bare)) is not None and (labels := _encrypted_outputs(ctx)):
+            refuse_position(ctx, bind, labels)
+        name, arguments = call_in(bare)
+        if name in ("rollup", "cube", "grouping sets", "grouping_sets"):
+            _refuse_positions(ctx, arguments)
+        raw = _raw(bare) or ""
+        if _SETS.search(raw):
+            raw = _SETS.sub(" ", raw).replace("(", " ").replace(")", " ")
+        raw = re.sub(r"\((\s*\d+\s*)\)", r" \1 ", raw)
+        while _BRACKETED.search(raw):
+            raw = _BRACKETED.sub("_", raw)
+        for match in filter(None, map(_POSITION.fullmatch, raw.split(","))):
+            _refuse(ctx, _value(ctx, None, match[1]), "position")
+
+
+def _encrypted_outputs(ctx: Context) -> dict[int, str]:
+    """The label of each, by its position."""
+    outputs = enumerate(map(without_distinct, _outputs(ctx)), 1)
+    concerned = ((at, value) for at, value in outputs if ctx.is_concerned(value))
+    found = ((at, searching.subject(ctx, value) or ctx.reading(value)) for at, value in concerned)
+    return {at: value.label for at, value in found if value}
+
+
+def _outputs(ctx: Context) -> Sequence[Any]:
+    scope = ctx.scope
+    while scope.branches:
+        scope = scope.branches[0]
+    return scope.outputs
+
+
+def _refuse(ctx: Context, value: Any, how: str) -> None:
+    if found := value is not None and (searching.subject(ctx, value) or ctx.reading(value)):
+        hint = "use the Table's column or the attribute"
+        raise refusals.operation(found.label, f"its {how} in a key of raw SQL", hint)
+
+
+def _value(ctx: Context, table: str | None, name: str) -> Any:
+    """As in SQL, a name means an output if it can, and otherwise a column of the FROM clause."""
+    sources = ctx.compiler.stack[-1]["asfrom_froms"]
+    named = (source for source in sources if source.named_with_column)
+    tables = (source for source in named if table is None or table.lower() == source.name.lower())
+    outputs = _outputs(ctx)
+    found = [] if table else _called(name, outputs)
+    found = found or _called(name, (column for source in tables for column in source.c))
+    value = next(iter(outputs[int(name) - 1 :] if name.isdecimal() else found), None)
+    if value is None or not ctx.is_concerned(value):
+        return None
+    return value if searching.subject(ctx, value) or ctx.reading(value) else None
+
+
+def _called(name: str, columns: Iterable[Any]) -> list[Any]:
+    named = (column for column in columns if isinstance(column, (ColumnClause, Label)))
+    return [column for column in named if str(column.name).lower() == name.lower()]
+
+
+def refuse_computed(ctx: Context, clauses: Iterable[ClauseElement]) -> None:
+    """As in HAVING total > 5, where the database holds a list of ciphertexts under that name."""
+    labels = [output for output in ctx.scope.outputs if isinstance(output, Label)]
+    if not (labels := list(filter(ctx.is_concerned, labels))):
+        return
+    for value in (value for word in _words(clauses) for value in _called(word, labels)):
+        if not ctx.encrypted(value) and (reading := ctx.reading(value)):
+            raise refusals.operation(reading.label, "raw SQL on a value that is computed on fetch")
+
+
+def texts_in(clauses: Iterable[ClauseElement]) -> Iterator[str]:
+    """Each piece of raw SQL, at any depth."""
+    for clause in clauses:
+        yield from filter(None, map(_raw, visitors.iterate(clause)))
+
+
+def _words(clauses: Iterable[ClauseElement]) -> Iterator[str]:
+    for raw in texts_in(clauses):
+        yield from filter(None, _WORD.findall(raw))
+
+
+def _raw(element: Any) -> str | None:
+    if isinstance(element, TextClause):
+        return element.text
+    return element.name if getattr(element, "is_literal", False) else None

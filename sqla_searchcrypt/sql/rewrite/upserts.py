@@ -1,0 +1,88 @@
+"""ON CONFLICT and ON DUPLICATE KEY UPDATE.
+
+on_conflict_do_update([t.c.email], set_={"name": excluded.name})
+ON CONFLICT (email_bidx) DO UPDATE SET name = excluded.name, name_bidx = excluded.name_bidx
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import ColumnElement, FromClause, Insert, Table
+from sqlalchemy.sql import visitors
+from sqlalchemy.sql.elements import ColumnClause, Tuple
+
+from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.ir.comparison import Comparison
+from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn, EncryptedExpr
+from sqla_searchcrypt.sql.ir.rule import Rule, Upsert
+from sqla_searchcrypt.sql.rewrite.writes import Write, concerns
+from sqla_searchcrypt.sql.types import refusals
+from sqla_searchcrypt.sql.types.comparators import CompoundOperators
+
+
+class Upserts(Rule):
+    def upsert(self, ctx: Context, insert: Insert, changes: Upsert) -> dict[str, Any] | None:
+        if not concerns(ctx, insert):
+            return None
+        (row,) = Write(ctx, insert, own_names=True).rewritten([changes.assignments])
+        # SQLAlchemy would write a key that it does not know into the SQL, with its value as it is.
+        for key in row:
+            if not (isinstance(key, ColumnClause) and insert.table.c.contains_column(key)):
+                raise UnsupportedQuery(
+                    f"{insert.table.description} has no column with the key {str(key)!r}: in an"
+                    " upsert on this table, name each column by its key, Column or attribute"
+                )
+        if changes.inserted is not None:
+            row = {c: _checked_early(ctx, value, changes.inserted) for c, value in row.items()}
+        return {column.key: value for column, value in row.items()}
+
+    def conflict_target(self, ctx: Context, table: Table, keys: list[Any]) -> list[Any] | None:
+        """Names the sibling that the unique index is on."""
+        elements = [member for key in keys for member in _spread(key)]
+        by_name = {column.name: column for column in table.c}
+        carriers = [ctx.encrypted(by_name.get(e) if isinstance(e, str) else e) for e in elements]
+        sibling = _compound_sibling(carriers)
+        return [sibling] if sibling else list(map(_redirected, elements, carriers))
+
+
+def _checked_early(ctx: Context, value: Any, inserted: FromClause) -> Any:
+    """MySQL's compiler turns `inserted.x` into text, which no rule can see through."""
+
+    def checked(element: Any, **kw: Any) -> Any:
+        if not isinstance(element, ColumnElement) or not ctx.is_concerned(element):
+            return None
+        test = Comparison.of(ctx, element)
+        if test and (found := ctx.condition(test)) is not None:
+            return visitors.replacement_traverse(found, {}, checked)
+        carrier = ctx.encrypted(element)
+        if isinstance(carrier, EncryptedColumn) and carrier.table is inserted:
+            raise refusals.operation(carrier.label, "this use of `inserted`")
+        return None
+
+    return visitors.replacement_traverse(private.as_expression(value), {}, checked)
+
+
+def _spread(element: Any) -> list[Any]:
+    """A compound index stands for its members."""
+    if isinstance(element, CompoundOperators):
+        element = element.__clause_element__()
+    return list(element.clauses) if isinstance(element, Tuple) else [element]
+
+
+def _compound_sibling(carriers: list[EncryptedExpr | None]) -> str | None:
+    fields = {carrier and carrier.field for carrier in carriers}
+    compounds = carriers[0].searchable.compounds if carriers and carriers[0] else []
+    unique = (index for index in compounds if index.unique and not index.standby)
+    return next((index.column for index in unique if set(index.fields) == fields), None)
+
+
+def _redirected(element: Any, carrier: EncryptedExpr | None) -> Any:
+    if carrier is None:
+        return element
+    if carrier.searchable.uniqueness is None:
+        hint = "add a BlindIndex(unique=True), or name the members of a unique CompoundIndex"
+        raise refusals.operation(carrier.label, "ON CONFLICT", hint)
+    return carrier.searchable.uniqueness.column

@@ -1,0 +1,110 @@
+"""The plain columns that a ciphertext can be bound to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from sqlalchemy import CHAR, NCHAR, Column, Enum, FromClause, Integer, String, Table, Uuid
+from sqlalchemy.engine import Dialect
+from sqlalchemy.types import NullType, TypeDecorator, TypeEngine
+
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.protected import CiphertextType
+
+_CHANGING_ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
+
+
+def bound_fields(table: FromClause) -> dict[Any, Field]:
+    return bound_fields_among(table.c)
+
+
+def bound_fields_among(columns: Iterable[Any]) -> dict[Any, Field]:
+    """By column."""
+    return {
+        column: column.type.bound.field
+        for column in columns
+        if isinstance(column.type, CiphertextType)
+        and column.type.bound
+        and column.type.bound.field.binding
+    }
+
+
+def field_bound_to(column: Any) -> Field | None:
+    """One that would not decrypt if this column changed."""
+    table = getattr(column, "table", None)
+    fields = bound_fields(table).values() if isinstance(table, FromClause) else ()
+    return next((field for field in fields if column.name in field.bind_to), None)
+
+
+def columns_of(field: Field, table: Table) -> list[Column[Any]]:
+    """Raises unless each can be relied on. A foreign key may get its type only later."""
+    by_name = {column.name: column for column in table.c}
+    for name in field.bind_to:
+        if problem := problem_with(by_name.get(name)):
+            raise SchemaError(f"{field.label} cannot be bound to {name}: {problem}")
+    return [by_name[name] for name in field.bind_to]
+
+
+def stored_type(type_: TypeEngine[Any], dialect: Dialect | None = None) -> TypeEngine[Any]:
+    type_ = type_.dialect_impl(dialect) if dialect else type_
+    while isinstance(type_, TypeDecorator):
+        type_ = type_.impl_instance
+    return type_
+
+
+def kind_of(type_: TypeEngine[Any], dialect: Dialect | None = None) -> type | None:
+    """Integer, String or Uuid, by how the database stores the type; None for any other."""
+    type_ = stored_type(type_, dialect)
+    if isinstance(type_, Uuid) and dialect:
+        return Uuid if dialect.name != "sqlite" and type_.compile(dialect) == "UUID" else String
+    if isinstance(type_, Enum) or _is_respelled_by_mysql(type_):
+        return None
+    return next((kind for kind in (Integer, String, Uuid) if isinstance(type_, kind)), None)
+
+
+def _is_respelled_by_mysql(type_: TypeEngine[Any]) -> bool:
+    is_set = getattr(type_, "__visit_name__", None) == "SET"
+    return is_set or getattr(type_, "zerofill", False) or getattr(type_, "charset", "") == "binary"
+
+
+def has_one_spelling(type_: TypeEngine[Any], dialect: Dialect) -> bool:
+    """Whether values that the database finds equal are the same. A collation may ignore case."""
+    return kind_of(type_, dialect) is not String or getattr(stored_type(type_), "as_uuid", False)
+
+
+def problem_with(column: Column[Any] | None, char_is_padded: bool = True) -> str | None:
+    if column is None:
+        return "the table has no such column; give its name in the database"
+    type_ = column.type
+    if isinstance(type_, CiphertextType) or isinstance(column, private.SiblingColumn):
+        return "it is not a plain column; bind to the primary key or an owner's id"
+    if char_is_padded and isinstance(type_, (CHAR, NCHAR)):
+        return "databases pad a CHAR in different ways; make it a String"
+    if not isinstance(type_, NullType) and any(
+        kind_of(each) is None or _converts_in_sql(each)
+        for each in (type_, *private.variants(type_))
+    ):
+        return "it must be stored as the integer, text or UUID that is sent"
+    if column.computed is not None or column.onupdate or column.server_onupdate:
+        return "it changes by itself, and the value would no longer decrypt"
+    for key in column.foreign_keys:
+        holder = key.constraint or key
+        on_update, on_delete = (
+            (action or "").upper() for action in (holder.onupdate, holder.ondelete)
+        )
+        if on_update in _CHANGING_ACTIONS or on_delete in _CHANGING_ACTIONS[1:]:
+            return (
+                "its foreign key lets the database change it, and the value would no longer"
+                " decrypt; drop onupdate= or ondelete=, or bind to the primary key"
+            )
+    return None
+
+
+def _converts_in_sql(type_: TypeEngine[Any]) -> bool:
+    own = type(type_).bind_expression
+    if isinstance(type_, TypeDecorator):
+        return own is not TypeDecorator.bind_expression or _converts_in_sql(type_.impl_instance)
+    return own is not TypeEngine.bind_expression
