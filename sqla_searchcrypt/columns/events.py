@@ -11,6 +11,7 @@ from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.binding import bind, default_to_new_ids
 from sqla_searchcrypt.columns.ciphertext_check import add_checks, remove_checks
+from sqla_searchcrypt.columns.collations import warn_of_lost_collations
 from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.constraints import check_references, settle_constraints
 from sqla_searchcrypt.columns.copies import is_edited_copy
@@ -137,6 +138,7 @@ def listen() -> None:
     event.listen(Mapper, "mapper_configured", stand_in_for_siblings)
     event.listen(Table, "before_create", match_existing_keys)
     event.listen(Table, "before_create", add_checks)
+    event.listen(Table, "before_create", warn_of_lost_collations)
     event.listen(Table, "after_create", remove_checks)
     event.listen(Table, "column_reflect", note_reflected)
     event.listen(Table, "before_parent_attach", _before_table)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
-from sqlalchemy import Column, Connection, cast, column, false, func, select, table
+from sqlalchemy import Column, Connection, Dialect, cast, column, false, func, select, table
 from sqlalchemy import literal_column as sql
 from sqlalchemy.dialects import mysql, postgresql
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.sql.elements import ColumnClause
 from sqlalchemy.types import Enum, String
 
+from sqla_searchcrypt.columns.collations import (
+    SCAN_HINT,
+    TRANSFORM_HINT,
+    equality_indexes,
+    has_transform,
+    lost_collation,
+)
 from sqla_searchcrypt.columns.types import Encrypted
-from sqla_searchcrypt.indexes.blind import BlindTerms
-from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.catalogue import dependents_of
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 from sqla_searchcrypt.migrate.reflected import is_char
@@ -25,18 +30,10 @@ from sqla_searchcrypt.sql.types.storage import MYSQL
 
 _CASE, _ACCENTS, _SPACES = "case", "accents", "trailing spaces"
 _LIKE_A = {_CASE: "'A'", _ACCENTS: "'\u00e1'", _SPACES: "'a '"}
-_CHOICES = (
-    "give each index on it a transform: transforms.casefold ignores case, transforms.loose ignores"
-    " case, accents and trailing spaces, and transforms.exact accepts the change"
-)
-_WITHOUT_TRANSFORMS = (
-    "to go on ignoring case, use ilike() for patterns, Scan(order=str.casefold) for sorting, and"
-    " BlindIndex(transform=transforms.casefold) for =="
-)
 
 
 def ignored_differences(survey: Survey) -> Iterator[Obstacle]:
-    """Scripts that are already written only get a warning."""
+    """Reports what each encrypted text column ignored. A finished script only gets a warning."""
     for change in survey.replacements:
         new = None if change.new is None else change.new.type
         stored = survey.table.c.get(change.old.name)
@@ -46,12 +43,17 @@ def ignored_differences(survey: Survey) -> Iterator[Obstacle]:
             yield from _obstacles(survey, stored, new)
 
 
+def lost_collations(added: Iterable[Column[Any]], dialect: Dialect) -> Iterator[Obstacle]:
+    """Warns of the model's new columns, which the database cannot be asked about."""
+    for new in added:
+        if found := lost_collation(new, dialect):
+            yield Obstacle(f"{new.table.fullname}.{new.name}", *found, stops=False)
+
+
 def _obstacles(survey: Survey, stored: Column[Any], new: Encrypted) -> Iterator[Obstacle]:
     connection, searchable = survey.connection, new.searchable
     own = [index for index in searchable.indexes if not index.narrows_patterns]
-    # The unnamed index defines `==`. Beside it, a named one with no transform is meant so.
-    deciding = [index for index in own if index.name == BlindTerms.UNNAMED] or own
-    indexes = [*deciding, *searchable.compounds]
+    indexes = equality_indexes(searchable)
     decrypts = searchable.scan or searchable.patterns
     plain = table(stored.table.name, column(stored.name), schema=stored.table.schema).c[0]
     if not (indexes or decrypts) or not _is_text(connection, stored, plain):
@@ -59,25 +61,27 @@ def _obstacles(survey: Survey, stored: Column[Any], new: Encrypted) -> Iterator[
     ignored = [name for name in _LIKE_A if _ignores(connection, stored, plain, name)]
     subject = f"{stored.table.fullname}.{stored.name}"
     problem = f"the database ignores {' and '.join(ignored)} in it, and once it is encrypted,"
-    if ignored and not all(_has_chosen(index, new) for index in indexes):
+    if ignored and not all(has_transform(index, searchable.field.column) for index in indexes):
         # On MariaDB even the binary collations ignore them, so this alone is rarely relied on.
         is_slight = ignored == [_SPACES] and _is_mysql(connection) and not is_char(stored.type)
         yield Obstacle(
             subject,
             f"{problem} searches and unique constraints would not",
-            _CHOICES,
+            TRANSFORM_HINT,
             stops=not survey.at_upgrade and (not is_slight or _ends_in_spaces(connection, plain)),
         )
     elif not survey.at_upgrade and (rule := _unique_in_any_case(survey, stored.name)):
         # With none that is unique, a UniqueConstraint would be on the deciding one.
         enforcing = [index for index in (*own, *searchable.compounds) if index.unique] or indexes
-        if enforcing and not any(_has_chosen(index, new) for index in enforcing):
+        if enforcing and not any(
+            has_transform(index, searchable.field.column) for index in enforcing
+        ):
             lost = f"{rule} ignores case in it, and an index on ciphertext would not"
-            yield Obstacle(subject, lost, _CHOICES)
+            yield Obstacle(subject, lost, TRANSFORM_HINT)
     if _CASE in ignored and decrypts:
         # These take no transform, so a stop could be passed only by storing another index.
         problem += " what Scan() or a TextIndex answers would not"
-        yield Obstacle(subject, problem, _WITHOUT_TRANSFORMS, stops=False)
+        yield Obstacle(subject, problem, SCAN_HINT, stops=False)
 
 
 def _unique_in_any_case(survey: Survey, name: str) -> str | None:
@@ -95,12 +99,6 @@ def _unique_in_any_case(survey: Survey, name: str) -> str | None:
             if mentions(folded, name):
                 return str(rule)
     return None
-
-
-def _has_chosen(index: Terms, new: Encrypted) -> bool:
-    name = new.searchable.field.column
-    is_exact = any(index.fields[place].column == name for place in index.declared_exact)
-    return is_exact or name in index.member_transforms
 
 
 def _ignores(

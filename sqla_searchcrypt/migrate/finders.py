@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from sqla_searchcrypt.migrate.array_losses import misread_arrays
 from sqla_searchcrypt.migrate.bindings import unreliable_bound_columns
 from sqla_searchcrypt.migrate.collations import ignored_differences
 from sqla_searchcrypt.migrate.dependents import dependent_obstacles, rewriting_obstacles
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
+from sqla_searchcrypt.migrate.postgresql_losses import misread_arrays
 
 FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (
     dependent_obstacles,

@@ -19,7 +19,9 @@ from sqlalchemy import (
 )
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, TextClause
+from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.columns.domains import without_domains
 from sqla_searchcrypt.indexes.fingerprints import fingerprint_in
 
 
@@ -75,7 +77,6 @@ def _mentions(part: Any, names: Collection[str]) -> bool:
     return any(_mentions(inner, names) for inner in visitors.iterate(part) if inner is not part)
 
 
-def is_char(type_: object) -> bool:
-    """Whether it is CHAR(n), also behind PostgreSQL's domains."""
-    inner = getattr(type_, "data_type", None)
-    return isinstance(type_, (CHAR, NCHAR)) if inner is None else is_char(inner)
+def is_char(type_: TypeEngine[Any]) -> bool:
+    """Tells whether the type is CHAR(n), also under PostgreSQL's domains."""
+    return isinstance(without_domains(type_), (CHAR, NCHAR))

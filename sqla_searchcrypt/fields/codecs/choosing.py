@@ -144,8 +144,14 @@ def _plain(type_: types.TypeEngine[Any], honoured: Set[str]) -> types.TypeEngine
     return plain
 
 
+def compares_exactly(type_: types.String) -> bool:
+    """Tells whether a text type has no collation or a binary one, and is not CITEXT."""
+    is_binary = _EXACT_COLLATION.fullmatch(type_.collation or "C") is not None
+    return is_binary and type_.__visit_name__ != "CITEXT"
+
+
 def _require_exact_equality(type_: types.String) -> None:
-    if type_.__visit_name__ == "CITEXT" or not _EXACT_COLLATION.fullmatch(type_.collation or "C"):
+    if not compares_exactly(type_):
         raise SchemaError(
             "the database cannot apply a collation or CITEXT to encrypted text; use String, "
             "with BlindIndex(transform=transforms.casefold) to ignore case, or transforms.loose "

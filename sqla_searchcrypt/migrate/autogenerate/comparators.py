@@ -24,6 +24,7 @@ from sqla_searchcrypt.migrate.autogenerate.partitions import Inheritance
 from sqla_searchcrypt.migrate.autogenerate.rendering import install_render_item
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.autogenerate.tables import plan_table
+from sqla_searchcrypt.migrate.collations import lost_collations
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout
 from sqla_searchcrypt.migrate.obstacles import Obstacle, refuse
@@ -85,6 +86,8 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
         if model is None:
             continue
         changes.ops = [op for op in changes.ops if keep_integer_columns(op, existing)]
+        added = (column for column in model.c if stored is None or column.name not in stored.c)
+        obstacles += lost_collations(added, context.dialect)
         if stored is None:
             touches_encrypted |= bool(Layout.of(model).types)
             revised = _for_new_table(model, changes)

@@ -9,6 +9,7 @@ from alembic.autogenerate.api import AutogenContext
 from sqlalchemy import Column, Dialect, types
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.columns.domains import without_domains
 from sqla_searchcrypt.columns.natives import Native, type_on
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, EncryptedColumn, Function
 from sqla_searchcrypt.migrate.steps.adapting import converts
@@ -69,7 +70,7 @@ def conversions(
     if isinstance(before, Column) and isinstance(after, EncryptedColumn):
         decorated = after.type.plain_type
         chooses = Native.between(type_on(context.dialect, decorated), decorated)
-        native = Native.between(before.type, decorated) if chooses else None
+        native = Native.between(without_domains(before.type), decorated) if chooses else None
     elif isinstance(before, EncryptedColumn) and isinstance(after, Column):
         native = Native.between(type_on(context.dialect, after.type), before.type.plain_type)
     else:

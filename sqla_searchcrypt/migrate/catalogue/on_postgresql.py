@@ -33,6 +33,11 @@ def grants(connection: Connection, table: Table, column: str) -> list[str]:
     return [sql for (sql,) in _ask(connection, table, queries.GRANTS, column=column)]
 
 
+def base_type(connection: Connection, table: Table, domain: str) -> str:
+    """Returns the SQL of the type under a domain, which reflection does not give in full."""
+    return str(_ask(connection, table, queries.BASE_TYPE, type=domain)[0][0])
+
+
 def ancestors(connection: Connection, table: Table) -> Sequence[Any]:
     """Returns the name and schema of each table that this one inherits from, the topmost first."""
     return _ask(connection, table, queries.ANCESTORS)

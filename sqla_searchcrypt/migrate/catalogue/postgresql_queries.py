@@ -121,6 +121,13 @@ DOMAIN_CHECKS = """, types AS (
 SELECT conname, contypid::regtype::text FROM pg_constraint
 WHERE contype = 'c' AND contypid <> 0 AND contypid IN (TABLE types) ORDER BY 1, 2"""
 
+# The type under a domain and under the domains that it is made of, with its length or precision.
+BASE_TYPE = """, types AS (
+    SELECT CAST(CAST(:type AS text) AS regtype)::oid AS id, -1 AS modifier
+    UNION SELECT typbasetype, typtypmod FROM pg_type JOIN types ON oid = id WHERE typtype = 'd'
+)
+SELECT format_type(id, modifier) FROM types JOIN pg_type ON oid = id WHERE typtype <> 'd'"""
+
 ANCESTORS = """, ancestors AS (
     SELECT id, 0 AS height FROM root
     UNION SELECT inhparent, height + 1 FROM pg_inherits JOIN ancestors ON inhrelid = id

@@ -23,29 +23,35 @@ from sqlalchemy import (
     Column,
     DateTime,
     Double,
+    Enum,
     Float,
-    Interval,
+    Integer,
     Numeric,
     String,
     Text,
     Time,
+    case,
     cast,
     column,
-    func,
     literal_column,
+    null,
     type_coerce,
 )
 from sqlalchemy.dialects import mysql, postgresql
 from sqlalchemy.engine import Dialect
-from sqlalchemy.types import TypeDecorator, TypeEngine
+from sqlalchemy.types import NullType, TypeDecorator, TypeEngine
 
+from sqla_searchcrypt.columns.domains import has_domain_items, without_domains
+from sqla_searchcrypt.columns.natives import type_on
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
+from sqla_searchcrypt.fields.codecs.choosing import layers, own_hooks
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.migrate.postgresql_losses import Loss, losses
 from sqla_searchcrypt.migrate.reflected import is_char
-from sqla_searchcrypt.rows.ciphertexts import keys_fit, may_be_ciphertext
+from sqla_searchcrypt.migrate.steps.misplaced_ciphertexts import is_ciphertext_of
 from sqla_searchcrypt.rows.stored import Named
 
 Bound = Mapping[str, Any]
@@ -63,6 +69,12 @@ class Cell(Protocol):
 
     def writer(self, name: str) -> Named: ...
 
+    def loss_readers(self, name: str) -> list[Named]:
+        """Returns columns that are NULL unless the driver would change or fail on the value."""
+
+    def check_losses(self, found: Sequence[int | None]) -> None:
+        """Raises unless the values that the `loss_readers` gave for one row are all NULL."""
+
     def value(self, stored: Any, bound: Bound) -> Any: ...
 
     def store(self, values: Sequence[Any], bound: Sequence[Bound]) -> list[Any]: ...
@@ -70,12 +82,14 @@ class Cell(Protocol):
     def holds(self, stored: Any, value: Any, bound: Bound) -> bool: ...
 
 
-def cell_of(own: Column[Any], other: Column[Any], converted: bool, *, is_source: bool) -> Cell:
-    """For one side of a move. A value that the script converts itself is left as it is."""
+def cell_of(
+    own: Column[Any], other: Column[Any], converted: bool, dialect: Dialect, *, is_source: bool
+) -> Cell:
+    """Returns one side of a move. A value that the script converts itself is left as it is."""
     if isinstance(own.type, Encrypted):
         return EncryptedCell(own.type.searchable.field)
     field = other.type.searchable.field if isinstance(other.type, Encrypted) else None
-    return PlainCell(str(own), own.type, None if converted else field, is_source)
+    return PlainCell(own, field, dialect, converted=converted, is_source=is_source)
 
 
 class EncryptedCell:
@@ -86,6 +100,12 @@ class EncryptedCell:
         return name
 
     writer = reader
+
+    def loss_readers(self, name: str) -> list[Named]:
+        return []
+
+    def check_losses(self, found: Sequence[int | None]) -> None:
+        pass
 
     def value(self, stored: Any, bound: Bound) -> Any:
         value = self._field.decrypt(stored, self._aad(bound))
@@ -108,19 +128,34 @@ class EncryptedCell:
 
 
 class PlainCell:
-    """`counterpart` is the encrypted side.
+    """A plain column, whose values move to or from the encrypted `counterpart`.
 
     Reflection shows a boolean as TINYINT, a UUID as CHAR(32), an interval as DATETIME and JSON as
     LONGTEXT where the database has no such types. The counterpart tells what those stand for.
     """
 
     def __init__(
-        self, label: str, type_: TypeEngine[Any], counterpart: Field | None, is_source: bool
+        self,
+        own: Column[Any],
+        counterpart: Field | None,
+        dialect: Dialect,
+        *,
+        converted: bool,
+        is_source: bool,
     ) -> None:
-        self._label = label
-        self._unrounded = is_source and counterpart is not None
+        self._label, self._declared, self._dialect = str(own), own.type, dialect
         self._counterpart = counterpart
-        self._codec: Codec | None = counterpart.codec if counterpart else None
+        is_array = counterpart is not None and isinstance(counterpart.codec, ArrayCodec)
+        type_ = without_domains(own.type, is_array=is_array)
+        self._is_domain = type_ is not own.type
+        item = getattr(type_, "item_type", None)
+        # Drivers return an array of a type that they do not know as one string.
+        self._is_unknown_array = has_domain_items(own.type) or isinstance(item, postgresql.CITEXT)
+        self._codec: Codec | None = counterpart.codec if counterpart and not converted else None
+        self._unrounded = is_source and self._codec is not None
+        # A decorator's own SQL may turn the column into a value of another type.
+        has_sql = any("column_expression" in own_hooks(layer) for layer in layers(type_))
+        self._may_lose = is_source and dialect.name == "postgresql" and not has_sql
         self._kind = self._codec.kind if self._codec else None
         if isinstance(type_, Float) and self._kind == "float":
             # As a Decimal, MariaDB's DOUBLE would be rounded to ten places.
@@ -128,6 +163,7 @@ class PlainCell:
             type_.asdecimal = False
         self._type = type_
         self._is_text = isinstance(type_, String)
+        self._has_json_items = isinstance(item, JSON)
         self._is_json = isinstance(type_, JSON) or (self._is_text and self._kind == "json")
 
     def reader(self, name: str) -> Named:
@@ -135,36 +171,72 @@ class PlainCell:
             return column(name, _JsonText().with_variant(_JsonOrNumber(), "sqlite"))
         if getattr(self._type, "item_type", self._type).__visit_name__ == "INET":
             return column(name, _AsText(is_array=isinstance(self._type, ARRAY)))
+        if self._has_json_items and self._unrounded:
+            return column(name, _AsText(is_array=True))
         if isinstance(self._type, mysql.FLOAT) and self._kind == "float":
             return column(name, _Single())
-        lenient = _Lenient(self._type, self._unrounded)
-        base = self._type.data_type if isinstance(self._type, postgresql.DOMAIN) else self._type
-        if self._unrounded and isinstance(base, (Interval, postgresql.INTERVAL)) and base.native:
-            return column(name, lenient.with_variant(_WithoutMonths(), "postgresql"))
-        return column(name, lenient)
+        if self._losses(column(name)) or self._is_unknown_array:
+            return column(name, _Computed(_Lenient(self._type, self._unrounded), self._readable))
+        return column(name, _Lenient(self._type, self._unrounded))
+
+    def _losses(self, stored: Any) -> list[Loss]:
+        found = losses(stored, type_on(self._dialect, self._type)) if self._may_lose else ()
+        return [loss for loss in found if self._unrounded or not loss.is_readable]
+
+    def _readable(self, stored: Any) -> Any:
+        """Returns SQL for the value in a form that each driver reads, or NULL if there is none."""
+        if self._is_unknown_array and isinstance(self._type, ARRAY):
+            item = self._type.item_type
+            # A cast to CHAR, whose length reflection drops, would keep one character.
+            stored = cast(stored, ARRAY(Text if isinstance(item, String) else item))
+        nulls = [(loss.condition, null()) for loss in self._losses(stored) if not loss.is_readable]
+        return case(*nulls, else_=stored) if nulls else stored
+
+    def loss_readers(self, name: str) -> list[Named]:
+        def first_loss(stored: Any) -> Any:
+            numbered = enumerate(self._losses(stored))
+            return case(*((loss.condition, literal_column(str(n))) for n, loss in numbered))
+
+        return (
+            [column(name, _Computed(Integer(), first_loss))] if self._losses(column(name)) else []
+        )
+
+    def check_losses(self, found: Sequence[int | None]) -> None:
+        for number in (number for number in found if number is not None):
+            loss = self._losses(column("any"))[number]
+            if loss.is_readable:
+                raise self._altered()
+            raise InvalidValue(f"{self._label}: {loss.problem}")
+
+    def _altered(self) -> InvalidValue:
+        return InvalidValue(
+            f"{self._label}: its type, {type(self._type).__name__}, reads it as another value,"
+            " which convert=lambda value: value accepts"
+        )
 
     def writer(self, name: str) -> Named:
-        return column(name, _JsonCell() if isinstance(self._type, JSON) else self._type)
+        if isinstance(self._type, JSON):
+            return column(name, _JsonCell())
+        # Reflection drops part of the type under a domain, so only the domain's name is exact.
+        by_name = self._is_domain and not self._has_json_items
+        return column(name, self._declared if by_name else self._type)
 
     def value(self, stored: Any, bound: Bound) -> Any:
         if stored is _ALTERED:
+            raise self._altered()
+        field = self._counterpart
+        if field and is_ciphertext_of(
+            field, stored, [bound.get(name) for name in field.bind_to], self._dialect.name
+        ):
             raise InvalidValue(
-                f"{self._label}: its type, {type(self._type).__name__}, reads it as another value,"
-                " which convert=lambda value: value accepts"
+                f"{self._label} is already encrypted. If all rows are, use declare_column() in"
+                " place of this call. If a release wrote this one before its migration, put the"
+                " plaintext back, as docs/migrations.md shows"
             )
         value = self._parsed(stored)
         if value is _UNREADABLE:
             raise InvalidValue(
                 f"{self._label}: its type, {type(self._type).__name__}, cannot read it"
-            )
-        field = self._counterpart
-        if (
-            field
-            and may_be_ciphertext(value)
-            and keys_fit(field, value, *map(bound.get, field.bind_to))
-        ):
-            raise InvalidValue(
-                f"{self._label} is already encrypted; use declare_column() in place of this call"
             )
         return value
 
@@ -177,6 +249,8 @@ class PlainCell:
                     stored, parse_float=self._number if self._unrounded else float
                 )
                 return JSON.NULL if document is None else document
+            if self._has_json_items and self._unrounded:
+                return self._documents(stored)
             if self._kind == "uuid" and isinstance(stored, str):
                 return UUID(stored)
         except ValueError:
@@ -185,6 +259,11 @@ class PlainCell:
             return stored.replace(tzinfo=None) - _EPOCH
         is_flag = self._kind == "bool" and type(stored) is int and stored in (0, 1)
         return bool(stored) if is_flag else stored
+
+    def _documents(self, texts: Any) -> Any:
+        if isinstance(texts, list):
+            return list(map(self._documents, texts))
+        return texts and json.loads(texts, parse_float=self._number)
 
     def _number(self, text: str) -> float:
         if Decimal(text) != Decimal(repr(float(text))):
@@ -213,7 +292,7 @@ class PlainCell:
 
     def holds(self, stored: Any, value: Any, bound: Bound) -> bool:
         found = self._parsed(stored)
-        if isinstance(value, str) and not self._is_text and is_char(self._type):
+        if isinstance(value, str) and self._is_domain and is_char(self._type):
             value = value.rstrip(" ")  # a domain's padding may have been encrypted too
         if self._codec and found is not None and found is not _UNREADABLE:
             with suppress(InvalidValue):
@@ -234,6 +313,7 @@ class _Lenient(TypeDecorator[Any]):
         self._may_alter = unrounded and isinstance(type_, (Boolean, DateTime, Time))
         self._unrounded = unrounded and isinstance(type_, Numeric)
         self._is_char = is_char(type_)
+        self._needs_list = isinstance(type_, ARRAY) and not isinstance(type_.item_type, Enum)
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any] | None:
         if self._is_char and dialect.name == "postgresql":
@@ -244,6 +324,8 @@ class _Lenient(TypeDecorator[Any]):
             return None
 
         def read(stored: Any) -> Any:
+            if self._needs_list and isinstance(stored, str):
+                return _UNREADABLE  # it would become a list of its characters
             with suppress(Exception):
                 value: Any = process(stored)
                 if self._may_alter and _is_altered(stored, value):
@@ -265,18 +347,18 @@ def _is_altered(stored: Any, value: Any) -> bool:
     return isinstance(stored, str) and bool(_NANOSECONDS.search(stored))
 
 
-class _WithoutMonths(TypeDecorator[Any]):
-    """PostgreSQL keeps an interval's months apart, and drivers turn them into days."""
+class _Computed(TypeDecorator[Any]):
+    """Selects an expression of the column in its place, and reads that as `type_`."""
 
-    impl = postgresql.ARRAY(postgresql.INTERVAL)
-    cache_ok = True
+    impl: Any = Text
+    cache_ok = False
+
+    def __init__(self, type_: TypeEngine[Any], expression: Callable[[Any], Any]) -> None:
+        self.impl = self._type = type_
+        self._expression = expression
 
     def column_expression(self, stored: Any) -> Any:
-        months = func.date_trunc(literal_column("'month'"), stored)
-        return type_coerce(postgresql.array([stored, months]), self)
-
-    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
-        return _ALTERED if value[1] else value[0]
+        return type_coerce(self._expression(type_coerce(stored, NullType())), self._type)
 
 
 class _Single(TypeDecorator[float]):
@@ -316,7 +398,7 @@ class _JsonOrNumber(TypeDecorator[str]):
 
 
 class _AsText(TypeDecorator[Any]):
-    """For INET, where pg8000 would drop the host's part of an address that has a prefix."""
+    """Reads text, since drivers round JSON's numbers and pg8000 drops part of an address."""
 
     impl: Any = Text
     cache_ok = False

@@ -44,9 +44,10 @@ class Move:
         self.source, self.target, self.indexes = source, target, indexes
         self._terms = BatchTerms(indexes)
         self._convert = convert
-        self._adapter = Adapter(source, target, convert is not None, dialect or DefaultDialect())
-        self._from = cell_of(source, target, convert is not None, is_source=True)
-        self._to = cell_of(target, source, convert is not None, is_source=False)
+        dialect = dialect or DefaultDialect()
+        self._adapter = Adapter(source, target, convert is not None, dialect)
+        self._from = cell_of(source, target, convert is not None, dialect, is_source=True)
+        self._to = cell_of(target, source, convert is not None, dialect, is_source=False)
         types = (side.type for side in (source, target) if isinstance(side.type, Encrypted))
         self._bound = bound_columns(type_.searchable.field for type_ in types)
 
@@ -58,6 +59,7 @@ class Move:
             self._to.reader(target),
             *siblings,
             *self._bound,
+            *self._from.loss_readers(self.source.name),
         ]
 
     def writes(self, names: Mapping[str, str]) -> list[Named]:
@@ -69,10 +71,12 @@ class Move:
         return [names.get(name, name) for name in final]
 
     def _bound_in(self, row: Values) -> Bound:
-        return dict(zip(self._bound, row[2 + len(self.indexes) :], strict=True))
+        start = 2 + len(self.indexes)
+        return dict(zip(self._bound, row[start : start + len(self._bound)], strict=True))
 
     def value(self, row: Values) -> Any:
         """What the target is to hold, in a row of `reads`."""
+        self._from.check_losses(row[2 + len(self.indexes) + len(self._bound) :])
         value = self._from.value(row[0], self._bound_in(row))
         if value is None:
             return None

@@ -14,6 +14,7 @@ from typing import Any
 
 from alembic import op
 from sqlalchemy import Column, Enum, Table, func, quoted_name, select
+from sqlalchemy.dialects.postgresql import DOMAIN
 from sqlalchemy.exc import SQLAlchemyError
 
 from sqla_searchcrypt.columns.types import Encrypted
@@ -27,7 +28,7 @@ from sqla_searchcrypt.migrate.steps import ddl, sqlite
 from sqla_searchcrypt.migrate.steps.filling import Indexing, Move, Passes, describe_key
 from sqla_searchcrypt.migrate.steps.locking import locked
 from sqla_searchcrypt.migrate.steps.revision import TEMPORARY, Step
-from sqla_searchcrypt.rows.sql_words import escaped
+from sqla_searchcrypt.rows.sql_words import escaped, undoubled
 
 _PREPARED = "prepared"
 
@@ -105,7 +106,7 @@ class Swap:
             if isinstance(column.type, Enum) and not isinstance(column.type, Encrypted):
                 column.type.create(step.connection, checkfirst=True)
         clauses = [
-            f"ADD COLUMN {ddl.definition(step, self._temporary(column))}"
+            f"ADD COLUMN {self._temporary_definition(table, column)}"
             + (self._guard(column, self._names[column.name]) if is_sqlite else "")
             for column in self._new
             if self._names[column.name] not in table.c
@@ -113,6 +114,20 @@ class Swap:
         clauses += [self._dropping(n) for n in _leftovers(table) if n not in self._names.values()]
         self._alter(clauses)
         return Passes(step.reflect(), self._work, self._names)
+
+    def _temporary_definition(self, table: Table, column: Column[Any]) -> str:
+        """Gives a column the type under its domain, which may forbid an unfilled row's NULL."""
+        step = self._step
+        if not (domain := self._domain(column)):
+            return ddl.definition(step, self._temporary(column))
+        base = on_postgresql.base_type(
+            step.connection, table, undoubled(domain, step.context.dialect)
+        )
+        return f"{ddl.quoted(step, self._names[column.name])} {ddl.verbatim(step, base)}"
+
+    def _domain(self, column: Column[Any]) -> str:
+        is_domain = isinstance(column.type, DOMAIN)
+        return column.type.compile(dialect=self._step.context.dialect) if is_domain else ""
 
     def _check(self, table: Table) -> None:
         for name in self._replaced:
@@ -166,6 +181,8 @@ class Swap:
                 step.connection, table, {column.name: lambda p: p.defined_as(final)}
             )
         else:
+            if domain := self._domain(column):
+                self._alter([f"ALTER COLUMN {ddl.quoted(step, column.name)} TYPE {domain}"])
             if guard := self._guard(column, column.name):
                 self._alter([f"ADD{guard}"])
             op.alter_column(
