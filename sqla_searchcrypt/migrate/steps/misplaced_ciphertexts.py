@@ -14,7 +14,7 @@ from sqla_searchcrypt.crypto.backends.gcm import header_of
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.rows.ciphertexts import keys_fit, may_be_ciphertext
-from sqla_searchcrypt.sql.building.storage import MYSQL
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # How PostgreSQL turns bytes into text, under each setting of `bytea_output`.
 _HEX = re.compile(r"\\x01(?:[0-9a-f]{2})++")
