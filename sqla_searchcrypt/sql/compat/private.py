@@ -98,6 +98,11 @@ def variants(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:
     return list(type_._variant_mapping.values())
 
 
+def variant_on(database: str, type_: TypeEngine[Any]) -> TypeEngine[Any]:
+    """Returns what `with_variant` chose for a dialect's name, or else the type itself."""
+    return type_._variant_mapping.get(database, type_)
+
+
 def forget_type(column: Column[Any]) -> None:
     """Drops what a column has remembered of a type that has been replaced."""
     vars(column).pop("comparator", None)

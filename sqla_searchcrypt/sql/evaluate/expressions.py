@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from decimal import Decimal
 from typing import Any
 
-from sqla_searchcrypt.sql.evaluate.sql_types import SqlType
+from sqla_searchcrypt.sql.evaluate.errors import without_values
+from sqla_searchcrypt.sql.evaluate.sql_types import SqlType, derived
 
 Values = Sequence[Any]
 """One value for each row of a batch, with None for NULL."""
@@ -49,12 +52,61 @@ class Call(ClientExpr):
         self.function, self.strict = function, strict
 
     def compute(self, batch: Batch) -> Values:
-        function, columns = self.function, [batch[child] for child in self.children]
-        if not self.strict:
-            return list(map(function, *columns))
-        if len(columns) == 1:
-            return [None if value is None else function(value) for value in columns[0]]
-        return [None if None in row else function(*row) for row in zip(*columns, strict=True)]
+        columns = [batch[child] for child in self.children]
+        return without_values(mapped, self.function, columns, self.strict)
+
+
+def mapped(function: Callable[..., Any], columns: Sequence[Values], strict: bool = True) -> Values:
+    """Applies a function to each row. If `strict`, a row that holds a NULL gives NULL."""
+    if not strict:
+        return list(map(function, *columns))
+    if len(columns) == 1:
+        return [None if value is None else function(value) for value in columns[0]]
+    rows = zip(*columns, strict=True)
+    if len(columns) == 2:
+        return [None if a is None or b is None else function(a, b) for a, b in rows]
+    return [None if None in row else function(*row) for row in rows]
+
+
+class Operation(ClientExpr):
+    """A function of whole columns that is chosen by their types, anew in each execution.
+
+    `choose` takes the arguments' types, and returns the result's type and the function.
+    """
+
+    def __init__(
+        self, choose: Callable[..., tuple[SqlType, Callable[..., Values]]], *arguments: ClientExpr
+    ) -> None:
+        type_ = derived(lambda *types: choose(*types)[0], *(each.type for each in arguments))
+        super().__init__(type_, *arguments)
+        self.choose = choose
+
+    def compute(self, batch: Batch) -> Values:
+        types = [child.type.given(batch.parameters) for child in self.children]
+        _, function = without_values(self.choose, *types)
+        return without_values(function, *(batch[child] for child in self.children))
+
+
+class SqliteCall(ClientExpr):
+    """SQL such as `round(?, ?)`, which the SQLite library of this process computes in memory.
+
+    It serves functions whose last digits differ between SQLite's versions.
+    """
+
+    def __init__(self, type_: SqlType, sql: str, *arguments: ClientExpr) -> None:
+        super().__init__(type_, *arguments)
+        self.sql = f"SELECT {sql}"
+
+    def compute(self, batch: Batch) -> Values:
+        return without_values(self._run, [batch[child] for child in self.children])
+
+    def _run(self, columns: list[Values]) -> Values:
+        import sqlite3
+
+        columns = [[float(v) if type(v) is Decimal else v for v in values] for values in columns]
+        with closing(sqlite3.connect(":memory:")) as memory:
+            rows = zip(*columns, strict=True)
+            return [memory.execute(self.sql, row).fetchone()[0] for row in rows]
 
 
 class Constant(ClientExpr):
@@ -65,7 +117,15 @@ class Constant(ClientExpr):
         self.get = get
 
     def compute(self, batch: Batch) -> Values:
-        return [self.get(batch.parameters)] * batch.size
+        return [without_values(self.get, batch.parameters)] * batch.size
+
+
+class Literal(Constant):
+    """A constant that is written in the SQL, so that its value is known before any execution."""
+
+    def __init__(self, type_: SqlType, value: Any) -> None:
+        super().__init__(type_, lambda parameters: value)
+        self.value = value
 
 
 class Batch:
