@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from sqla_searchcrypt.migrate.bindings import unreliable_bound_columns
 from sqla_searchcrypt.migrate.collations import ignored_differences
 from sqla_searchcrypt.migrate.dependents import dependent_obstacles, rewriting_obstacles
+from sqla_searchcrypt.migrate.misplaced_ciphertexts import ciphertexts_under_other_keys
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
 from sqla_searchcrypt.migrate.postgresql_losses import misread_arrays
 
@@ -16,6 +17,7 @@ FINDERS: tuple[Callable[[Survey], Iterable[Obstacle]], ...] = (
     unreliable_bound_columns,
     ignored_differences,
     misread_arrays,
+    ciphertexts_under_other_keys,
 )
 
 

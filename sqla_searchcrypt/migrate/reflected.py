@@ -16,6 +16,7 @@ from sqlalchemy import (
     Index,
     MetaData,
     Table,
+    Text,
 )
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, TextClause
@@ -75,6 +76,14 @@ def _mentions(part: Any, names: Collection[str]) -> bool:
         code = re.sub(r"'[^']*'", "", str(part))
         return any(re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", code) for name in names)
     return any(_mentions(inner, names) for inner in visitors.iterate(part) if inner is not part)
+
+
+def could_store(stored: Column[Any], *, is_text: bool) -> bool:
+    """Tells whether the column's type is one that ciphertexts of this kind are kept in."""
+    name = type(stored.type).__name__.upper()
+    if is_text:
+        return isinstance(stored.type, Text) or name.endswith("TEXT")
+    return name.endswith(("BLOB", "BYTEA"))
 
 
 def is_char(type_: TypeEngine[Any]) -> bool:

@@ -4,7 +4,7 @@ import pytest
 from sqlalchemy import MetaData, Table
 from sqlalchemy.schema import CreateTable
 
-from sqla_searchcrypt import SearchCryptError
+from sqla_searchcrypt import Keyring, SearchCryptError, tenant
 from tests.support.projects import table
 
 KINDS = [
@@ -56,3 +56,23 @@ def test_without_a_check_a_sibling_speaks_only_for_its_own_column(sqlite_project
     script = project.migrate_to(table(indexed, "Column('photo', Encrypted(LargeBinary))"))
     assert "declare_column('patient', 'name'" in script
     assert script.count("encrypt_column") == 1
+
+
+def test_ciphertexts_that_the_script_meets_later_do_not_pass_quietly(sqlite_project):
+    project = sqlite_project
+    project.execute(CreateTable(project.declare(table("Column('a', EncryptedString())")).patient))
+    project.autogenerate()
+    project.insert([{"id": 1, "a": "x"}])
+    with pytest.raises(SearchCryptError, match=r"already encrypted.*declare_column"):
+        project.upgrade()
+
+
+def test_ciphertexts_under_other_keys_get_a_warning(sqlite_project, capsys):
+    project = sqlite_project
+    model = project.declare(table("Column('a', Encrypted(LargeBinary))")).patient
+    project.execute(CreateTable(model))
+    project.autogenerate()
+    with tenant(Keyring({1: bytes(range(32))})):
+        project.insert([{"id": 1, "a": b"x"}])
+    project.upgrade()
+    assert "warning: patient.a: its values look like ciphertexts" in capsys.readouterr().err

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from sqlalchemy import Column, Text
-
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.copied_field import CopiedField
 from sqla_searchcrypt.migrate.autogenerate.directives import Directive
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.catalogue import has_ciphertext_check
 from sqla_searchcrypt.migrate.layout import member_names
+from sqla_searchcrypt.migrate.reflected import could_store
 from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
 
 
 def reconcile_history(diff: TableDiff) -> None:
     """Completes `diff.old` with the encrypted columns that no revision describes, or raises."""
     for name, type_ in diff.old.types.items():
-        if not _could_store(diff.stored.c[name], is_text=type_.is_text):
+        if not could_store(diff.stored.c[name], is_text=type_.is_text):
             raise SchemaError(
                 f"{diff.stored.c[name]}: the revisions made this an encrypted column, but its type"
                 " in the database is another; bring the database in line with them first"
@@ -35,7 +32,7 @@ def is_unrecorded_ciphertext(diff: TableDiff, name: str) -> bool:
     on an empty database, and `encrypt_column` stops at any ciphertext that it meets later.
     """
     stored = diff.stored.c[name]
-    fits = _could_store(stored, is_text=True) or _could_store(stored, is_text=False)
+    fits = could_store(stored, is_text=True) or could_store(stored, is_text=False)
     if not fits or name in diff.past.plain or name in diff.trees:
         return False
     if values := sample(diff.connection, diff.stored.name, diff.stored.schema, name):
@@ -64,7 +61,7 @@ def _declare_unrecorded_columns(diff: TableDiff) -> None:
     for name, type_ in diff.new.types.items():
         if name in diff.old.types or name in diff.added or not is_unrecorded_ciphertext(diff, name):
             continue
-        if not _could_store(diff.stored.c[name], is_text=type_.is_text):
+        if not could_store(diff.stored.c[name], is_text=type_.is_text):
             raise _unknown_settings(diff, name)
         diff.old.types[name] = type_
         record = Directive(diff.call("declare_column", name, type_), None)
@@ -81,14 +78,6 @@ def _declare_copied_keys(diff: TableDiff) -> None:
         if isinstance(after, CopiedField) and before.key_name == after.own.key_name:
             diff.old.types[name] = type_ = diff.new.types[name]
             diff.early_ops.append(Directive(diff.call("declare_column", name, type_), None))
-
-
-def _could_store(stored: Column[Any], *, is_text: bool) -> bool:
-    """Tells whether the column's type is one that ciphertexts of this kind are kept in."""
-    name = type(stored.type).__name__.upper()
-    if is_text:
-        return isinstance(stored.type, Text) or name.endswith("TEXT")
-    return name.endswith(("BLOB", "BYTEA"))
 
 
 def _unrecorded_siblings(diff: TableDiff) -> set[str]:
