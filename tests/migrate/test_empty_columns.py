@@ -72,7 +72,7 @@ def test_ciphertexts_under_other_keys_get_a_warning(sqlite_project, capsys):
     model = project.declare(table("Column('a', Encrypted(LargeBinary))")).patient
     project.execute(CreateTable(model))
     project.autogenerate()
-    with tenant(Keyring({1: bytes(range(32))})):
+    with tenant(Keyring({1: bytes(range(99, 131))})):
         project.insert([{"id": 1, "a": b"x"}])
     project.upgrade()
     assert "warning: patient.a: its values look like ciphertexts" in capsys.readouterr().err
