@@ -13,11 +13,13 @@ from sqlalchemy import (
     String,
     UniqueConstraint,
     inspect,
+    text,
 )
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.indexes.fingerprints import fingerprint_in, tree_name
 from sqla_searchcrypt.maintenance.findings import Problem
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
@@ -30,6 +32,14 @@ _MIGRATE = (
     "if the URL and the models are the right ones, run `alembic upgrade head`, and generate a"
     " migration if that is not enough"
 )
+# Each index of a partition that copies a parent's, with the names of the original and its table.
+_COPIED_TREES = text("""
+SELECT own.relname, original.relname, parent.relname
+FROM pg_index JOIN pg_class own ON own.oid = indexrelid
+    JOIN pg_class original ON original.oid = pg_partition_root(indexrelid)
+    JOIN pg_class parent ON parent.oid = pg_partition_root(indrelid)
+WHERE own.relispartition AND indrelid = to_regclass(concat_ws('.',
+    quote_ident(CAST(:schema AS text)), quote_ident(CAST(:table AS text))))""")
 
 
 @dataclass(frozen=True)
@@ -52,16 +62,31 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
         # Its B-trees and constraints are those of the tables below it.
         faults = _column_faults(model, types, "have the view select the stored column as it is")
     else:
-        trees = inspector.get_indexes(table.name, schema)
+        trees = _trees(connection, inspector, table.name, schema)
         faults = _tree_faults(model, trees) | _column_faults(model, types, _MIGRATE)
         problems += _undeclared_siblings(model, trees)
         problems += _missing_uniqueness(model, inspector, schema, trees)
-    problems[:0] = (Problem(model.label(name), text, SchemaError) for name, text in faults.items())
+    problems[:0] = (Problem(model.label(name), why, SchemaError) for name, why in faults.items())
     ids = {name: found for name, found in model.ids.items() if name not in faults}
     warn_of_weak_nonces(connection, replace(model, ids=ids))
     fields = [field for field in model.fields if field.column not in faults]
     indexes = [i for i in model.indexes if i.column not in faults and set(i.fields) <= set(fields)]
     return Drift(problems, replace(model, fields=fields, indexes=indexes))
+
+
+def _trees(
+    connection: Connection, inspector: Inspector, table: str, schema: str | None
+) -> list[Any]:
+    """Reflects the indexes, and names a partition's copies of B-trees as its model does."""
+    trees = {tree["name"]: dict(tree) for tree in inspector.get_indexes(table, schema)}
+    if connection.dialect.name == "postgresql":
+        copies = connection.execute(_COPIED_TREES, {"table": table, "schema": schema})
+        for name, original, parent in copies.all():
+            tree: Any = trees.get(name)
+            for sibling in tree["column_names"] if tree else ():
+                if digest := fingerprint_in(original, parent, str(sibling)):
+                    tree["name"] = tree_name(table, sibling, digest)
+    return list(trees.values())
 
 
 def _column_faults(model: Protected, types: dict[str, Any], hint: str) -> dict[str, str]:

@@ -4,6 +4,8 @@ import pytest
 from alembic.util import CommandError
 from sqlalchemy import inspect
 
+from sqla_searchcrypt import SchemaError, check_database
+
 pytestmark = pytest.mark.parametrize("database_name", ["postgresql"], indirect=True)
 
 PIN = "key_name=('patient', 'email')"
@@ -47,6 +49,7 @@ def test_partitions_follow_their_parent(partitioned):
     for email in (ENCRYPTED, ranked):
         assert "early" not in project.migrate_to(models(email, email))
         assert project.rows() == before
+        check_database(project.engine, project.models.metadata)
     project.insert([{"id": 2, "email": "c@x"}], into=project.models.early)
     assert project.ids(project.models.patient.c.email == "c@x") == [2]
     assert project.rows(project.models.rest_0) == before[1:]
@@ -76,6 +79,15 @@ def test_a_partition_that_is_left_plain_gets_a_warning(partitioned, capsys):
     partitioned.migrate_to(models(ENCRYPTED, "Text"))
     assert "warning: early.email: patient encrypts it" in capsys.readouterr().err
     assert partitioned.rows() == before
+
+
+def test_a_check_still_finds_a_partition_with_another_index(partitioned):
+    partitioned.migrate_to(models(ENCRYPTED, ENCRYPTED))
+    partitioned.declare(
+        models(ENCRYPTED, ENCRYPTED.replace("256", "256, transform=transforms.casefold"))
+    )
+    with pytest.raises(SchemaError, match=r"early\.email_bidx: the B-tree"):
+        check_database(partitioned.engine, partitioned.models.metadata)
 
 
 def test_a_partition_alone_is_not_encrypted(partitioned):
