@@ -1,31 +1,36 @@
 """What earlier revisions declared.
 
 A downgrade needs a column's old settings, and the database holds only a digest of them. So they
-are read from the calls in each `upgrade()`. The functions are parsed and never run, since they
-may do anything; only the arguments that matter here are evaluated.
+are read from the calls in each `upgrade()`.
 """
 
 from __future__ import annotations
 
-import ast
 import inspect
-from collections.abc import Iterator
-from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import alembic.op
 from alembic.runtime.migration import MigrationContext
-from alembic.script import Script
 from sqlalchemy import Column
+from sqlalchemy.schema import SchemaItem
+from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.columns.indexes import Declaration
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.layout import Layout, attached, encrypted_type, index_on
+from sqla_searchcrypt.migrate.scripts import (
+    Call,
+    Unknown,
+    calls_in,
+    column_name,
+    is_known,
+    parts_of,
+)
 
-_PACKAGE = "sqla_searchcrypt"
-_OPERATIONS = f"{_PACKAGE}.migrate.operations"
+# The operations after which a column that was encrypted before is written in another way.
+_CHANGE_SETTINGS = ("add_index", "decrypt_column", "drop_column", "reencrypt_column")
 
 
 @dataclass
@@ -41,6 +46,8 @@ class Past:
     """The target of each column that `copy_column` has copied."""
     copy_options: dict[str, set[str]] = field(default_factory=dict)
     """Which of `plain_type` and `convert` that copy had. It outlasts the column, for downgrades."""
+    unread: dict[str, str] = field(default_factory=dict)
+    """The encrypted columns that an unreadable call may have changed, each with that error."""
 
     def put(self, column: Column[Any]) -> None:
         self.remove(column.name)
@@ -54,18 +61,22 @@ class Past:
         self.plain.discard(name)
         self.foreign.discard(name)
         self.copies.pop(name, None)
+        self.unread.pop(name, None)
 
     def rename(self, table: str, names: dict[str, str], *, siblings_follow: bool) -> None:
         self.layout = self.layout.renamed(table, names, siblings_follow=siblings_follow)
         self.plain = {names.get(name, name) for name in self.plain}
         self.foreign = {names.get(name, name) for name in self.foreign}
+        self.unread = {names.get(name, name): why for name, why in self.unread.items()}
         self.copies = {names.get(a, a): names.get(b, b) for a, b in self.copies.items()}
         self.copy_options = {names.get(a, a): given for a, given in self.copy_options.items()}
 
 
 class History:
+    """Each table's encrypted columns and indexes, after the revisions that have been applied."""
+
     def __init__(self, context: MigrationContext, *, strict: bool = True) -> None:
-        """Unless `strict`, a script's calls are left out from the first that cannot be read."""
+        """With `strict`, a call that cannot be read is an error. Without, it is left out."""
         self._default_schema = context.dialect.default_schema_name
         self._tables: dict[tuple[str | None, str], Past] = {}
         if context.script is None:
@@ -76,8 +87,32 @@ class History:
         heads = context.get_current_heads()
         applied = list(context.script.iterate_revisions(heads, "base")) if heads else []
         for script in reversed(applied):
-            with nullcontext() if strict else suppress(SchemaError):
-                _Reader(self, script).read(functions)
+            try:
+                for call in calls_in(script, functions):
+                    self._follow(call, Path(script.path).name, strict)
+            except SchemaError as error:
+                if strict:
+                    raise
+                self._note_unread({}, str(error))
+
+    def _follow(self, call: Call, file: str, strict: bool) -> None:
+        if (_follow_ours if call.is_ours else _follow_alembics)(self, call):
+            return
+        problem = (
+            f"{file}, line {call.line}: later revisions read their old settings from this call,"
+            " without running it, so write its arguments out"
+        )
+        if strict and call.is_direct:
+            raise SchemaError(problem)
+        if call.name in _CHANGE_SETTINGS:
+            self._note_unread(call.arguments, problem)
+
+    def _note_unread(self, arguments: dict[str, Any], problem: str) -> None:
+        table, column = arguments.get("table"), column_name(arguments.get("column"))
+        for (_, name), past in self._tables.items():
+            if name == table or not isinstance(table, str):
+                columns = [column] if column else past.layout.types
+                past.unread |= dict.fromkeys(columns, problem)
 
     def tables(self) -> list[tuple[str | None, Past]]:
         """Each with its schema."""
@@ -152,124 +187,82 @@ class _Recorder:
         self._of(table, schema).remove(source)
 
 
-class _Reader:
-    """Reads one script."""
-
-    def __init__(self, history: History, script: Script) -> None:
-        self._history = history
-        self._recorder = _Recorder(history)
-        self._path = Path(script.path)
-        self._names = vars(script.module)
-        self._batches: dict[str, ast.Call] = {}
-
-    def read(self, functions: set[str]) -> None:
-        if self._path.suffix != ".py":
-            if _PACKAGE.encode() in self._path.read_bytes():
-                raise SchemaError(f"{self._path.name}: the source of this revision is needed")
-            return
-        for node in ast.parse(self._path.read_bytes()).body:
-            if isinstance(node, ast.FunctionDef) and node.name in functions:
-                for call in self._calls(node):
-                    self._follow(call)
-
-    def _calls(self, node: ast.AST) -> Iterator[ast.Call]:
-        """In the order of the source."""
-        match node:
-            case ast.withitem(
-                ast.Call(func=ast.Attribute(attr="batch_alter_table")) as batch, ast.Name(name)
-            ):
-                self._batches[name] = batch
-            case ast.Call():
-                yield node
-        for child in ast.iter_child_nodes(node):
-            yield from self._calls(child)
-
-    def _follow(self, call: ast.Call) -> None:
-        function = self._resolved(call.func)
-        if getattr(function, "__module__", None) == _OPERATIONS:
-            self._follow_ours(function, call)
-        elif isinstance(call.func, ast.Attribute):
-            owner = call.func.value
-            if self._resolved(owner) is alembic.op:
-                self._follow_stock(call.func.attr, call.args, call.keywords)
-            elif isinstance(owner, ast.Name) and (batch := self._batches.get(owner.id)):
-                args = [*batch.args[:1], *call.args]
-                schema = [ast.keyword("schema", node) for node in batch.args[1:2]]
-                self._follow_stock(call.func.attr, args, [*schema, *batch.keywords, *call.keywords])
-
-    def _follow_ours(self, function: Any, call: ast.Call) -> None:
-        record = getattr(self._recorder, function.__name__, None)
-        if record is None:
-            return
-        given: dict[Any, ast.expr] = dict(
-            zip(inspect.signature(function).parameters, call.args, strict=False)
-        )
-        given.update((keyword.arg, keyword.value) for keyword in call.keywords)
-        wanted = inspect.signature(record).parameters
-        if None in given:
-            raise self._unreadable(call)
-        values = {name: self._value(node) for name, node in given.items() if name in wanted}
-        record(**values, **({"given": set(given)} if "given" in wanted else {}))
-
-    def _follow_stock(self, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> None:
-        options = {keyword.arg: keyword.value for keyword in keywords}
-        table, second = (self._text(node) for node in [*args, None, None][:2])
-        schema = self._text(options.get("schema"))
-        if table is None:
-            return
-        if name in ("create_table", "drop_table"):
-            self._history.forget(table, schema)
-        past = self._history.of(table, schema)
-        if name in ("create_table", "add_column"):
-            self._add_columns(past, args[1:])
-        elif name == "rename_table" and second:
-            self._history.rename(table, second, schema)
-        elif name == "drop_column" and second:
-            past.remove(second)
-        elif name == "alter_column" and second:
-            if "type_" in options and _is_foreign(options["type_"]):
-                past.foreign.add(second)
-            if new_name := self._text(options.get("new_column_name")):
-                past.rename(table, {second: new_name}, siblings_follow=False)
-
-    def _add_columns(self, past: Past, nodes: list[ast.expr]) -> None:
-        for node in nodes:
-            match node:
-                case ast.Starred(ast.List(items)):  # how Alembic writes more than 255 columns
-                    self._add_columns(past, items)
-                case ast.Call(func, args) if self._resolved(func) is Column and args:
-                    if any(map(self._is_encrypted, ast.walk(node))):
-                        past.put(self._value(node))
-                    elif name := self._text(args[0]):
-                        past.put(Column(name))
-                        past.foreign.update([name] if _is_foreign(node) else [])
-
-    def _is_encrypted(self, node: ast.AST) -> bool:
-        found = self._resolved(node)
-        return issubclass(found if isinstance(found, type) else type(found), Encrypted)
-
-    def _resolved(self, node: ast.AST | None) -> Any:
-        """What a dotted name stands for at the script's top level, or None."""
-        if isinstance(node, ast.Attribute):
-            return getattr(self._resolved(node.value), node.attr, None)
-        return self._names.get(node.id) if isinstance(node, ast.Name) else None
-
-    def _text(self, node: ast.expr | None) -> str | None:
-        value = node.value if isinstance(node, ast.Constant) else self._resolved(node)
-        return value if isinstance(value, str) else None
-
-    def _value(self, node: ast.expr) -> Any:
-        with suppress(NameError, SyntaxError):
-            return eval(compile(ast.Expression(node), self._path, "eval"), dict(self._names))
-        raise self._unreadable(node)
-
-    def _unreadable(self, node: ast.expr) -> SchemaError:
-        return SchemaError(
-            f"{self._path.name}, line {node.lineno}: later revisions read their old settings from"
-            " this call, so write its arguments out, with no local variable, * or **"
-        )
+def _follow_ours(history: History, call: Call) -> bool:
+    """Records one of this package's calls. False if an argument that matters is unknown."""
+    record = getattr(_Recorder(history), call.name, None)
+    if record is None:
+        return True
+    wanted = inspect.signature(record).parameters
+    values = {name: value for name, value in call.arguments.items() if name in wanted}
+    if "column" in values:
+        values["column"] = _column(values["column"])
+    if "given" in wanted:
+        values["given"] = set(call.arguments)
+    if "**" in call.arguments or not is_known(values):
+        return False
+    record(**values)
+    return True
 
 
-def _is_foreign(node: ast.AST) -> bool:
-    names = (getattr(inner, "attr", None) or getattr(inner, "id", None) for inner in ast.walk(node))
-    return any(name in ("EncryptedType", "StringEncryptedType") for name in names)
+def _follow_alembics(history: History, call: Call) -> bool:
+    """Records one of Alembic's calls. False if it adds an encrypted column that is unknown."""
+    given = call.arguments
+    texts = {name: value for name, value in given.items() if isinstance(value, str)}
+    table, schema = texts.get("table_name", texts.get("old_table_name")), texts.get("schema")
+    if table is None:
+        return True
+    if call.name in ("create_table", "drop_table"):
+        history.forget(table, schema)
+    past, column = history.of(table, schema), texts.get("column_name")
+    if call.name == "create_table":
+        return _add_columns(past, given.get("columns", []))
+    if call.name == "add_column":
+        return _add_columns(past, [given.get("column")])
+    if call.name == "rename_table" and "new_table_name" in texts:
+        history.rename(table, texts["new_table_name"], schema)
+    elif call.name == "drop_column" and column:
+        past.remove(column)
+    elif call.name == "alter_column" and column:
+        past.foreign.update([column] if _is_foreign(given.get("type_")) else [])
+        if "new_column_name" in texts:
+            past.rename(table, {column: texts["new_column_name"]}, siblings_follow=False)
+    return True
+
+
+def _add_columns(past: Past, items: list[Any]) -> bool:
+    is_complete = True
+    for item in items:
+        if Encrypted in _classes_in(item):
+            if isinstance(column := _column(item), Column):
+                past.put(column)
+            else:
+                is_complete = False
+        elif name := column_name(item):
+            past.put(Column(name))
+            past.foreign.update([name] if _is_foreign(item) else [])
+    return is_complete
+
+
+def _column(value: Any) -> Any:
+    """A column without the unknown parts that leave no trace here, such as its default."""
+    if not isinstance(value, Unknown) or not (name := column_name(value)):
+        return value
+    args = [item for item in value.args[1:] if not _is_plain(item)]
+    options = {k: v for k, v in value.keywords.items() if k in ("type_", "**") and not _is_plain(v)}
+    return Column(name, *args, **options) if is_known([args, options]) else value
+
+
+def _is_plain(item: Any) -> bool:
+    """Whether a column's unknown argument is sure to be no encrypted type and no index."""
+    kind = item.function if isinstance(item, Unknown) else None
+    is_sql = isinstance(kind, type) and issubclass(kind, (TypeEngine, SchemaItem))
+    return is_sql and not issubclass(kind, (Encrypted, Declaration))  # type: ignore[arg-type]
+
+
+def _classes_in(value: Any) -> set[type]:
+    parts = parts_of(value)
+    return {c for part in parts for c in (part if isinstance(part, type) else type(part)).__mro__}
+
+
+def _is_foreign(value: Any) -> bool:
+    return any(c.__name__ in ("EncryptedType", "StringEncryptedType") for c in _classes_in(value))

@@ -16,7 +16,7 @@ from sqla_searchcrypt.migrate.catalogue import server_name
 from sqla_searchcrypt.migrate.defaults import constant_default, no_value
 from sqla_searchcrypt.migrate.dependents import has_rows, obstacles_to_filling
 from sqla_searchcrypt.migrate.finders import obstacles_in
-from sqla_searchcrypt.migrate.look_ahead import Planned, Reading, calling_script
+from sqla_searchcrypt.migrate.look_ahead import Plan, Planned, calling_script
 from sqla_searchcrypt.migrate.obstacles import Obstacle, Replacement, Survey, refuse
 from sqla_searchcrypt.migrate.reflected import reflect
 from sqla_searchcrypt.migrate.special_indexes import special_kind, special_obstacle
@@ -57,10 +57,9 @@ def check_revision(context: MigrationContext) -> None:
         return
     if frame.f_lineno <= lines.get(frame.f_code, 0) or revision.is_resumed(context):
         return
-    reading = Reading(frame)
-    reading.read()
-    stop_at(context, list(_obstacles(context.bind, reading.planned)))
-    lines[frame.f_code] = reading.last_line
+    plan = Plan(frame)
+    stop_at(context, list(_obstacles(context.bind, plan.planned)))
+    lines[frame.f_code] = plan.last_line
 
 
 def definition_for(connection: Any, definition: Mapping[str, str] | None) -> str:

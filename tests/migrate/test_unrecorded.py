@@ -83,7 +83,7 @@ def test_a_column_is_never_encrypted_twice(sqlite_project):
 def test_a_call_that_cannot_be_read_back_is_named(sqlite_project):
     sqlite_project.migrate_to(table())
     sqlite_project.write_revision("""
-        for name in ["email"]:
+        for name in op.get_bind().scalars(sa.text("SELECT 'email'")).all():
             searchcrypt.add_column("patient", sa.Column(name, EncryptedString()))
     """)
     sqlite_project.upgrade()

@@ -42,7 +42,9 @@ class Staged:
         self._plain_type = plain_type
         self._convert = convert
         self._table: Table = step.reflect()
-        past = History(step.context).of(step.table, step.schema)
+        past = History(step.context, strict=False).of(step.table, step.schema)
+        if problem := past.unread.get(source) or past.unread.get(target):
+            raise SchemaError(f"{step.description}: {problem}")
         self._layout: Layout = past.layout
         if past.foreign & {source, target} and plain_type is None:
             raise SchemaError(f"{step.description}: give SQLAlchemy-Utils' type as plain_type=")
@@ -57,7 +59,8 @@ class Staged:
         if not {self._source, self._target} & set(self._layout.types):
             raise SchemaError(
                 f"{self._step.description}: no earlier revision made {self._source} or"
-                f" {self._target} an encrypted column; add it in a revision before this one"
+                f" {self._target} an encrypted column; add it in a revision before this one, with"
+                " its arguments written out"
             )
         source, target = self._column(self._source), self._column(self._target)
         indexes = self._layout.own_indexes(self._target)
