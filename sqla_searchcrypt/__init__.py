@@ -31,7 +31,7 @@ from sqla_searchcrypt.keys import (
     configure,
     tenant,
 )
-from sqla_searchcrypt.migrate import autogenerate as _autogenerate
+from sqla_searchcrypt.migrate import hooks as _alembic_hooks
 
 if TYPE_CHECKING:
     from sqla_searchcrypt.maintenance.checking import check_database
@@ -84,4 +84,4 @@ __all__ = [
 ]
 
 _events.listen()
-_autogenerate.register()
+_alembic_hooks.register()

@@ -331,7 +331,7 @@ def rename_table(table: str, *, new_name: str, schema: str | None = None) -> Non
     """Renames a table and its siblings' B-trees. Its columns' keys stay the same."""
 
     def work(step: Step) -> None:
-        op.rename_table(table, new_name, schema=schema)
+        op.rename_table(table, new_name, schema=step.schema)
         step.table = new_name
         for tree in sorted(step.reflect().indexes, key=lambda index: str(index.name)):
             for sibling in tree.columns:
@@ -403,7 +403,7 @@ def _refuse_undeclared_indexes(step: Step, column: sa.Column[Any]) -> None:
     if step.is_offline or step.state or not isinstance(column.type, Encrypted):
         return
     declared = {index.column for index in layout.indexes_of(column)}
-    known = History(step.context, strict=False).of(step.table, step.schema).layout.indexes
+    known = History(step.context, strict=False).of(step.table, step.declared_schema).layout.indexes
     for sibling in sorted(set(trees(step.reflect())) & set(known) - declared):
         if column.name in layout.member_names(known[sibling]):
             raise SchemaError(

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Column, Connection, Table, inspect
 
-from sqla_searchcrypt.migrate import layout
+from sqla_searchcrypt.migrate import layout, schema_map
 from sqla_searchcrypt.migrate.catalogue import server_name
 from sqla_searchcrypt.migrate.defaults import constant_default, no_value
 from sqla_searchcrypt.migrate.dependents import has_rows, obstacles_to_filling
@@ -58,7 +58,7 @@ def check_revision(context: MigrationContext) -> None:
     if frame.f_lineno <= lines.get(frame.f_code, 0) or revision.is_resumed(context):
         return
     plan = Plan(frame)
-    stop_at(context, list(_obstacles(context.bind, plan.planned)))
+    stop_at(context, _Foresight(context.bind).obstacles(plan.planned))
     lines[frame.f_code] = plan.last_line
 
 
@@ -67,18 +67,29 @@ def definition_for(connection: Any, definition: Mapping[str, str] | None) -> str
     return (definition or {}).get(server_name(connection.dialect), "")
 
 
-def _obstacles(connection: Connection, planned: list[Planned]) -> Iterator[Obstacle]:
-    replaced: set[tuple[Any, str]] = set()
-    encrypted: dict[tuple[Any, str], str] = {}
-    for call in (call for call in planned if "table" in call.arguments):
-        given = call.arguments
-        place = name, schema = given["table"], given.get("schema")
+@dataclass
+class _Foresight:
+    """Finds the obstacles to planned calls, and remembers what the earlier ones will have done."""
+
+    connection: Connection
+    replaced: set[tuple[Any, str]] = field(default_factory=set)
+    encrypted: dict[tuple[Any, str], str] = field(default_factory=dict)
+
+    def obstacles(self, planned: list[Planned]) -> list[Obstacle]:
+        found: list[Obstacle] = []
+        for call in (call for call in planned if "table" in call.arguments):
+            with schema_map.resolved(self.connection, call.arguments.get("schema")) as schema:
+                found += self._to(call, call.arguments["table"], schema)
+        return found
+
+    def _to(self, call: Planned, name: str, schema: str | None) -> Iterator[Obstacle]:
+        connection, given = self.connection, call.arguments
         if call.function == "create_index":
-            columns = [encrypted.get((place, str(column))) for column in given["columns"]]
+            columns = [self.encrypted.get(((name, schema), str(c))) for c in given["columns"]]
             if (kind := special_kind(given)) and any(columns):
                 yield special_obstacle(name, next(filter(None, columns)), given["name"], kind)
         elif not inspect(connection).has_table(name, schema):
-            continue
+            return
         elif call.function == "add_index" and given.get("fill", True):
             if not getattr(given.get("index"), "standby", False):
                 table = reflect(connection, name, schema)
@@ -86,16 +97,19 @@ def _obstacles(connection: Connection, planned: list[Planned]) -> Iterator[Obsta
         elif call.function == "add_column" and "column" in given:
             yield from _to_adding(connection, call, reflect(connection, name, schema))
         elif change := _replacement(connection, call):
-            table = reflect(connection, name, schema)
-            if change.old.name in table.c and (place, change.old.name) not in replaced:
-                replaced.add((place, change.old.name))
-                unsettled = {column for of, column in call.columns if of == name}
-                unsettled |= {column for of, column in replaced if of == place}
-                survey = Survey(connection, table, [change], True, call.goes_first, unsettled)
-                yield from obstacles_in(survey)
-            if change.new is not None and call.function != "decrypt_column":
-                siblings = (index.column for index in layout.indexes_of(change.new))
-                encrypted |= {(place, n): change.old.name for n in (change.old.name, *siblings)}
+            yield from self._to_replacing(call, change, reflect(connection, name, schema))
+
+    def _to_replacing(self, call: Planned, change: Replacement, table: Table) -> Iterator[Obstacle]:
+        place, old = (table.name, table.schema), change.old.name
+        if old in table.c and (place, old) not in self.replaced:
+            self.replaced.add((place, old))
+            unsettled = {column for of, column in call.columns if of == table.name}
+            unsettled |= {column for of, column in self.replaced if of == place}
+            survey = Survey(self.connection, table, [change], True, call.goes_first, unsettled)
+            yield from obstacles_in(survey)
+        if change.new is not None and call.function != "decrypt_column":
+            siblings = (index.column for index in layout.indexes_of(change.new))
+            self.encrypted |= {(place, name): old for name in (old, *siblings)}
 
 
 def _to_adding(connection: Connection, call: Planned, table: Table) -> list[Obstacle]:

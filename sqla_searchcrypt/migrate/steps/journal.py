@@ -17,6 +17,7 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Column, Connection, MetaData, String, Table, func, inspect, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
+from sqla_searchcrypt.migrate.schema_map import translated
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 from sqla_searchcrypt.rows.error_codes import error_code
 
@@ -44,7 +45,8 @@ def _journal_table(context: MigrationContext) -> Table:
 
 def is_unfinished(context: MigrationContext) -> bool:
     journal, connection = _journal_table(context), context.bind
-    if connection is None or not inspect(connection).has_table(journal.name, journal.schema):
+    schema = translated(connection, journal.schema)
+    if connection is None or not inspect(connection).has_table(journal.name, schema):
         return False
     return bool(connection.scalar(select(func.count()).where(journal.c.state != VERIFIED)))
 

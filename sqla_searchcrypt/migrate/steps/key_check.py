@@ -15,6 +15,7 @@ from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import active_keyring, current_tenant
 from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.migrate.schema_map import translated
 from sqla_searchcrypt.migrate.steps.journal import VERIFIED
 from sqla_searchcrypt.migrate.steps.revision import Step
 from sqla_searchcrypt.rows.ciphertexts import keys_fit, sample_rows
@@ -58,8 +59,9 @@ def verify_keys(step: Step, where: Any = None) -> None:
 
 def _trials(step: Step, where: Any) -> Iterator[tuple[Field, Any, bool]]:
     history, inspector = History(step.context, strict=False), inspect(step.connection)
-    own = history.of(step.table, step.schema)
-    for schema, past in history.tables():
+    own = history.of(step.table, step.declared_schema)
+    for declared, past in history.tables():
+        schema = step.schema if past is own else translated(step.connection, declared)
         table, rows = past.layout.table, where if past is own else None
         if current_tenant() is not None and past is not own:
             continue

@@ -18,7 +18,7 @@ from sqlalchemy import Connection, Table, event, select, table
 from sqlalchemy.exc import NoSuchTableError, SQLAlchemyError
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate import alembic_internals
+from sqla_searchcrypt.migrate import alembic_internals, schema_map, write_guard
 from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.migrate.steps import batch_edits
 from sqla_searchcrypt.migrate.steps.batch_clauses import keeping_clauses
@@ -53,6 +53,7 @@ class _Revision:
 
     def _send(self, statement: Any, send_any: Callable[[Any], Any]) -> Any:
         """A constraint that is put on a decrypted column would quote the values that break it."""
+        statement = schema_map.in_translated_schema(self._connection, statement)
         guard, final = self._guard, keeping_checks(self._connection, statement)
         send = partial(send_any, final)
         with stopping():
@@ -62,7 +63,8 @@ class _Revision:
 
     def _edit(self, batch: Any, rebuild: Callable[[], None]) -> None:
         subject = f"batch_alter_table() on {batch.table_name}"
-        with stopping():
+        with stopping(), schema_map.resolved(self._connection, batch.schema) as schema:
+            batch.schema = schema
             edit = partial(batch_edits.carry_out, self._connection, batch)
             if not explained(subject, edit):
                 explained(subject, partial(keeping_clauses, self._connection, batch, rebuild))
@@ -117,6 +119,9 @@ class Step:
     context: MigrationContext
     table: str
     schema: str | None
+    """As the database knows it, after any `schema_translate_map`."""
+    declared_schema: str | None
+    """As the script gives it."""
     description: str
     journal: Journal | None = None
     name: str = ""
@@ -205,8 +210,9 @@ def run_step(
     An interrupted run has finished a step only if it did so with the same `settings`.
     """
     context = op.get_context()
-    label = ".".join(filter(None, (schema, table, column)))
-    step = Step(context, table, schema, f"{operation}() on {label}")
+    actual = schema_map.translated(context.bind, schema)
+    label = ".".join(filter(None, (actual, table, column)))
+    step = Step(context, table, actual, schema, f"{operation}() on {label}")
 
     def named(name: str) -> None:
         step.name = name
@@ -219,6 +225,7 @@ def run_step(
         run = partial(work, step)
         if step.journal:
             run = partial(step.journal.run, step.description, settings, named, step.shape)
-        explained(step.description, run)
+        with schema_map.resolved(context.bind, schema), write_guard.paused(context, table):
+            explained(step.description, run)
         if revision and context.opts.get("fn") is None:
             revision.finish()  # called outside any revision, so no stamp will follow

@@ -42,7 +42,7 @@ class Staged:
         self._plain_type = plain_type
         self._convert = convert
         self._table: Table = step.reflect()
-        past = History(step.context, strict=False).of(step.table, step.schema)
+        past = History(step.context, strict=False).of(step.table, step.declared_schema)
         if problem := past.unread.get(source) or past.unread.get(target):
             raise SchemaError(f"{step.description}: {problem}")
         self._layout: Layout = past.layout
