@@ -58,7 +58,7 @@ def test_its_ciphertexts_are_not_encrypted_again(project, plain, encrypted, sett
 def test_the_manuals_repair_keeps_the_value(project):
     deploy_early(project, "text", TEXT)
     patient = project.models.patient
-    early = text("SELECT id, CAST(v AS bytea) AS v FROM patient WHERE id = 2")
+    early = text(r"SELECT id, CAST(v AS bytea) FROM patient WHERE starts_with(v, '\x01')")
     for row in project.execute(early.columns(patient.c.id, patient.c.v)):
         project.execute(text("UPDATE patient SET v = :v WHERE id = :id"), row._asdict())
     project.upgrade()
