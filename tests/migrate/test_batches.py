@@ -108,3 +108,14 @@ def test_a_key_that_only_reflects_as_nullable_costs_no_clause(sqlite_project):
     project.execute("CREATE TABLE patient (id integer PRIMARY KEY, a text, n int CHECK (n > 0))")
     project.migrate_to(table("Column('a', EncryptedString())", "Column('n', Integer)"))
     assert " CREATE TABLE patient: n int CHECK ( n > 0 )" in dump(project.engine)
+
+
+def test_a_rebuild_keeps_a_renamed_columns_collation_its_views_and_the_counter(project):
+    project.execute("ALTER TABLE patient ADD nick text COLLATE NOCASE DEFAULT 'Ada'")
+    project.execute("CREATE VIEW nicks AS SELECT id FROM patient WHERE nick = 'ADA'")
+    project.execute("UPDATE sqlite_sequence SET seq = 40")
+    rename = "alter_column('nick', new_column_name='alias')"
+    run_batch(project, "partial_reordering=[('id', 'city')]", rename)
+
+    project.execute("INSERT INTO patient (alias) VALUES ('ada')")
+    assert project.execute("SELECT id FROM nicks ORDER BY id") == [(1,), (41,)]

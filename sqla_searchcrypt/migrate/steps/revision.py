@@ -21,7 +21,7 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate import alembic_internals, schema_map, write_guard
 from sqla_searchcrypt.migrate.reflected import reflect, trees
 from sqla_searchcrypt.migrate.steps import batch_edits
-from sqla_searchcrypt.migrate.steps.batch_clauses import keeping_clauses
+from sqla_searchcrypt.migrate.steps.batch_repair import BatchRepair
 from sqla_searchcrypt.migrate.steps.column_checks import keeping_checks
 from sqla_searchcrypt.migrate.steps.journal import Journal, is_unfinished
 from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
@@ -67,7 +67,7 @@ class _Revision:
             batch.schema = schema
             edit = partial(batch_edits.carry_out, self._connection, batch)
             if not explained(subject, edit):
-                explained(subject, partial(keeping_clauses, self._connection, batch, rebuild))
+                explained(subject, lambda: BatchRepair(self._connection, batch).run(rebuild))
 
     def finish(self, **stamp: Any) -> None:
         if self._leave() and self._guard:

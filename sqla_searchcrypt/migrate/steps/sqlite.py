@@ -96,12 +96,6 @@ def _stored_columns(connection: Connection, table: str, schema: str | None) -> l
     return list(connection.exec_driver_sql(query, (table, schema or "main")).scalars())
 
 
-def column_list(connection: Connection, table: str, schema: str | None) -> str:
-    """The stored columns' quoted names, with commas."""
-    quote = connection.dialect.identifier_preparer.quote
-    return ", ".join(map(quote, _stored_columns(connection, table, schema)))
-
-
 def pass_counter(connection: Connection, prefix: str, old: str, new: str) -> None:
     """AUTOINCREMENT must not hand out the ids of deleted rows again."""
     run = connection.exec_driver_sql

@@ -8,9 +8,9 @@ from typing import Any
 
 from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
+from sqlalchemy.schema import DropTable
 
-from sqla_searchcrypt.migrate.steps.batch_mode import BatchMode
-from sqla_searchcrypt.migrate.steps.sqlite import pragma
+from sqla_searchcrypt.migrate.steps.sqlite import pragma, refuse_cascades
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 
 
@@ -29,10 +29,12 @@ class Transaction:
         if self._is_ours:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
         self._orphans_before = self._orphans()
-        self._batch_mode = BatchMode(connection)
 
     def send(self, statement: Any, send: Callable[[], Any]) -> Any:
-        return self._batch_mode.send(statement, send)
+        if isinstance(statement, DropTable):
+            table = statement.element
+            refuse_cascades(self._connection, table.name, self._connection.schema_for_object(table))
+        return send()
 
     def finish(self) -> None:
         if self._orphans() > self._orphans_before:
