@@ -1,5 +1,6 @@
 """Searchable encryption for SQLAlchemy."""
 
+from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from sqla_searchcrypt.columns import events as _events
@@ -28,6 +29,7 @@ from sqla_searchcrypt.keys import (
     KeyProvider,
     Keyring,
     KmsProvider,
+    VaultProvider,
     configure,
     tenant,
 )
@@ -35,15 +37,15 @@ from sqla_searchcrypt.migrate import hooks as _alembic_hooks
 
 if TYPE_CHECKING:
     from sqla_searchcrypt.maintenance.checking import check_database
+    from sqla_searchcrypt.store.key_store import KeyStore
 else:
 
     def __getattr__(name: str) -> object:
-        # It brings in all of `maintenance` and `rows`, which few applications need.
-        if name == "check_database":
+        # These bring in `rows` and more, which few applications need.
+        modules = {"KeyStore": "store.key_store", "check_database": "maintenance.checking"}
+        if name in modules:
             with _forking.delaying_forks():
-                from sqla_searchcrypt.maintenance.checking import check_database
-
-            return check_database
+                return getattr(_import_module(f"{__name__}.{modules[name]}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
@@ -62,6 +64,7 @@ __all__ = [
     "IdCodec",
     "InvalidValue",
     "KeyProvider",
+    "KeyStore",
     "KeyUnavailable",
     "Keyring",
     "KmsProvider",
@@ -74,6 +77,7 @@ __all__ = [
     "Slow",
     "TextIndex",
     "UnsupportedQuery",
+    "VaultProvider",
     "check_database",
     "configure",
     "set_index_key",

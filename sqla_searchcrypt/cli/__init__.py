@@ -8,6 +8,7 @@ import click
 
 from sqla_searchcrypt.cli.audit import audit
 from sqla_searchcrypt.cli.check import check
+from sqla_searchcrypt.cli.erase import erase
 from sqla_searchcrypt.cli.error_lines import exit_status
 from sqla_searchcrypt.cli.init import init
 from sqla_searchcrypt.cli.key_commands import key_usage, keygen, rotate
@@ -16,7 +17,7 @@ from sqla_searchcrypt.cli.widths import plan
 
 
 @click.group(
-    commands=[keygen, plan, init, rotate, key_usage, retire, check, audit],
+    commands=[keygen, plan, init, rotate, key_usage, retire, erase, check, audit],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 all is well, 1 something needs attention, 2 the command could not run.",
 )

@@ -20,6 +20,7 @@ from sqla_searchcrypt.maintenance.key_usage import find_key_usage
 from sqla_searchcrypt.maintenance.rotation import rotate_table, rotation_order, verify_primary_key
 from sqla_searchcrypt.rows import Part
 from sqla_searchcrypt.rows.triggers import warn_of_triggers
+from sqla_searchcrypt.store.key_store import configured_store
 
 
 @click.command()
@@ -46,7 +47,8 @@ def rotate(
 ) -> int:
     """Re-encrypt values under the primary key.
 
-    The application can keep running. It is safe to stop this and run it again.
+    The application can keep running. It is safe to stop this and run it again. Without
+    --table and --where, it also wraps the keys of the key store again.
     """
     encrypted = [model for model in load_models(models, tables) if model.fields]
     load_keys(key_file)
@@ -71,7 +73,15 @@ def rotate(
                 )
         return status
 
-    return with_connection(url, schemas, work)
+    status = with_connection(url, schemas, work)
+    if (store := configured_store()) and not tables and where is None:
+        rewrapped, unreadable = store._rewrap()
+        primary = active_keyring().primary
+        click.echo(f"The key store: wrapped {counted(rewrapped, 'key')} again under key {primary}")
+        if unreadable:
+            status = NEEDS_ATTENTION
+            click.echo(f"The key store: left {counted(unreadable, 'key')} that cannot be unwrapped")
+    return status
 
 
 @click.command("key-usage")

@@ -14,7 +14,7 @@ from click import ClickException
 from sqla_searchcrypt.cli.error_lines import described
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import FileProvider, active_keyring, configure
-from sqla_searchcrypt.keys.active import requires_tenant
+from sqla_searchcrypt.keys.active import configured_owners, requires_tenant
 from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
 
 
@@ -35,7 +35,7 @@ def load_keys(key_file: str | None) -> None:
         # The error for a missing file would repeat the URL's password.
         if "://" in key_file:
             raise ClickException("--key-file takes a path, not a URL")
-        configure(FileProvider(key_file))
+        configure(FileProvider(key_file), owners=configured_owners())
     elif requires_tenant():
         raise ClickException(
             "the models require a tenant; give one tenant's keys by --key-file, and select its"

@@ -22,9 +22,21 @@ def _part(context: click.Context, option: click.Parameter, text: str | None) -> 
     return Part(int(match[1]), int(match[2]))
 
 
+def models(*, required: bool = True) -> Callable[[F], F]:
+    return click.option(
+        "--models",
+        required=required,
+        multiple=True,
+        envvar="SEARCHCRYPT_MODELS",
+        show_envvar=True,
+        metavar="MODULE:ATTRIBUTE",
+        help="A declarative base or MetaData. May be repeated.",
+    )
+
+
 def rows(*, models_required: bool = True) -> Callable[[F], F]:
     """The options that say which rows a command is about."""
-    options = [
+    options: list[Callable[[F], F]] = [
         click.option(
             "--url",
             required=True,
@@ -33,15 +45,7 @@ def rows(*, models_required: bool = True) -> Callable[[F], F]:
             metavar="URL",
             help="The database, as a SQLAlchemy URL.",
         ),
-        click.option(
-            "--models",
-            required=models_required,
-            multiple=True,
-            envvar="SEARCHCRYPT_MODELS",
-            show_envvar=True,
-            metavar="MODULE:ATTRIBUTE",
-            help="A declarative base or MetaData. May be repeated.",
-        ),
+        models(required=models_required),
         click.option(
             "--schema",
             "schemas",

@@ -13,10 +13,11 @@ from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.key_commands import leftovers_note
 from sqla_searchcrypt.cli.models import load_keys, load_models
-from sqla_searchcrypt.keys import KmsProvider, active_keyring
+from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.keys.id_entries import IdColumn
 from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
 from sqla_searchcrypt.keys.retiring import entries_for_ids, text_without
+from sqla_searchcrypt.keys.unwrapping import UnwrappingProvider
 from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
 
@@ -50,9 +51,9 @@ def retire(
     """Write a ring without a key, which keeps its ids working.
 
     In the master key's place go only the keys derived from it for ids, which decrypt no value.
-    With a KmsProvider, the result is the wrapped value that replaces the key's own. Nothing is
-    written while an index, or a value in any schema, needs the key. --schema, --table and --where
-    say which rows must decrypt; the others count if they do.
+    With KMS or Vault, the result is the wrapped value that replaces the key's own. Nothing is
+    written while an index, the key store, or a value in any schema needs the key. --schema, --table
+    and --where say which rows must decrypt; the others count if they do.
     """
     if output != "-" and os.path.lexists(output):
         raise click.ClickException(_EXISTS)
@@ -84,14 +85,15 @@ def retire(
 def _replace_key(key_id: int, columns: set[IdColumn], output: str) -> None:
     ring = active_keyring()
     provider = ring._source
-    if not isinstance(provider, KmsProvider):
+    name = type(provider).__name__
+    if not isinstance(provider, UnwrappingProvider):
         _write(text_without(ring, key_id, columns), output)
         _tell(f"Wrote a ring without key {key_id}. Deploy it in place of the present one.")
     elif columns:
         _write(provider._wrap(key_id, entries_for_ids(ring, columns)), output)
-        _tell(f"Wrote a wrapped value. Give it to KmsProvider in place of key {key_id}'s.")
+        _tell(f"Wrote a wrapped value. Give it to {name} in place of key {key_id}'s.")
     else:
-        _tell(f"No ids use key {key_id}, so nothing was written. Take it out of KmsProvider.")
+        _tell(f"No ids use key {key_id}, so nothing was written. Take it out of {name}.")
     if columns:
         names = (f"{of.table}.{of.column}" for of in sorted(columns))
         _tell(f"It keeps the ids of {counted(len(columns), 'column')}, and of no others:", *names)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from binascii import unhexlify
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,8 +11,8 @@ from uuid import UUID
 
 from sqla_searchcrypt.crypto.hierarchy import pack
 from sqla_searchcrypt.errors import DecryptionError
+from sqla_searchcrypt.keys.owners import portable_text
 
-_HYPHENATED_UUID = re.compile(rb"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 # Not UTF-8, so no value has it. Empty associated data would let an unbound cell in.
 _NOTHING = b"\xff"
 # How `pack` starts, for one text of each length below that of a UUID with hyphens.
@@ -66,7 +65,7 @@ class RowBinding:
     def _of_texts(self, texts: Sequence[bytes | None]) -> bytes:
         if self.as_ciphersweet:
             return texts[0] or _NOTHING
-        return pack(*[_NOTHING if text is None else _portable(text) for text in texts])
+        return pack(*[_NOTHING if text is None else portable_text(text) for text in texts])
 
     def _text(self, stored: Any) -> bytes | None:
         if stored is None:
@@ -79,9 +78,3 @@ class RowBinding:
             f"it is bound to {', '.join(self.columns)}, which must hold integers, text or UUIDs,"
             f" and not {type(stored).__name__}"
         )
-
-
-def _portable(text: bytes) -> bytes:
-    """Databases with no UUID type store one without its hyphens."""
-    is_uuid = len(text) == 36 and _HYPHENATED_UUID.fullmatch(text)
-    return text.replace(b"-", b"") if is_uuid else text

@@ -185,7 +185,7 @@ class Terms(ABC):
 
     def for_rows(self, values: Sequence[Any]) -> list[Stored | None]:
         """The terms to store beside `values`."""
-        if self.outgoing and self.key_id not in active_keyring().ids:
+        if self.outgoing and self.key_id not in active_keyring():
             return [None] * len(values)
         return self._located(self._for_rows, values)
 

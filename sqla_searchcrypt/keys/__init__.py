@@ -11,6 +11,7 @@ from sqla_searchcrypt.keys.active import (
 from sqla_searchcrypt.keys.keyring import Keyring, generate_key
 from sqla_searchcrypt.keys.kms import KmsProvider
 from sqla_searchcrypt.keys.providers import EnvironmentProvider, FileProvider, KeyProvider
+from sqla_searchcrypt.keys.vault import VaultProvider
 
 __all__ = [
     "EnvironmentProvider",
@@ -18,6 +19,7 @@ __all__ = [
     "KeyProvider",
     "Keyring",
     "KmsProvider",
+    "VaultProvider",
     "active_keyring",
     "configure",
     "current_tenant",

@@ -10,6 +10,7 @@ from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.keys.cache import DerivedCache, Entries
 from sqla_searchcrypt.keys.keyring import Keyring
 from sqla_searchcrypt.keys.once import Once
+from sqla_searchcrypt.keys.owners import FunctionOwners, Owners, OwnersFunction
 from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY
 from sqla_searchcrypt.keys.providers import EnvironmentProvider, KeyProvider, LoadedOnce, load
 
@@ -44,7 +45,9 @@ class _TenantScope(_Scope):
 
 
 _cache = DerivedCache()
-_configured = _Scope(LoadedOnce(EnvironmentProvider()))
+_provider = LoadedOnce(EnvironmentProvider())
+_configured = _Scope(_provider)
+_owners: Owners | None = None
 _tenant_scope: ContextVar[_TenantScope | None] = ContextVar("searchcrypt_scope", default=None)
 _tenant_keyring: ContextVar[Keyring | None] = ContextVar("searchcrypt_tenant", default=None)
 
@@ -59,16 +62,32 @@ current_tenant: Callable[[], Keyring | None] = _tenant_keyring.get
 """The ring of the innermost `tenant` block, or None outside of any."""
 
 
-def configure(keys: Keyring | KeyProvider | None = None, *, require_tenant: bool = False) -> None:
+def configure(
+    keys: Keyring | KeyProvider | None = None,
+    *,
+    require_tenant: bool = False,
+    owners: Owners | OwnersFunction | None = None,
+) -> None:
     """Set the keys of this process, replacing the whole configuration.
 
     A provider is called at first use, and never again once it has succeeded. With None, keys
     come from `SEARCHCRYPT_KEYS`. With `require_tenant`, any use of keys outside a `tenant` block
-    raises `KeyUnavailable`.
+    raises `KeyUnavailable`. `owners` gives the rings of the rows' owners: it is a `KeyStore`, or a
+    function `(kind, ids) -> {id: Keyring}`. For example::
+
+        configure(FileProvider("/run/secrets/keys"), owners=KeyStore(engine))
     """
-    global _configured
+    global _configured, _owners, _provider
     provider = EnvironmentProvider() if keys is None else _as_provider(keys, "configure")
-    _configured = _Scope(_refuse_without_tenant if require_tenant else LoadedOnce(provider))
+    if not isinstance(owners, Owners | None):
+        if not callable(owners):
+            raise KeyUnavailable(
+                "owners= takes a KeyStore or a function (kind, ids) -> {id: Keyring}, not"
+                f" {type(owners).__name__}."
+            )
+        owners = FunctionOwners(owners)
+    _provider, _owners = LoadedOnce(provider), owners
+    _configured = _Scope(_refuse_without_tenant if require_tenant else _provider)
     _cache.clear()
 
 
@@ -142,6 +161,15 @@ def active_keyring() -> Keyring:
     return (_tenant_scope.get() or _configured).keyring()
 
 
+def configured_keyring() -> Keyring:
+    """Returns the process's own ring, also inside a `tenant` block. It wraps the owners' keys."""
+    return _provider()
+
+
+def configured_owners() -> Owners | None:
+    return _owners
+
+
 def requires_tenant() -> bool:
     return _configured.keyring is _refuse_without_tenant
 
@@ -160,6 +188,16 @@ def derived(owner: Hashable, build: Callable[[Keyring], T]) -> T:
     else:
         return value
     return _find_or_build(scope, owner, build)
+
+
+def derived_from(keyring: Keyring, owner: Hashable, build: Callable[[Keyring], T]) -> T:
+    """Does what `derived` does, in the same bounded cache, for any ring, such as an owner's."""
+    return _find_or_build(_Scope(lambda: keyring), owner, build)
+
+
+def forget_derived(keyring: Keyring) -> None:
+    """Drops what was derived from a ring that is no longer to be held in memory."""
+    _cache.discard(keyring)
 
 
 def _find_or_build(scope: _Scope, owner: Hashable, build: Callable[[Keyring], T]) -> T:

@@ -7,8 +7,8 @@ from typing import Any
 
 from sqla_searchcrypt.keys.keyring import Keyring
 
-MAX_DERIVED = 16_384
-"""The most entries kept, over all tenants together."""
+MAX_DERIVED = 65_536
+"""The most entries kept, over all tenants and owners together."""
 
 Entries = dict[Hashable, Any]
 
@@ -44,6 +44,12 @@ class DerivedCache:
                 entries[owner] = value
                 self._size += 1
             return entries
+
+    def discard(self, keyring: Keyring) -> None:
+        with self._lock:
+            entries = self._by_ring.pop(keyring, {})
+            self._size -= len(entries)
+            entries.clear()
 
     def clear(self) -> None:
         with self._lock:

@@ -37,7 +37,15 @@ class Keyring(KeyHolder):
     Rings with the same keys and the same primary are equal.
     """
 
-    __slots__ = ("__weakref__", "_fingerprint", "_for_ids", "_keys", "_primary", "_source")
+    __slots__ = (
+        "__weakref__",
+        "_fingerprint",
+        "_for_ids",
+        "_has_every_id",
+        "_keys",
+        "_primary",
+        "_source",
+    )
 
     def __init__(self, keys: Mapping[int, bytes], primary: int | None = None) -> None:
         if not isinstance(keys, Mapping):
@@ -56,7 +64,8 @@ class Keyring(KeyHolder):
     def _hold(self, parsed: Parsed) -> None:
         checked, primary, self._for_ids = parsed
         self._source: object = None
-        """The KmsProvider that unwrapped these keys, which must not be written out bare."""
+        """The provider that unwrapped these keys, which must not be written out bare."""
+        self._has_every_id = False
         if self._for_ids and not checked:
             raise KeyUnavailable("The keys are only those of ids. Add the master keys in use.")
         for key_id in set(self.retired) & set(checked):
@@ -94,6 +103,21 @@ class Keyring(KeyHolder):
         ring._hold(parsed)
         return ring
 
+    @classmethod
+    def _of_owner(cls, key: bytes) -> Self:
+        """Makes the ring of an owner in a key store: key 1, which also serves for every other id.
+
+        An index names a master key by id, and must work on when that master key is replaced.
+        """
+        ring = cls._of(Parsed({1: key}, None, {}))
+        ring._has_every_id = True
+        ring._fingerprint = hashlib.sha256(b"sqla-searchcrypt owner" + key).digest()
+        return ring
+
+    def __contains__(self, key_id: int) -> bool:
+        """Tells whether `master(key_id)` has a key to give."""
+        return self._has_every_id or key_id in self._keys
+
     @property
     def primary(self) -> int:
         """The id of the key that encrypts."""
@@ -111,6 +135,8 @@ class Keyring(KeyHolder):
 
     def master(self, key_id: int) -> bytes:
         """The secret bytes of one key."""
+        if self._has_every_id:
+            return self._keys[1]
         if key_id not in self._keys:
             raise self._absent(key_id, f"a new index, call set_index_key(models, {self._primary})")
         return self._keys[key_id]

@@ -3,26 +3,22 @@
 import base64
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.errors import KeyUnavailable
-from sqla_searchcrypt.keys.keyring import Keyring, checked_id
 from sqla_searchcrypt.keys.kms_causes import cause_of
-from sqla_searchcrypt.keys.parsing import KEY_BYTES, Parsed, parse_keys
-from sqla_searchcrypt.keys.providers import LoadedOnce
+from sqla_searchcrypt.keys.unwrapping import UnwrappingProvider
 from sqla_searchcrypt.keys.wrapped import HOW_TO_WRAP, blobs_of, holds_hex_key
 
 _REGION_IN_ARN = re.compile(r"arn:[^:]+:kms:([^:]+):")
-_MAX_PLAINTEXT_BYTES = 4096  # KMS's own limit
 
 _unwrapping = ContextVar("searchcrypt_unwrapping", default=False)
 
 
-class KmsProvider:
+class KmsProvider(UnwrappingProvider):
     """Master keys by id, each a KMS `CiphertextBlob` (bytes or base64) of 32 bytes.
 
     They are unwrapped at first use and then kept, so reuse the provider. `client` is a boto3 KMS
@@ -31,6 +27,9 @@ class KmsProvider:
     is an ARN, the default client calls its region. A retired key keeps its id, with the value
     that `searchcrypt retire` wrote.
     """
+
+    _service = "AWS KMS"
+    _how_to_wrap = HOW_TO_WRAP
 
     def __init__(
         self,
@@ -41,12 +40,7 @@ class KmsProvider:
         encryption_context: Mapping[str, str] | None = None,
         kms_key_id: str | None = None,
     ) -> None:
-        if not isinstance(wrapped_keys, Mapping) or not wrapped_keys:
-            raise KeyUnavailable(f"KmsProvider takes wrapped keys by id. {HOW_TO_WRAP}")
-        self._blobs = {
-            checked_id(key_id): blobs_of(key_id, given) for key_id, given in wrapped_keys.items()
-        }
-        self._primary = primary
+        super().__init__(wrapped_keys, primary)
         self._client = client
         self._options: dict[str, object] = {}
         if encryption_context:
@@ -55,27 +49,9 @@ class KmsProvider:
             if holds_hex_key(str(kms_key_id).encode(errors="replace")):
                 raise KeyUnavailable("kms_key_id takes a KMS key's id, alias or ARN, never a key.")
             self._options["KeyId"] = kms_key_id
-        self._keyring = LoadedOnce(self._unwrap_all)
 
-    def __call__(self) -> Keyring:
-        return self._keyring()
-
-    def _wrap(self, key_id: int, entries: Sequence[str]) -> str:
-        """A retired key's entries, wrapped by the KMS key that wraps the primary key."""
-        client, primary = self._connect(), self().primary
-        kms_key = self._decrypt(client, primary, self._blobs[primary][0])["KeyId"]
-        blobs = []
-        for text in _joined(entries):
-            plaintext = text.encode()
-            answer = self._call(
-                client.encrypt, "wrap the keys of the ids", Plaintext=plaintext, KeyId=kms_key
-            )
-            blobs.append(base64.b64encode(answer["CiphertextBlob"]).decode())
-        wrapped, found = ",".join(blobs), Parsed({}, None, {})
-        # The operator is about to deploy it, so it is read back as the application will read it.
-        for blob in blobs_of(key_id, wrapped):
-            _read_into(found, key_id, self._decrypt(client, key_id, blob)["Plaintext"])
-        return wrapped
+    def _blobs_of(self, key_id: int, wrapped: object) -> list[bytes]:
+        return blobs_of(key_id, wrapped)
 
     def _connect(self) -> Any:
         if self._client is not None:
@@ -83,17 +59,19 @@ class KmsProvider:
         arn = _REGION_IN_ARN.match(str(self._options.get("KeyId")))
         return _default_client(arn[1] if arn else None)
 
-    @delaying_forks()  # boto3 imports as it goes.
-    def _unwrap_all(self) -> Keyring:
-        client, found = self._connect(), Parsed({}, self._primary, {})
-        for key_id, blobs in self._blobs.items():
-            for blob in blobs:
-                _read_into(found, key_id, self._decrypt(client, key_id, blob)["Plaintext"])
-        ring = Keyring._of(found)
-        ring._source = self
-        return ring
+    def _decrypt(self, client: Any, key_id: int, blob: bytes) -> bytes:
+        return bytes(self._call_decrypt(client, key_id, blob)["Plaintext"])
 
-    def _decrypt(self, client: Any, key_id: int, blob: bytes) -> Any:
+    def _encrypt(self, client: Any, plaintexts: list[bytes]) -> list[str]:
+        primary = self().primary
+        kms_key = self._call_decrypt(client, primary, self._blobs[primary][0])["KeyId"]
+        answers = (
+            self._call(client.encrypt, "wrap the keys of the ids", Plaintext=text, KeyId=kms_key)
+            for text in plaintexts
+        )
+        return [base64.b64encode(answer["CiphertextBlob"]).decode() for answer in answers]
+
+    def _call_decrypt(self, client: Any, key_id: int, blob: bytes) -> Any:
         return self._call(client.decrypt, f"unwrap key {key_id}", CiphertextBlob=blob)
 
     def _call(self, method: Any, purpose: str, **arguments: Any) -> Any:
@@ -105,36 +83,6 @@ class KmsProvider:
         if "Plaintext" in arguments:
             cause = cause.replace("kms:Decrypt", "kms:Encrypt")
         raise KeyUnavailable(f"Cannot {purpose} with AWS KMS: {cause}.")
-
-
-def _read_into(found: Parsed, key_id: int, plaintext: bytes) -> None:
-    held = Parsed({key_id: plaintext}, None, {})
-    if len(plaintext) == KEY_BYTES:
-        Keyring(held.masters)  # refuses a passphrase
-    else:
-        held = Parsed({}, None, {})
-        # The output of `searchcrypt keygen` may have been wrapped as it was printed.
-        with suppress(KeyUnavailable):
-            held = parse_keys(plaintext)
-    if not held.masters and not held.for_ids:
-        cause = f"it holds {len(plaintext)} bytes, which are neither 32 nor 64 hex digits"
-    elif len(held.masters) + (key_id in found.masters) > 1:
-        cause = "it holds several master keys; wrap each by itself, and give it under its own id"
-    else:
-        found.masters.update((key_id, key) for key in held.masters.values())
-        found.for_ids.update(held.for_ids)
-        return
-    raise KeyUnavailable(f"Cannot unwrap key {key_id} with AWS KMS: {cause}.")
-
-
-def _joined(entries: Sequence[str]) -> list[str]:
-    texts: list[str] = []
-    for entry in entries:
-        if texts and len(texts[-1]) + 1 + len(entry) <= _MAX_PLAINTEXT_BYTES:
-            texts[-1] += f",{entry}"
-        else:
-            texts.append(entry)
-    return texts
 
 
 def _default_client(region: str | None) -> Any:

@@ -97,7 +97,7 @@ def check_table(
     drift = find_drift(connection, model)
     problems = [*_absent_keys(model), *drift.problems]
     ring = active_keyring()
-    sound = replace(drift.sound, indexes=[i for i in drift.sound.indexes if i.key_id in ring.ids])
+    sound = replace(drift.sound, indexes=[i for i in drift.sound.indexes if i.key_id in ring])
     if not sound.fields:
         return Checked(0, problems)
     contents, repaired = _read(connection, sound, sample, where, part), 0

@@ -18,6 +18,7 @@ from sqla_searchcrypt.maintenance.inventory import Protected, in_schemas
 from sqla_searchcrypt.maintenance.reading import has_history
 from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts, may_hold_ciphertexts
 from sqla_searchcrypt.maintenance.value_counts import count_values
+from sqla_searchcrypt.store.key_store import configured_store
 
 Place = tuple[str | None, str, str]
 """A schema, a table and a column."""
@@ -82,6 +83,13 @@ def find_key_usage(
         )
     for model in models:
         _note_declared_keys(model, usage)
+    if store := configured_store():
+        for key_id, count in store._count_by_master_key().items():
+            keys = f"{counted(count, 'key')} in the key store"
+            if key_id is not None:
+                usage.uses[key_id].append(keys)
+            elif where is None:  # With `where`, the ring may be a tenant's, which wraps none.
+                usage.doubts.append(f"{keys} cannot be unwrapped")
     return usage
 
 

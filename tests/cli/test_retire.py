@@ -14,14 +14,16 @@ from sqla_searchcrypt import (
     Keyring,
     KeyUnavailable,
     KmsProvider,
+    VaultProvider,
     check_database,
     configure,
 )
 from tests.support.kms import endpoint, kms, only_moto, wrap
 from tests.support.projects import PRELUDE, table
 from tests.support.rings import KEY_1, KEY_2, RING
+from tests.support.vault import transit
 
-__all__ = ["endpoint", "kms", "only_moto", "wrap"]
+__all__ = ["endpoint", "kms", "only_moto", "transit", "wrap"]
 
 BOTH = Keyring({1: KEY_1, 2: KEY_2})
 PATIENT = """
@@ -195,6 +197,30 @@ def test_a_wrapped_ring_stays_wrapped(site, kms, wrap, caplog, tables, blobs):
         assert (provider().ids, provider().retired) == ((2,), (1,))
         assert site.execute(select(m.patient)) == before
         assert site.run("check").status == 0
+
+
+@pytest.mark.parametrize("tables", [0, 40])
+def test_a_ring_that_vault_wraps_stays_wrapped(site, transit, tables):
+    many = f"for n in range({tables}): Table(f't{{n}}', metadata, Column('id', ExternalUUID()))"
+    m = site.declare(PATIENT + many)
+    options = {"key": "app", "mount": transit.mount, "associated_data": "clinic"}
+    one, two = (transit.wrap(key, associated_data=b"clinic") for key in (KEY_1, KEY_2))
+    client = transit.client_that_may_only_decrypt()
+    configure(VaultProvider({1: one, 2: two}, client=client, **options))
+    site.add_patient()
+    before = site.execute(select(m.patient))
+    refused = site.retire()
+    assert refused.status == 2 and "/encrypt/" in refused.err and not site.output.exists()
+
+    configure(VaultProvider({1: one, 2: two}, **options))
+    done = site.retire()
+    assert done.status == 0 and "Give it to VaultProvider" in done.err
+    written = site.output.read_text()
+    assert written.startswith("vault:v1:") and "@" not in written
+    configure(provider := VaultProvider({1: written, 2: two}, **options))
+    assert (provider().ids, provider().retired) == ((2,), (1,))
+    assert site.execute(select(m.patient)) == before
+    assert site.run("check").status == site.run("rotate").status == 0
 
 
 def test_a_wrapped_key_that_no_ids_use_is_just_left_out(site, wrap):

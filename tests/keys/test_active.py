@@ -177,8 +177,8 @@ def test_the_cache_is_bounded_over_10_000_tenants_that_all_stay_alive():
     rings = [ring(number) for number in range(10_000)]
     for number, keyring in [*enumerate(rings), (0, rings[0])]:
         with tenant(keyring):
-            assert [derived(owner, Derived).number for owner in "abc"] == [number] * 3
-    assert cache.MAX_DERIVED - 3 <= len(alive) <= cache.MAX_DERIVED
+            assert [derived(owner, Derived).number for owner in "abcdefg"] == [number] * 7
+    assert cache.MAX_DERIVED - 7 <= len(alive) <= cache.MAX_DERIVED
     configure(None)
     assert not alive
 

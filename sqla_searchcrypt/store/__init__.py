@@ -1,0 +1,1 @@
+"""The key store: a database that holds a wrapped key for each owner of rows."""
