@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 
 DEVELOPMENT_EXTRAS = {"bench", "examples", "lint", "test", "test-compiled"}
 
@@ -16,7 +17,7 @@ def lowest(declared):
     ]
     if len(floors) != 1:
         sys.exit(f"{requirement.name} needs one lowest version in pyproject.toml, such as >=1.0")
-    requirement.specifier &= f"=={floors[0]}"
+    requirement.specifier = SpecifierSet(f"=={floors[0]}")
     return requirement
 
 
