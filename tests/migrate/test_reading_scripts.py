@@ -143,3 +143,14 @@ def test_an_obstacle_inside_a_loop_is_found_before_the_first_change(filled):
     with pytest.raises(SearchCryptError, match="view emails"):
         filled.upgrade()
     assert dump(filled.engine) == before
+
+
+def test_a_function_of_the_script_may_build_the_column(small):
+    helpers = (
+        "import sqlalchemy as sa\nclass Email(sa.TypeDecorator):\n  impl = sa.Text\n"
+        "def secret(name='secret'):\n  return sa.Column(name, Encrypted(Email()), BlindIndex())"
+    )
+    small.write_revision(ADD.format("secret()"), imports=helpers)
+    small.write_revision(COPY)
+    small.upgrade()
+    assert small.ids(small.declare(table(SECRET)).patient.c.secret == "ada@x.org") == [1]
