@@ -60,10 +60,11 @@ def test_an_environment_works_behind_pgbouncer(template, driver, project, monkey
     project.insert([{"email": f"{n}@x.org"} for n in range(20)])
     project.declare(table("Column('email', EncryptedString(), BlindIndex(standby=True))"))
     project.autogenerate()
-    for _ in range(7):  # psycopg prepares a statement once it has sent it five times
-        project.write_revision(
-            "searchcrypt.fill_index('patient', BlindIndex(), on={'email': EncryptedString()})"
-        )
+    project.write_revision(
+        "searchcrypt.fill_index('patient', BlindIndex(), on={'email': EncryptedString()})"
+    )
+    for _ in range(2):  # psycopg prepares a statement once it has sent it five times
+        project.write_revision("for _ in range(7): op.execute('UPDATE patient SET id = id')")
     shutil.copy(TEMPLATES / template / "env.py", project.folder / "migrations")
     project.config.set_main_option("target_metadata", "models:metadata")
     patient = project.declare(table("Column('email', EncryptedString(), BlindIndex())")).patient
