@@ -15,7 +15,14 @@ from sqlalchemy.sql.elements import BindParameter, ColumnElement
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.evaluate import aggregates, comparisons, conditionals, plain, values
+from sqla_searchcrypt.sql.evaluate import (  # noqa: F401
+    aggregates,
+    catalog,
+    comparisons,
+    conditionals,
+    plain,
+    values,
+)
 from sqla_searchcrypt.sql.evaluate.aggregates import Aggregate
 from sqla_searchcrypt.sql.evaluate.conditionals import Choice, Junction, negation
 from sqla_searchcrypt.sql.evaluate.decimals import shown

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from sqla_searchcrypt.errors import InvalidValue, SearchCryptError
+from sqla_searchcrypt.errors import InvalidValue, SearchCryptError, UnsupportedQuery
 
 T = TypeVar("T")
 
@@ -19,6 +19,11 @@ class EvaluationError(InvalidValue):
     def __init__(self, kind: str) -> None:
         super().__init__(kind)
         self.kind = kind
+
+
+def unproved(what: str) -> UnsupportedQuery:
+    """Returns the error for values on which the database's own answer is not known for sure."""
+    return UnsupportedQuery(f"{what} cannot be computed; load the values and do it in Python")
 
 
 def without_values(function: Callable[..., T], *arguments: Any) -> T:

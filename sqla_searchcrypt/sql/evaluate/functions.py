@@ -26,7 +26,8 @@ from sqla_searchcrypt.sql.evaluate.sql_types import SqlType
 Make = TypeVar("Make", bound=Callable[..., ClientExpr])
 
 MYSQL = ("mariadb", "mysql")
-DATABASES = ("sqlite", "postgresql", *MYSQL)
+SERVERS = ("postgresql", *MYSQL)
+DATABASES = ("sqlite", *SERVERS)
 ANY = "any"
 
 

@@ -14,7 +14,7 @@ from itertools import count
 from sqlalchemy import Column, Integer, MetaData, String, Table, exc, select
 from sqlalchemy.sql import functions, operators
 
-from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
 from sqla_searchcrypt.sql.evaluate.aggregates import NAMES
 from sqla_searchcrypt.sql.evaluate.builder import Builder
 from sqla_searchcrypt.sql.evaluate.declared import database_of
@@ -23,9 +23,15 @@ from sqla_searchcrypt.sql.evaluate.sql_types import OPAQUE
 from sqla_searchcrypt.sql.evaluate.values import decorators_with
 
 FAILS = "<fails>"
+REFUSED = "<refused>"
 GROUPS = 12
 _BINARY = {"postgresql": "C", "mariadb": "utf8mb4_nopad_bin", "mysql": "utf8mb4_0900_bin"}
 _numbers = count()
+
+
+def or_refused(their, our):
+    """A `same` for operations that refuse some values."""
+    return our is REFUSED
 
 
 @contextmanager
@@ -148,7 +154,7 @@ class Sample:
                 if repr(their) != repr(our) and not (same and same(their, our))
             ]
             problems += [self._described(expression, len(wrong), *each) for each in wrong[:2]]
-            if all(our is FAILS for our in ours):
+            if all(our in (FAILS, REFUSED) for our in ours):
                 problems.append(f"{expression} fails everywhere, so nothing was compared")
         assert not problems, "\n".join(problems)
 
@@ -168,6 +174,8 @@ class Sample:
             return batch[node][0]
         except InvalidValue:
             return FAILS
+        except UnsupportedQuery:
+            return REFUSED
 
     def _folded(self, aggregate, batch):
         rows = list(range(batch.size))
@@ -186,7 +194,7 @@ class Sample:
         statement = select(expression).select_from(self.table)
         found = {}
         if not self._aggregates:
-            fine = [at for at, our in enumerate(ours) if our is not FAILS]
+            fine = [at for at, our in enumerate(ours) if our not in (FAILS, REFUSED)]
             rows = self._fetched(statement.add_columns(key).where(key.in_(fine)))
             found = {at: value for value, at in rows or ()}
         for at in set(range(len(ours))) - set(found):
