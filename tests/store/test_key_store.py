@@ -6,6 +6,8 @@ import json
 import logging
 import os
 import socket
+import subprocess
+import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -20,11 +22,21 @@ from sqla_searchcrypt import InvalidValue, Keyring, KeyStore, KeyUnavailable, co
 from sqla_searchcrypt.keys.active import derived_from
 from sqla_searchcrypt.keys.owners import ERASED
 from sqla_searchcrypt.store import cache, key_store, table
-from tests.support.databases import captured, connected, scratch
+from tests.support.databases import OTHER_DRIVERS, captured, connected, scratch, with_driver
 from tests.support.rings import KEY_1, KEY_2, KEY_3, RING
 
 BOTH = Keyring({1: KEY_1, 2: KEY_2})
 SOME_UUID = UUID("0190f3a2-7b1c-7def-8a55-0123456789ab")
+WRITER = """
+import itertools, sys, sqlalchemy
+from sqla_searchcrypt import KeyStore, configure
+from tests.support.rings import RING
+
+configure(RING)
+store = KeyStore(sqlalchemy.create_engine(sys.argv[1]))
+for owner in itertools.count():
+    print(store.rings_for_writing("person", [owner])[owner].master(1).hex(), flush=True)
+"""
 
 
 @pytest.fixture
@@ -278,6 +290,35 @@ def test_wrapping_again_undoes_no_erasure(store, engine, monkeypatch):
     monkeypatch.setattr(table, "replace", late)
     store._rewrap()
     assert read(KeyStore(engine), 1, 2) == {1: ERASED, 2: rings[2]}
+
+
+@pytest.mark.parametrize(("name", "driver"), OTHER_DRIVERS)
+def test_the_other_drivers_serve_too(name, driver, tmp_path):
+    with scratch(name, tmp_path) as url, connected(with_driver(url, driver)) as engine:
+        store = KeyStore(engine)
+        store.create()
+        rings = write(store, 1, "", "Zoë")
+        store.erase("person", 1)
+        configure(BOTH)
+        assert store._rewrap() == (3, 0)
+        configure(Keyring({2: KEY_2}))
+        assert read(store, *rings) == rings | {1: ERASED}
+
+
+def test_a_process_that_is_killed_has_stored_every_key_that_it_used(store, url):
+    command = [sys.executable, "-c", WRITER, url.render_as_string(hide_password=False)]
+    root = Path(__file__).parents[2]
+    with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as writer:
+        try:
+            used = [writer.stdout.readline()]
+            for owner in range(30):  # These race the other process.
+                write(store, owner)
+            used += [writer.stdout.readline() for _ in range(30)]
+        finally:
+            writer.kill()
+        used += [line for line in writer.stdout if line.endswith("\n")]
+    rings = read(store, *range(len(used)))
+    assert [f"{rings[owner].master(1).hex()}\n" for owner in range(len(used))] == used
 
 
 def test_the_stored_format_has_not_changed(store, engine):
