@@ -35,13 +35,15 @@ class Transactions:
         self._loops: dict[int, _PrivateLoop] = {}
         # These pools serve SQLite in memory, where another connection is another database.
         self._in_memory = isinstance(engine.pool, StaticPool | SingletonThreadPool)
-        self._turn = threading.RLock() if self._in_memory else nullcontext()
+        # A lock for each process: an inherited one may be held by a thread that is gone.
+        self._turns: dict[int, threading.RLock] = {}
 
     def run(self, work: Callable[[Connection], T]) -> T:
         """Runs `work` and commits. It is repeated after a deadlock or a lost connection."""
+        turn = self._turns.setdefault(os.getpid(), threading.RLock())
         for _ in range(_ATTEMPTS):
             try:
-                with self._turn:
+                with turn if self._in_memory else nullcontext():
                     return self._dispatch(work)
             except DBAPIError as error:
                 code = error_code(error)

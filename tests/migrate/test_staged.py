@@ -94,16 +94,17 @@ def test_a_table_is_encrypted_while_it_is_written_to(project):
     assert dict(project.execute("SELECT id, email FROM patient")) == expected
 
 
-def test_each_tenants_rows_are_copied_under_its_own_keys(sqlite_project):
+@pytest.mark.parametrize("where", ['sa.column("id") % 2 == number', 'f"id % 2 = {number}"'])
+def test_each_tenants_rows_are_copied_under_its_own_keys(sqlite_project, where):
     project = sqlite_project
     model, _ = start(project)
     project.script.unlink()
-    project.write_revision("""
+    project.write_revision(f"""
         for number in (0, 1):
-            with tenant(Keyring({1: bytes([number + 1, *range(31)])})):
+            with tenant(Keyring({{1: bytes([number + 1, *range(31)])}})):
                 searchcrypt.copy_column(
                     "patient", source="email", target="email_encrypted",
-                    where=sa.column("id") % 2 == number)
+                    where={where})
     """)
     project.upgrade()
     project.assert_settled()

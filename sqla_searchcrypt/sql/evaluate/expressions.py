@@ -7,6 +7,7 @@ from contextlib import closing
 from decimal import Decimal
 from typing import Any
 
+from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.sql.evaluate.errors import without_values
 from sqla_searchcrypt.sql.evaluate.sql_types import SqlType, derived
 
@@ -101,7 +102,8 @@ class SqliteCall(ClientExpr):
         return without_values(self._run, [batch[child] for child in self.children])
 
     def _run(self, columns: list[Values]) -> Values:
-        import sqlite3
+        with delaying_forks():
+            import sqlite3
 
         columns = [[float(v) if type(v) is Decimal else v for v in values] for values in columns]
         with closing(sqlite3.connect(":memory:")) as memory:
