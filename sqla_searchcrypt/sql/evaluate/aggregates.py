@@ -239,7 +239,9 @@ def _mean(site: Site, value: ClientExpr) -> Aggregate:
             return total / count
         if site.database == "postgresql":
             return decimals.postgresql_quotient(total, count)
-        return decimals.mysql_quotient(total, count, has_scale=type_.scale is not None)
+        mean = decimals.Mean(decimals.mysql_quotient(total, count, type_.scale is not None))
+        mean.as_float = float(total) / count
+        return mean
 
     return Fold(type_, _add_up, finish, value)
 

@@ -215,6 +215,8 @@ class Builder:
         if not isinstance(right, elements.ClauseList):
             raise Unsupported(operators.in_op)
         members = [self.build(clause) for clause in right.clauses]
+        for each in members:
+            self.comparable(value, each)
         if self.database == "sqlite":
             members = [values.retyped(replace(m.type, affinity=None), m) for m in members]
         return Junction(True, *(self.compare(operators.eq, value, each) for each in members))

@@ -171,13 +171,11 @@ def _as_text(value: Any) -> tuple[int, Any]:
     return _by_storage_class(str(int(value)) if isinstance(value, int) else value)
 
 
-def as_compared(database: str, value: ClientExpr) -> ClientExpr:
-    """Returns a value with the digits that a comparison sees."""
-    return shown(value)
 
 
-def compare(database: str, op: Any, left: ClientExpr, right: ClientExpr) -> ClientExpr:
-    """Returns the node of one of `COMPARISONS`."""
+
+def compare(database: str, op: Any, left: ClientExpr, right: ClientExpr, *, rounds: bool = True) -> ClientExpr:
+    """Returns one of `COMPARISONS`. MariaDB `rounds` a quotient for it, except within BETWEEN."""
     test, is_strict = COMPARISONS[op], op not in _NULL_SAFE
 
     def choose(*types: SqlType) -> tuple[SqlType, Callable[..., Values]]:
@@ -192,8 +190,8 @@ def compare(database: str, op: Any, left: ClientExpr, right: ClientExpr) -> Clie
         ]
         return mapped(test, keyed, is_strict)
 
-    if "float" not in (left.type.kind, right.type.kind):
-        left, right = as_compared(database, left), as_compared(database, right)
+    if rounds and database == "mariadb" and "float" not in (left.type.kind, right.type.kind):
+        left, right = shown(left), shown(right)
     comparison = Operation(choose, left, right)
     comparison.type = BOOLEAN
     return comparison

@@ -177,8 +177,8 @@ def negation(value: ClientExpr) -> ClientExpr:
 def between(database: str, value: ClientExpr, low: ClientExpr, high: ClientExpr) -> ClientExpr:
     """Returns `value BETWEEN low AND high`."""
     above, below = (
-        compare(database, operators.ge, value, low),
-        compare(database, operators.le, value, high),
+        compare(database, operators.ge, value, low, rounds=False),
+        compare(database, operators.le, value, high, rounds=False),
     )
     return Junction(False, above, below)
 
@@ -189,7 +189,7 @@ class InList(ClientExpr):
     def __init__(
         self, database: str, value: ClientExpr, members: Callable[[Any], list[tuple[SqlType, Any]]]
     ) -> None:
-        super().__init__(BOOLEAN, shown(value))
+        super().__init__(BOOLEAN, value)
         self.database, self.members = database, members
 
     def compute(self, batch: Batch) -> Values:

@@ -67,12 +67,16 @@ def truncated_quotient(dividend: Decimal | int, divisor: Decimal | int, scale: i
     return EXACT.scaleb(EXACT.divide_int(EXACT.scaleb(dividend, scale), divisor), -scale)
 
 
+def rounded_quotient(dividend: Decimal | int, divisor: Decimal | int, scale: int) -> Decimal:
+    """Divides, and rounds to `scale` digits after the point."""
+    return rounded(truncated_quotient(dividend, divisor, scale + 1), scale)
+
+
 def postgresql_quotient(dividend: Decimal | int, divisor: Decimal | int) -> Decimal:
     """Divides to at least 16 significant digits, which PostgreSQL counts in groups of four."""
     (high, first), (low, second) = _leading_group(dividend), _leading_group(divisor)
     scale = max(16 - 4 * (high - low - (first <= second)), scale_of(dividend), scale_of(divisor))
-    scale = min(scale, 1000)
-    return rounded(truncated_quotient(dividend, divisor, scale + 1), scale)
+    return rounded_quotient(dividend, divisor, min(scale, 1000))
 
 
 def _leading_group(number: Decimal | int) -> tuple[int, int]:
@@ -90,6 +94,15 @@ def mysql_quotient(dividend: Decimal | int, divisor: Decimal | int, has_scale: b
     groups = max(-(-first // 9) - (-second // 9), -(-(first + second + DIVISION_DIGITS) // 9))
     quotient = truncated_quotient(dividend, divisor, 9 * groups)
     return quotient if has_scale else rounded(quotient, first + DIVISION_DIGITS)
+
+
+class Mean(Decimal):
+    """An average on MySQL, which divides afresh in floating point where it needs a float."""
+
+    as_float: float
+
+    def __float__(self) -> float:
+        return self.as_float
 
 
 def shown(number: ClientExpr) -> ClientExpr:

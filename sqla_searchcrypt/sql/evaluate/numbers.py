@@ -117,6 +117,9 @@ def _on_server(site: Site, sign: str, left: SqlType, right: SqlType) -> Chosen:
         function = (_ON_INTEGERS if type_.kind == "integer" else _ON_DECIMALS)[sign]
         if sign == "/":
             function = partial(decimals.mysql_quotient, has_scale=type_.scale is not None)
+        if sign == "/" and type_.scale is not None and _rounds_quotients(site):
+            function = partial(decimals.rounded_quotient, scale=type_.scale)
+            type_ = replace(type_, unrounded=False)
     elif kind == "integer":
         bits = max((t.bits for t in (left, right) if t.kind != "null"), default=32)
         type_, function = replace(INTEGER, bits=bits), _ON_INTEGERS[sign]
@@ -125,6 +128,10 @@ def _on_server(site: Site, sign: str, left: SqlType, right: SqlType) -> Chosen:
     if sign in "/%":
         function = partial(_dividing, function, site.is_write or not on_mysql)
     return _checked(site, type_, function)
+
+
+def _rounds_quotients(site: Site) -> bool:
+    return site.database == "mysql" and (site.dialect.server_version_info or ()) >= (9,)
 
 
 def _dividing(function: Callable[..., Any], fails: bool, a: Any, b: Any) -> Any:
@@ -239,6 +246,7 @@ def _whole(direction: Callable[[Any], int], site: Site, value: ClientExpr) -> Cl
             return _checked(site, FLOAT, lambda number: on_float(float(number)))
         digits = type_.digits + (type_.scale != 0)
         if on_mysql and (kind == "integer" or digits <= 18):
+            digits = INTEGER.digits if site.database == "mysql" else digits
             return _checked(
                 site, replace(INTEGER, digits=digits, unsigned=type_.unsigned), direction
             )
@@ -285,6 +293,9 @@ def _round(site: Site, value: ClientExpr, *places: ClientExpr) -> ClientExpr:
         if type_.kind == "float":
             return _checked(site, FLOAT, _round_float)
         limit = decimals.MAX_SCALE[site.database]
+        may_grow = site.database == "mariadb" and rest and (rest[0].constant or 0) < 0
+        if type_.kind != "decimal" and may_grow and type_.digits > 10:
+            type_ = replace(type_, kind="decimal")
         if type_.kind != "decimal":
             result = replace(INTEGER, digits=type_.digits + 1, unsigned=type_.unsigned)
             return _checked(site, result, lambda v, n=0: int(rounded(v, max(-70, min(n, 0)))))

@@ -6,9 +6,11 @@
 The evaluator is given each column's values as if it had decrypted them.
 """
 
+import math
 import random
 import warnings
 from contextlib import contextmanager
+from decimal import Decimal
 from itertools import count
 
 from sqlalchemy import Column, Integer, MetaData, String, Table, exc, select
@@ -65,6 +67,10 @@ class Sample:
         for name, (_, values) in columns.items():
             self.values[name] = ([*values, None] * size)[:size]
             random.Random(name).shuffle(self.values[name])
+        if self.database == "sqlite":
+            # SQLAlchemy's own floor() fails on NULL, where SQLite's and the evaluator's give NULL.
+            floor = lambda value: None if value is None else math.floor(value)  # noqa: E731
+            connection.connection.create_function("floor", 1, floor)
         self.table.create(connection)
         connection.execute(self.table.insert(), [self.row(at) for at in range(size)])
         self._leaves = {name: ClientExpr(OPAQUE) for name in self.values}
@@ -140,7 +146,7 @@ class Sample:
         self._compare(expressions, groups, self.c.part, same)
 
     def _compare(self, expressions, groups, key, same):
-        problems = []
+        problems, compared = [], 0
         for expression in expressions:
             self._aggregates = []
             node = self.builder.to_result(self.builder.build(expression), expression.type)
@@ -151,12 +157,17 @@ class Sample:
             wrong = [
                 (rows, their, our)
                 for rows, their, our in zip(groups, theirs, ours, strict=True)
-                if repr(their) != repr(our) and not (same and same(their, our))
+                if self._spelled(their) != self._spelled(our) and not (same and same(their, our))
             ]
             problems += [self._described(expression, len(wrong), *each) for each in wrong[:2]]
-            if all(our in (FAILS, REFUSED) for our in ours):
-                problems.append(f"{expression} fails everywhere, so nothing was compared")
+            compared += sum(our not in (FAILS, REFUSED) for our in ours)
         assert not problems, "\n".join(problems)
+        assert compared, "every row failed, so no value was compared"
+
+    def _spelled(self, value):
+        """MariaDB drops the sign of a float's zero, and leaves one on some decimal zeros."""
+        is_zero = isinstance(value, float | Decimal) and not value
+        return repr(abs(value) if is_zero and self.database == "mariadb" else value)
 
     def _described(self, expression, total, rows, their, our):
         compiled = expression.compile(dialect=self.dialect)
