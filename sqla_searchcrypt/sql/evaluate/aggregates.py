@@ -21,7 +21,14 @@ from sqla_searchcrypt.sql.evaluate.functions import ANY, MYSQL, Site, define
 from sqla_searchcrypt.sql.evaluate.numbers import NUMBER, widest
 from sqla_searchcrypt.sql.evaluate.sql_types import DECIMAL, FLOAT, INTEGER, SqlType, derived
 
-NAMES = frozenset({"count", "sum", "avg", "min", "max"})
+_NAMES = """
+    count sum avg min max bool_and bool_or every
+    variance var_pop var_samp std stddev stddev_pop stddev_samp percentile_cont percentile_disc mode
+    array_agg string_agg group_concat aggregate_strings
+    json_agg jsonb_agg json_group_array json_arrayagg
+"""
+NAMES = frozenset(_NAMES.split())
+"""The aggregates that this module, `statistics` and `lists` define for some database."""
 
 
 class Aggregate(ClientExpr):
@@ -140,6 +147,8 @@ def _extreme(pick: Callable[..., Any], site: Site, value: ClientExpr) -> Aggrega
     return Fold(type_, step, lambda state: state, value)
 
 
+define_aggregate("bool_and every", "boolean", on=["postgresql"])(partial(_extreme, min))
+define_aggregate("bool_or", "boolean", on=["postgresql"])(partial(_extreme, max))
 define_aggregate("min", ANY, any_number=True)(partial(_extreme, min))
 define_aggregate("max", ANY, any_number=True)(partial(_extreme, max))
 

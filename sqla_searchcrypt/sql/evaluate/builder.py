@@ -99,7 +99,9 @@ class Builder:
         element = _unwrapped(element)
         match element:
             case BindParameter(expanding=False):
-                return Parameter(self.dialect, element).constant(self._parameter(element))
+                if element.required and private.has_no_type(element):
+                    raise Unsupported("a parameter without a type")
+                return Parameter(self.dialect, element.type).constant(self._parameter(element))
             case elements.Null():
                 return Literal(NULL, None)
             case elements.True_() | elements.False_():
@@ -207,7 +209,9 @@ class Builder:
 
     def _in(self, value: ClientExpr, right: Any, element: Any) -> ClientExpr:
         if isinstance(right, BindParameter):
-            member, get = Parameter(self.dialect, right), self._parameter(right)
+            # SQLAlchemy types an empty list of intervals as the DateTime that stores them.
+            type_ = types.Interval() if value.type.kind == "interval" else right.type
+            member, get = Parameter(self.dialect, type_), self._parameter(right)
             self.comparable(value, member.constant(get))
             return conditionals.InList(
                 self.database, value, lambda parameters: list(map(member.typed, get(parameters)))

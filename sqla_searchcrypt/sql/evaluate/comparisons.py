@@ -52,8 +52,8 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6})?)?|[0-9a-f-]{36}"
 def order_of(database: str, type_: SqlType) -> Convert:
     """Returns the function from a value to a key that hashes and sorts as ORDER BY has it."""
     plain: Any = type_.declared
-    if type_.kind in ("json", "jsonb"):
-        raise Unsupported("comparing JSON")
+    if type_.kind in ("json", "jsonb", "list"):
+        raise Unsupported(f"comparing {type_.kind}")
     if database == "sqlite" and type_.kind in STORED_BY_SQLITE:
         return _by_storage_class
     if type_.kind == "enum":
@@ -171,10 +171,9 @@ def _as_text(value: Any) -> tuple[int, Any]:
     return _by_storage_class(str(int(value)) if isinstance(value, int) else value)
 
 
-
-
-
-def compare(database: str, op: Any, left: ClientExpr, right: ClientExpr, *, rounds: bool = True) -> ClientExpr:
+def compare(
+    database: str, op: Any, left: ClientExpr, right: ClientExpr, *, rounds: bool = True
+) -> ClientExpr:
     """Returns one of `COMPARISONS`. MariaDB `rounds` a quotient for it, except within BETWEEN."""
     test, is_strict = COMPARISONS[op], op not in _NULL_SAFE
 
@@ -190,7 +189,8 @@ def compare(database: str, op: Any, left: ClientExpr, right: ClientExpr, *, roun
         ]
         return mapped(test, keyed, is_strict)
 
-    if rounds and database == "mariadb" and "float" not in (left.type.kind, right.type.kind):
+    has_float = any(t.kind == "float" and not t.unrounded for t in (left.type, right.type))
+    if rounds and database == "mariadb" and not has_float:
         left, right = shown(left), shown(right)
     comparison = Operation(choose, left, right)
     comparison.type = BOOLEAN

@@ -11,7 +11,7 @@ from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.evaluate import comparisons
 from sqla_searchcrypt.sql.evaluate.comparisons import compare, keys, order_of, truth
-from sqla_searchcrypt.sql.evaluate.decimals import as_decimal, as_float, rounded, shown
+from sqla_searchcrypt.sql.evaluate.decimals import as_decimal, as_float, rounded
 from sqla_searchcrypt.sql.evaluate.errors import without_values
 from sqla_searchcrypt.sql.evaluate.expressions import (
     Batch,
@@ -24,7 +24,7 @@ from sqla_searchcrypt.sql.evaluate.expressions import (
 )
 from sqla_searchcrypt.sql.evaluate.functions import ANY, MYSQL, Site, define
 from sqla_searchcrypt.sql.evaluate.numbers import widest
-from sqla_searchcrypt.sql.evaluate.sql_types import BOOLEAN, FLOAT, NULL, NUMBERS, SqlType, derived
+from sqla_searchcrypt.sql.evaluate.sql_types import BOOLEAN, NULL, NUMBERS, SqlType, derived
 from sqla_searchcrypt.sql.evaluate.values import Convert, unchanged
 
 
@@ -124,8 +124,7 @@ def _common_number(database: str, types: Sequence[SqlType]) -> SqlType:
         return SqlType(
             kind, exact=kind == "decimal" and all(t.exact or t.kind != kind for t in types)
         )
-    if kind == "float":
-        return FLOAT
+
     signs = {type_.unsigned for type_ in types}
     if len(signs) > 1 and any(type_.unsigned and type_.bits == 64 for type_ in types):
         kind = "decimal"
@@ -136,7 +135,7 @@ def _common_number(database: str, types: Sequence[SqlType]) -> SqlType:
         unsigned=signs == {True},
         digits=max(type_.digits for type_ in types),
         scale=max(scales) if database in MYSQL and len(scales) == len(types) else None,
-        unrounded=any(type_.unrounded for type_ in types),
+        unrounded=any(type_.unrounded for type_ in types) and len(scales) == len(types),
     )
 
 

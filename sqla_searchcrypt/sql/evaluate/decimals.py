@@ -113,7 +113,8 @@ def shown(number: ClientExpr) -> ClientExpr:
         if not type_.unrounded or scale is None:
             return replace(type_, unrounded=False), lambda values: values
         result = replace(type_, unrounded=False)
-        return result, lambda values: mapped(lambda value: rounded(value, scale), [values])
+        function: Any = round if type_.kind == "float" else rounded
+        return result, lambda values: mapped(lambda value: function(value, scale), [values])
 
     return Operation(choose, number) if number.type.unrounded else number
 

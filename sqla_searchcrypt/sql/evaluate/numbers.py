@@ -112,6 +112,10 @@ def _on_server(site: Site, sign: str, left: SqlType, right: SqlType) -> Chosen:
     function: Callable[..., Any]
     if kind == "float":
         type_, function = FLOAT, partial(_on_floats, sign, not on_mysql)
+        if left.scale is not None and right.scale is not None:
+            # MariaDB shows a deviation, and what is made from it, with a fixed number of digits.
+            scale = max(left.scale, right.scale) + decimals.DIVISION_DIGITS * (sign == "/")
+            type_ = replace(FLOAT, scale=scale, unrounded=True)
     elif on_mysql:
         type_ = _mysql_type(site, sign, kind, left, right)
         function = (_ON_INTEGERS if type_.kind == "integer" else _ON_DECIMALS)[sign]

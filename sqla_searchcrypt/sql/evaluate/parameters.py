@@ -8,7 +8,7 @@ from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import BindParameter, types
+from sqlalchemy import types
 from sqlalchemy.engine import Dialect
 
 from sqla_searchcrypt.errors import InvalidValue
@@ -42,11 +42,11 @@ _CLASSES: dict[str, Any] = {
 class Parameter:
     """How the values of one bind reach the database."""
 
-    def __init__(self, dialect: Dialect, bind: BindParameter[Any]) -> None:
+    def __init__(self, dialect: Dialect, type_: types.TypeEngine[Any]) -> None:
         self._dialect = dialect
-        self._decorators = decorators_with("process_bind_param", dialect, bind.type)
-        found = sql_type(dialect, bind.type)
-        if found.kind == "opaque" or (found.kind == "null" and bind.required):
+        self._decorators = decorators_with("process_bind_param", dialect, type_)
+        found = sql_type(dialect, type_)
+        if found.kind == "opaque":
             raise Unsupported("a parameter of unknown type")
         plain: Any = found.declared
         is_text = found.kind == "text" and not isinstance(plain, types.Uuid)

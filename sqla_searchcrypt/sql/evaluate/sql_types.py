@@ -19,6 +19,7 @@ NULL is always None. Any other value is represented according to its type's kind
     interval     timedelta, on every database, though only PostgreSQL has arithmetic for it
     json, jsonb  the parsed document, with JSON.NULL for a document that is `null`
     inet, array  as the column's codec decodes them
+    list         what an aggregate lists, as a driver gives it; it can only be returned
     opaque       anything
 
 SQLite types values and not expressions. There, a value of the first seven kinds, or of date, time
@@ -51,7 +52,7 @@ class SqlType:
     scale: int | None = None
     """How many digits a decimal has after the point, where all of its values agree."""
     unrounded: bool = False
-    """True where MySQL computes with more digits than `scale`, as it does after a division."""
+    """True where MySQL computes with more digits than `scale`, as it does with an average."""
     exact: bool = False
     """True on SQLite where each float stands for the decimal that its `repr` spells."""
     affinity: str | None = None
@@ -60,6 +61,8 @@ class SqlType:
     """True for a parameter or a constant."""
     constant: int | None = None
     """The value of an integer parameter, since the type of `round(x, 2)` follows from it."""
+    item: SqlType | None = None
+    """The type of the values in a list."""
     declared: TypeEngine[Any] | None = field(default=None, compare=False)
     """SQLAlchemy's type under any decorators, for a column, a parameter or the target of a cast."""
     late: Callable[[Any], SqlType] | None = field(default=None, compare=False)

@@ -25,7 +25,7 @@ from sqla_searchcrypt.sql.evaluate.decimals import (
     shown,
 )
 from sqla_searchcrypt.sql.evaluate.declared import layers_on, sql_type
-from sqla_searchcrypt.sql.evaluate.expressions import Call, ClientExpr, Unsupported
+from sqla_searchcrypt.sql.evaluate.expressions import Batch, Call, ClientExpr, Unsupported, Values
 from sqla_searchcrypt.sql.evaluate.sql_types import NUMBERS, OPAQUE, SqlType
 
 Convert = Callable[[Any], Any]
@@ -88,7 +88,7 @@ def _parsed(text: str) -> Any:
 
 
 class _Retyped(ClientExpr):
-    def compute(self, batch: Any) -> Any:
+    def compute(self, batch: Batch) -> Values:
         return batch[self.children[0]]
 
 
@@ -133,6 +133,8 @@ def _since_epoch(value: Any) -> Any:
 
 def to_result(dialect: Dialect, expression: ClientExpr, type_: TypeEngine[Any]) -> ClientExpr:
     """Converts values as the driver and then SQLAlchemy would, for an output of type `type_`."""
+    if expression.type.item and isinstance(type_, types.ARRAY):
+        return _list_result(dialect, expression, expression.type.item, type_.item_type)
     decorators = decorators_with("process_result_value", dialect, type_)
     wanted = sql_type(dialect, type_)
     result = _converted(OPAQUE, _processor(dialect, expression.type, wanted), shown(expression))
@@ -142,13 +144,25 @@ def to_result(dialect: Dialect, expression: ClientExpr, type_: TypeEngine[Any]) 
     return result
 
 
+def _list_result(
+    dialect: Dialect, lists: ClientExpr, item: SqlType, item_type: TypeEngine[Any]
+) -> ClientExpr:
+    items = ClientExpr(item)
+    result = to_result(dialect, items, item_type)
+    return Call(
+        OPAQUE, lambda values: list(Batch(len(values), {items: values}, None)[result]), lists
+    )
+
+
 def _load(hook: Callable[..., Any], dialect: Dialect, value: Any) -> Any:
     return guarded(hook, value, dialect)
 
 
 def _processor(dialect: Dialect, actual: SqlType, wanted: SqlType) -> Convert:
     plain: Any = wanted.declared
-    if actual.kind in ("null", "opaque"):
+    if actual.kind in ("null", "opaque") or (
+        actual.kind == "list" and dialect.name == "postgresql"
+    ):
         return unchanged
     if actual.kind in ("json", "jsonb"):
         if wanted.kind not in ("json", "jsonb") and dialect.name != "postgresql":

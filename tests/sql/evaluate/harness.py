@@ -9,7 +9,7 @@ The evaluator is given each column's values as if it had decrypted them.
 import math
 import random
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from itertools import count
 
@@ -110,7 +110,7 @@ class Sample:
         function = element.element if within else element
         if not isinstance(function, functions.Function) or function.name.lower() not in NAMES:
             return None
-        operands = [*within, *(c for c in function.clauses if str(c) != "*")]
+        operands = [*within, *(c for c in function.clauses if getattr(c, "name", None) != "*")]
         if function.name in ("min", "max") and len(operands) > 1:
             return None
         distinct = (
@@ -150,7 +150,7 @@ class Sample:
         for expression in expressions:
             self._aggregates = []
             node = self.builder.to_result(self.builder.build(expression), expression.type)
-            ours = [self._ours(node, rows) for rows in groups]
+            ours = self._all_rows(node) or [self._ours(node, rows) for rows in groups]
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Datatype .* does not support CAST")
                 theirs = self._theirs(expression, key, ours)
@@ -167,6 +167,8 @@ class Sample:
     def _spelled(self, value):
         """MariaDB drops the sign of a float's zero, and leaves one on some decimal zeros."""
         is_zero = isinstance(value, float | Decimal) and not value
+        if isinstance(value, Decimal) and self.dialect.driver == "asyncpg":
+            value = Decimal(format(value, "f"))  # It spells 30000 as 3E+4.
         return repr(abs(value) if is_zero and self.database == "mariadb" else value)
 
     def _described(self, expression, total, rows, their, our):
@@ -175,6 +177,11 @@ class Sample:
         used = [name for name in self.values if f"{self.table.name}.{name}" in str(compiled)]
         given = {name: [self.values[name][at] for at in rows] for name in used}
         return f"{sql} {[*compiled.params.values()]} on {given}: {their!r}, not {our!r} ({total})"
+
+    def _all_rows(self, node):
+        with suppress(InvalidValue):
+            return None if self._aggregates else self.batch()[node]
+        return None
 
     def _ours(self, node, rows):
         batch = self.batch(rows)
@@ -202,12 +209,18 @@ class Sample:
 
     def _theirs(self, expression, key, ours):
         """Asks for all rows that should not fail at once, and for the others one by one."""
+        # A cached statement would keep the result processors of another parameter's type.
+        self.connection.execution_options(compiled_cache={})
         statement = select(expression).select_from(self.table)
         found = {}
         if not self._aggregates:
             fine = [at for at, our in enumerate(ours) if our not in (FAILS, REFUSED)]
-            rows = self._fetched(statement.add_columns(key).where(key.in_(fine)))
+            keyed = statement.add_columns(key)
+            rows = self._fetched(keyed if len(fine) == len(ours) else keyed.where(key.in_(fine)))
             found = {at: value for value, at in rows or ()}
+        failing = [at for at, our in enumerate(ours) if our is FAILS]
+        # Each failure takes a statement of its own, so only a few of them are tried.
+        found |= dict.fromkeys(random.Random(0).sample(failing, max(len(failing) - 4, 0)), FAILS)
         for at in set(range(len(ours))) - set(found):
             rows = self._fetched(statement.where(key == at))
             found[at] = FAILS if rows is None else rows[0][0]

@@ -51,16 +51,28 @@ TYPES = {
     "uuid": (sa.Uuid, UUIDS),
     "uuid_text": (sa.Uuid(as_uuid=False), [str(each) for each in UUIDS[:5]]),
     "date": (sa.Date, [date(2024, 2, 29), date(1000, 1, 1), date(9999, 12, 31)]),
-    "timestamp": (sa.DateTime, [datetime(2024, 2, 29), datetime(2024, 2, 29, 0, 0, 1), datetime(1969, 1, 1)]),
+    "timestamp": (
+        sa.DateTime,
+        [datetime(2024, 2, 29), datetime(2024, 2, 29, 0, 0, 1), datetime(1969, 1, 1)],
+    ),
     "time": (sa.Time, [time(0), time(9, 30), time(23, 59, 59)]),
     "interval": (sa.Interval, [timedelta(0), timedelta(days=-1, seconds=5), timedelta(hours=30)]),
     "cents": (Cents, [Decimal(10), Decimal("0.25"), Decimal(-3)]),
 }
 ON_POSTGRESQL = {
     "nan": (sa.Double, [float("nan"), float("inf"), -float("inf"), 1.0]),
-    "aware": (sa.DateTime(timezone=True), [datetime(2024, 1, 1, h, tzinfo=z) for h in (0, 5) for z in (UTC, EAST)]),
-    "aware_time": (sa.Time(timezone=True), [time(h, tzinfo=z) for h in (1, 6) for z in (UTC, EAST)]),
-    "inet": (postgresql.INET, [ip_address("10.0.0.9"), ip_interface("10.0.0.10/8"), ip_address("::1")]),
+    "aware": (
+        sa.DateTime(timezone=True),
+        [datetime(2024, 1, 1, h, tzinfo=z) for h in (0, 5) for z in (UTC, EAST)],
+    ),
+    "aware_time": (
+        sa.Time(timezone=True),
+        [time(h, tzinfo=z) for h in (1, 6) for z in (UTC, EAST)],
+    ),
+    "inet": (
+        postgresql.INET,
+        [ip_address("10.0.0.9"), ip_interface("10.0.0.10/8"), ip_address("::1")],
+    ),
     "array": (sa.ARRAY(sa.Integer), [[1, 2], [], [1], [1, None], [0, 9, 9]]),
 }
 
@@ -78,11 +90,21 @@ def rows(server):
 
 def pairs(rows):
     for name, (type_, values) in rows.kinds.items():
-        yield name, rows.c[f"{name}_a"], rows.c[f"{name}_b"], [literal(v, type_) for v in values[:2]]
+        yield (
+            name,
+            rows.c[f"{name}_a"],
+            rows.c[f"{name}_b"],
+            [literal(v, type_) for v in values[:2]],
+        )
 
 
 def same_moment(theirs, ours):
-    """An encrypted column keeps its offset, where PostgreSQL answers in the session's zone."""
+    """An encrypted column keeps its offset, where PostgreSQL answers in the session's zone.
+
+    A date or a time also stays one where MySQL gives its text.
+    """
+    if isinstance(ours, date | time) and theirs == str(ours):
+        return True
     return isinstance(theirs, datetime) and theirs.tzinfo and theirs == ours
 
 
@@ -97,14 +119,20 @@ def test_lists(rows):
     for name, a, b, _ in pairs(rows):
         some = rows.kinds[name][1][:2]
         if name != "array":
-            rows.check(a.in_(some), a.not_in(some), a.in_([some[0], None]), a.not_in([some[0], None]))
+            rows.check(
+                a.in_(some), a.not_in(some), a.in_([some[0], None]), a.not_in([some[0], None])
+            )
             rows.check(a.in_([]), a.not_in([]), a.in_([b, some[0]]))
 
 
 def test_choices(rows):
     on_sqlite = rows.database == "sqlite"
     least, greatest = (func.min, func.max) if on_sqlite else (func.least, func.greatest)
-    for _, a, b, values in pairs(rows):
+    for name, a, b, values in pairs(rows):
+        if name in ("time", "interval") and rows.database in ("mariadb", "mysql"):
+            # These come back as text, which SQLAlchemy fails to read from a plain column.
+            rows.check(func.coalesce(a, b), case((a < b, a), else_=b), greatest(a, b, type_=a.type))
+            continue
         rows.check(
             func.coalesce(a, b),
             func.coalesce(a, values[0]),
@@ -126,19 +154,25 @@ def test_numbers_of_different_kinds(rows):
 
 def test_dates_beside_timestamps_and_text(rows):
     day, moment = rows.c.date_a, rows.c.timestamp_a
-    rows.check(day == moment, day < moment, moment >= date(2024, 2, 29), day < datetime(2024, 2, 29, 1))
+    rows.check(
+        day == moment, day < moment, moment >= date(2024, 2, 29), day < datetime(2024, 2, 29, 1)
+    )
     rows.check(day >= sa.literal_column("'2024-02-29'"), rows.c.enum_a == "mid")
 
 
 def test_logic(rows):
     a, b = rows.c.boolean_a, rows.c.boolean_b
-    rows.check(and_(a, b), or_(a, b), ~a, not_(and_(a, ~b)), a.is_(True), a.is_not(False), a == sa.true())
+    rows.check(
+        and_(a, b), or_(a, b), ~a, not_(and_(a, ~b)), a.is_(True), a.is_not(False), a == sa.true()
+    )
     rows.check(sa.cast(a, sa.Integer), or_(a, b, rows.c.integer_a > 0))
 
 
 def test_a_branch_is_computed_only_where_it_is_reached(rows):
     n = rows.c.integer_a
-    rows.check(case((n != 0, 10 // n), else_=0), func.coalesce(n, 1 // (n - n)), and_(n != 0, 10 // n > 0))
+    rows.check(
+        case((n != 0, 10 // n), else_=0), func.coalesce(n, 1 // (n - n)), and_(n != 0, 10 // n > 0)
+    )
 
 
 def test_each_database_has_its_own_conditionals(rows):
@@ -163,7 +197,9 @@ def test_sort_keys(rows):
             ranks = select(rows.c.id, func.dense_rank().over(order_by=expression))
             theirs = dict(rows.connection.execute(ranks.where(expression.is_not(None))).all())
             ours = sorted({key for key in keys if key is not None})
-            assert theirs == {at: ours.index(k) + 1 for at, k in enumerate(keys) if k is not None}, name
+            assert theirs == {
+                at: ours.index(k) + 1 for at, k in enumerate(keys) if k is not None
+            }, name
 
 
 def test_extremes_and_counts(rows):

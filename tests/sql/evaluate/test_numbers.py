@@ -7,14 +7,33 @@ from decimal import Decimal
 from itertools import product
 
 import pytest
-from sqlalchemy import BigInteger, Double, Float, Integer, Numeric, SmallInteger, case, cast, func, literal_column, type_coerce
+from sqlalchemy import (
+    BigInteger,
+    Double,
+    Float,
+    Integer,
+    Numeric,
+    SmallInteger,
+    case,
+    cast,
+    func,
+    literal_column,
+    type_coerce,
+)
 from sqlalchemy.util import greenlet_spawn
 
 from tests.sql.evaluate.harness import FAILS, sample
 from tests.support import databases
 
 DRAW = random.Random(18)
-OPERATORS = [operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod]
+OPERATORS = [
+    operator.add,
+    operator.sub,
+    operator.mul,
+    operator.truediv,
+    operator.floordiv,
+    operator.mod,
+]
 
 
 def decimals(digits, scale, *awkward):
@@ -28,7 +47,10 @@ COLUMNS = {
     "big": (BigInteger, [0, -1, 5, 9999, 2**32, 2**53 + 1, 2**63 - 1, -(2**63)]),
     "money": decimals(12, 2, 50, -50, 150, 250, -250, 100, 300, 1, 267, 999_999_999_999),
     "rate": decimals(9, 6, 5000, -5000, 2_675_000, 1_005_000, 333_333, 1),
-    "ratio": (Double, [0.0, 0.1, 0.5, -0.5, 1.5, 2.5, -2.5, 2.675, 3.0, 1e-7, 1e15 + 0.5, 1e300, -1e-300]),
+    "ratio": (
+        Double,
+        [0.0, 0.1, 0.5, -0.5, 1.5, 2.5, -2.5, 2.675, 3.0, 1e-7, 1e15 + 0.5, 1e300, -1e-300],
+    ),
 }
 PARAMETERS = [0, 3, -2, 70_000, 2**40, 1.1, 2.0, Decimal("1.075"), Decimal(3), Decimal("-0.50")]
 
@@ -45,7 +67,9 @@ def numbers(rows):
 
 def is_possible(rows, op, *operands):
     """PostgreSQL has no remainder of floats."""
-    is_float = any(isinstance(o, float) or isinstance(getattr(o, "type", 0), Float) for o in operands)
+    is_float = any(
+        isinstance(o, float) or isinstance(getattr(o, "type", 0), Float) for o in operands
+    )
     return not (rows.database == "postgresql" and op is operator.mod and is_float)
 
 
@@ -55,7 +79,9 @@ def test_arithmetic_on_columns(rows, op):
     expressions = [op(a, b) for a, b in pairs if is_possible(rows, op, a, b)]
     # MariaDB misses the overflow of 0 - (-2**63), and gives the wrong sign.
     wraps = rows.database == "mariadb" and op is operator.sub
-    rows.check(*expressions, same=lambda theirs, ours: wraps and (theirs, ours) == (-(2**63), FAILS))
+    rows.check(
+        *expressions, same=lambda theirs, ours: wraps and (theirs, ours) == (-(2**63), FAILS)
+    )
 
 
 def check_parameters(rows):
@@ -68,7 +94,9 @@ def check_parameters(rows):
         rows.check(*(func.coalesce(column, value) for value in PARAMETERS))
         rows.check(*(column >= value for value in PARAMETERS), column.in_([3, 7]))
         rows.check(case((c.small > 0, column * Decimal("0.9")), else_=column) / 7)
-    rows.check_groups(func.sum(c.money * Decimal("1.075")), func.avg(c.money * 1.5), func.sum(c.small + 1))
+    rows.check_groups(
+        func.sum(c.money * Decimal("1.075")), func.avg(c.money * 1.5), func.sum(c.small + 1)
+    )
 
 
 def test_arithmetic_with_parameters(rows):
@@ -114,7 +142,6 @@ def test_quotients_compare_as_they_do_in_the_database(rows):
         third < Decimal("0.66669"),
         third * 3 == rows.c.small,
         third > 0.33331,
-        
         third.between(Decimal("0.33331"), Decimal("0.66669")),
         func.coalesce(third, 0) * 3,
         func.nullif(third, Decimal("0.3333")),
@@ -135,10 +162,14 @@ def test_whole_numbers(rows, name):
 def test_rounding(rows, places):
     values = [*numbers(rows), rows.c.money / 7]
     rounded = [func.round(value, places) for value in values]
-    rows.check(*(e for e, v in zip(rounded, values, strict=True) if is_possible(rows, operator.mod, v)))
+    rows.check(
+        *(e for e, v in zip(rounded, values, strict=True) if is_possible(rows, operator.mod, v))
+    )
 
 
-@pytest.mark.parametrize("type_", [Integer, SmallInteger, BigInteger, Numeric, Numeric(6, 1), Numeric(20, 8), Double])
+@pytest.mark.parametrize(
+    "type_", [Integer, SmallInteger, BigInteger, Numeric, Numeric(6, 1), Numeric(20, 8), Double]
+)
 def test_casts(rows, type_):
     values = [*numbers(rows), rows.c.small / 3]
     rows.check(*(cast(value, type_) for value in values), cast(rows.c.money, type_) / 7)
@@ -151,4 +182,8 @@ def test_constants_in_the_sql(rows):
 
 def test_coerced_types_change_only_how_a_result_is_read(rows):
     c = rows.c
-    rows.check(type_coerce(c.money, Float), type_coerce(c.whole, Numeric(12, 1)) * 2, type_coerce(c.ratio, Numeric(9, 2)))
+    rows.check(
+        type_coerce(c.money, Float),
+        type_coerce(c.whole, Numeric(12, 1)) * 2,
+        type_coerce(c.ratio, Numeric(9, 2)),
+    )
