@@ -20,7 +20,9 @@ from sqla_searchcrypt.sql.evaluate import (  # noqa: F401
     catalog,
     comparisons,
     conditionals,
+    lists,
     plain,
+    statistics,
     values,
 )
 from sqla_searchcrypt.sql.evaluate.aggregates import Aggregate

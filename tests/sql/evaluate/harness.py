@@ -179,7 +179,7 @@ class Sample:
         return f"{sql} {[*compiled.params.values()]} on {given}: {their!r}, not {our!r} ({total})"
 
     def _all_rows(self, node):
-        with suppress(InvalidValue):
+        with suppress(InvalidValue, UnsupportedQuery):
             return None if self._aggregates else self.batch()[node]
         return None
 

@@ -146,7 +146,7 @@ def test_joined_text(rows):
     if rows.database == "postgresql":
         rows.check_groups(func.string_agg(c.word, c.word))
     else:
-        rows.check_groups(*(func.group_concat(v) for v in (c.word, c.level)))
+        rows.check_groups(*(func.group_concat(v) for v in (c.word, c.level, c.small, c.money)))
     if rows.database == "sqlite":
         rows.check_groups(func.group_concat(c.word, c.word))
 
