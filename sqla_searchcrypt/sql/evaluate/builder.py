@@ -23,6 +23,7 @@ from sqla_searchcrypt.sql.evaluate import (  # noqa: F401
     lists,
     plain,
     statistics,
+    time_zones,
     values,
 )
 from sqla_searchcrypt.sql.evaluate.aggregates import Aggregate
@@ -203,7 +204,9 @@ class Builder:
         return self.compare(operators.is_not_distinct_from, value, self.build(right))
 
     def _between(self, value: ClientExpr, right: Any, element: Any) -> ClientExpr:
-        low, high = map(self.build, right.clauses)
+        value, low, high = time_zones.aligned(
+            self._site(None), value, *map(self.build, right.clauses)
+        )
         found = conditionals.between(self.database, value, low, high)
         if element.modifiers.get("symmetric"):
             return Junction(True, found, conditionals.between(self.database, value, high, low))
@@ -278,6 +281,8 @@ class Builder:
     def _typed_function(self, typist: Builder, name: str, operands: list[Any]) -> ClientExpr | None:
         if name in _COUNTING:
             return ClientExpr(INTEGER)
+        if name == "current_setting":
+            return ClientExpr(TEXT)
         if name in ("current_date", "now", "current_timestamp", "localtimestamp"):
             is_aware = self.database == "postgresql" and name != "localtimestamp"
             kind = "date" if name == "current_date" else "timestamptz" if is_aware else "timestamp"
@@ -319,7 +324,8 @@ class Builder:
 
     def compare(self, op: Any, left: ClientExpr, right: ClientExpr) -> ClientExpr:
         """Returns a comparison, given one of SQLAlchemy's operators."""
-        return comparisons.compare(self.database, op, left, right)
+        sides = time_zones.aligned(self._site(None), left, right)
+        return comparisons.compare(self.database, op, *sides)
 
     def comparable(self, left: ClientExpr, right: ClientExpr) -> tuple[Convert, Convert]:
         """Returns functions from each side's values to keys that are equal where the values are."""

@@ -78,11 +78,12 @@ def from_held(dialect: Dialect, values: ClientExpr, plain_type: TypeEngine[Any])
         raise Unsupported(f"the type {type(type_.declared).__name__}")
     convert = from_python(dialect, type_)
     if type_.kind in ("json", "jsonb") and codec_for(plain_type).kind == "text":
-        convert = _parsed
+        convert = parsed_document
     return _converted(type_, convert, values)
 
 
-def _parsed(text: str) -> Any:
+def parsed_document(text: str) -> Any:
+    """Returns JSON text as the json and jsonb kinds represent it."""
     document = json.loads(text)
     return types.JSON.NULL if document is None else document
 

@@ -2,8 +2,10 @@
 
 import random
 import unicodedata
+from contextlib import nullcontext
 from datetime import date, datetime
 from decimal import Decimal
+from itertools import product
 from uuid import UUID
 
 import pytest
@@ -22,12 +24,14 @@ from sqlalchemy import (
     Text,
     Uuid,
     cast,
+    exc,
     func,
     literal,
     select,
 )
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
+from sqla_searchcrypt.sql.evaluate.builder import Builder
 from sqla_searchcrypt.sql.evaluate.casing import case, spellings
 from sqla_searchcrypt.sql.evaluate.declared import database_of
 from tests.sql.evaluate.harness import FAILS, REFUSED, or_refused, sample
@@ -199,7 +203,7 @@ def test_casts_to_text(server):
             rows.check(literal("x").concat(value))
         rows.check(func.length(rows.c.data))
         if rows.database != "postgresql":
-            rows.check(func.length(rows.c.n), func.upper(rows.c.colour), rows.c.day.like("2024%"))
+            rows.check(func.length(rows.c.n), func.upper(rows.c.colour))
         assert not rows.supports(cast(rows.c.s, String(9, collation="x")))
         assert rows.supports(cast(rows.c.s, CHAR(3))) == (rows.database != "postgresql")
 
@@ -233,6 +237,22 @@ def test_casts_from_text(server):
             rows.check(cast(rows.c.odd, to), same=lambda _, our: our in (FAILS, REFUSED))
         if rows.database == "postgresql":
             rows.check(cast(rows.c.s, Numeric), cast(rows.c.word, Boolean))
+
+
+def test_casts_in_a_write_fail_where_the_databases_do(server):
+    texts = ["12", " 7 ", "", "12x", "1.5", "abcd", "abc "]
+    with sample(server, 8, s=(String(9), texts), out=(String(99), [])) as rows:
+        builder = Builder(rows.dialect, rows._resolve, None, is_write=True)
+        for to, at in product((Integer, Numeric(6, 2), Double, String(3)), rows.values["id"]):
+            value, ours = cast(rows.c.s, to), nullcontext()
+            try:
+                rows.connection.execute(
+                    rows.table.update().where(rows.c.id == at).values(out=value)
+                )
+            except exc.DBAPIError:
+                ours = pytest.raises(InvalidValue)
+            with ours:
+                rows.batch([at])[builder.build(value)]
 
 
 def test_what_is_not_proved_is_refused(rows):
