@@ -193,4 +193,10 @@ def _index_on_sqlite(site: Site) -> ClientExpr:
     # SQLAlchemy adds a cast from version 2.1 on.
     if "CAST" in str(column("x", JSON)[0].as_integer().compile(dialect=dialect)):
         return call(site, f"cast to {target.kind}", [found], target)
-    return found
+    return Call(found.type, _no_text, found) if target.kind in ("boolean", "decimal") else found
+
+
+def _no_text(value: Any) -> Any:
+    if isinstance(value, str):
+        raise unproved("a JSON text, object or array as a boolean or a decimal")
+    return value

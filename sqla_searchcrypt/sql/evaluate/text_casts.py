@@ -105,7 +105,7 @@ def _cast_to_text(site: Site, value: ClientExpr, target: SqlType) -> ClientExpr:
     type_ = replace(text.type, affinity=target.affinity, literal=False)
     if found["length"] is None or site.database == "sqlite":
         return retyped(type_, text)
-    length, fails = int(found["length"]), site.is_write and site.database in MYSQL
+    length, fails = int(found["length"]), site.is_write and site.database == "mysql"
 
     def cut(whole: str) -> str:
         if fails and len(whole) > length:
@@ -129,7 +129,10 @@ def _number(site: Site, kind: str, text: str) -> Any:
     found = (_INTEGER if kind == "integer" else _NUMBER).match(text)
     digits, on_mysql = found[0] if found else "", site.database in MYSQL
     # In a SELECT, MySQL reads as far as it can, and takes no digits to mean zero.
-    if (site.is_write or not on_mysql) and (not digits or text[len(digits) :].strip(_SPACE)):
+    needs_digits = (site.database, kind) != ("mysql", "float")
+    if (site.is_write or not on_mysql) and (
+        (needs_digits and not digits) or text[len(digits) :].strip(_SPACE)
+    ):
         raise EvaluationError("a text is not a number")
     if on_mysql and (len(digits) > 60 or not text.isprintable()):
         raise unproved("a cast of a long number, or of a text with a control character")
