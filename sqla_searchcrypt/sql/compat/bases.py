@@ -47,6 +47,15 @@ class ColumnBoundType(TypeDecorator[Any]):
     def _static_cache_key(self) -> Any:
         return type(self), id(self.column)
 
+    @property
+    def operand_type(self) -> TypeEngine[Any]:
+        """The type that SQLAlchemy goes by to type an operation, or to evaluate it in memory."""
+        return self.impl_instance
+
+    @property
+    def _type_affinity(self) -> Any:
+        return self.operand_type._type_affinity
+
     def wire_processor(self, dialect: Dialect) -> Any:
         """What turns a parameter into the driver's value. Only SQLAlchemy itself gets this."""
         return super().bind_processor(dialect)

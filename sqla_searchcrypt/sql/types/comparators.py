@@ -8,19 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence, Set, ValuesView
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-from sqlalchemy import Boolean, true, tuple_
+from sqlalchemy import Boolean, ScalarSelect, TypeCoerce, column, true, tuple_, type_coerce
 from sqlalchemy.exc import ArgumentError
-from sqlalchemy.sql import operators
+from sqlalchemy.orm import QueryableAttribute
+from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import BinaryExpression, BindParameter, ColumnElement, Null
-from sqlalchemy.types import TypeDecorator
+from sqlalchemy.types import Concatenable, TypeDecorator
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
 from sqla_searchcrypt.fields.id_field import IdField, as_uuid
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.indexes.searchable import Searchable
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.types import refusals
 
 EQUALITY = (operators.eq, operators.ne)
@@ -33,6 +36,17 @@ NULL_SAFE = (
     operators.is_not,
 )
 NEGATIVE = (operators.ne, operators.not_in_op, operators.is_distinct_from, operators.is_not)
+_COMPUTING = (
+    operators.add,
+    operators.sub,
+    operators.mul,
+    operators.truediv,
+    operators.floordiv,
+    operators.mod,
+    operators.neg,
+    operators.concat_op,
+    operators.getitem,
+)
 # Only SQLite has `x IS y` for any y.
 PORTABLE = {
     operators.is_: operators.is_not_distinct_from,
@@ -95,6 +109,45 @@ def _not_a_value(label: str) -> InvalidValue:
     return InvalidValue(f"{label}: compare it with one value, or pass in_() a list of values")
 
 
+def _is_encrypted(operand: Any) -> bool:
+    if not isinstance(operand, ColumnElement | QueryableAttribute) or isinstance(
+        operand, BindParameter
+    ):
+        return False
+    return isinstance(operand.expression.comparator, EncryptedComparator)
+
+
+def _plain_parameter(bind: Any, op: Any) -> Any:
+    """Retypes a value that stands left of a mapped attribute, which gave it its own type."""
+    plain = private.edited(bind, type=bind.type.plain_type.coerce_compared_value(op, bind.value))
+    private.forget_type(plain)
+    return plain
+
+
+def _as_on_plaintext(
+    build: Callable[..., Any], *operands: Any, **kwargs: Any
+) -> ColumnElement[Any]:
+    """Builds what plain columns would, and then puts the encrypted ones in their places."""
+    given = {id(operand) for operand in operands}
+
+    def restored(element: Any, **kw: Any) -> Any:
+        inner: Any = element.clause if isinstance(element, TypeCoerce) else None
+        if _is_encrypted(inner) and element.type is inner.type.plain_type:
+            return inner
+        is_kept = id(element) in given or isinstance(element, BindParameter | ScalarSelect)
+        return element if is_kept else None
+
+    plain = [type_coerce(o, o.type.plain_type) if _is_encrypted(o) else o for o in operands]
+    with suppress(ArgumentError):
+        built: ColumnElement[Any] = visitors.replacement_traverse(
+            build(*plain, **kwargs), {}, restored
+        )
+        return built
+    # SQLAlchemy's own error quotes what it was given.
+    labels = [operand.type.searchable.field.label for operand in filter(_is_encrypted, operands)]
+    raise InvalidValue(f"{', '.join(labels)}: the operator takes one value or one expression")
+
+
 class EncryptedComparator(TypeDecorator.Comparator[Any]):
     __slots__ = ()
 
@@ -102,7 +155,35 @@ class EncryptedComparator(TypeDecorator.Comparator[Any]):
     def _searchable(self) -> Searchable:
         return self.type.searchable  # type: ignore[attr-defined,no-any-return]
 
+    @property
+    def _plain_comparator(self) -> Any:
+        return column("plain", self.type.plain_type).comparator  # type: ignore[attr-defined]
+
+    def __getattr__(self, name: str) -> Any:
+        """Offers the methods that the plain type adds, such as `has_key` of JSONB."""
+        if name.startswith("_") or name in ("expr", "type"):
+            raise AttributeError(name)
+        if not callable(getattr(type(self._plain_comparator), name)):
+            raise AttributeError(name)
+        return partial(
+            _as_on_plaintext, lambda plain, *a, **kw: getattr(plain, name)(*a, **kw), self.expr
+        )
+
+    def reverse_operate(self, op: Any, other: Any, **kwargs: Any) -> ColumnElement[Any]:
+        def reverse(plain: Any, operand: Any) -> Any:
+            return plain.reverse_operate(op, operand, **kwargs)
+
+        return _as_on_plaintext(reverse, self.expr, other)
+
     def operate(self, op: Any, *other: Any, **kwargs: Any) -> ColumnElement[Any]:
+        if op in _COMPUTING or (
+            # For JSONB and arrays, contains() is not LIKE.
+            op is operators.contains_op
+            and type(self._plain_comparator).contains is not operators.ColumnOperators.contains
+        ):
+            if isinstance(self.expr, BindParameter):
+                return _as_on_plaintext(op, _plain_parameter(self.expr, op), *other, **kwargs)
+            return _as_on_plaintext(op, self.expr, *other, **kwargs)
         searchable = self.type.bound  # type: ignore[attr-defined]
         if op is operators.inv and searchable and searchable.field.codec.python_type is bool:
             op, other = operators.ne, (true(),)
@@ -117,8 +198,6 @@ class EncryptedComparator(TypeDecorator.Comparator[Any]):
         return expression
 
     def operate_verbatim(self, op: Any, *other: Any, **kwargs: Any) -> ColumnElement[Any]:
-        if op is operators.getitem:
-            raise refusals.operation(self._searchable.field.label, "indexing into the value")
         if op in PORTABLE and other[0] is not None and not isinstance(other[0], Null):
             op = PORTABLE[op]  # SQLAlchemy cannot negate IS when a parameter follows it
         try:
@@ -136,6 +215,12 @@ class EncryptedComparator(TypeDecorator.Comparator[Any]):
                 " declare one"
             )
         return _ByName(self, index)
+
+
+class EncryptedTextComparator(EncryptedComparator, Concatenable.Comparator[Any]):
+    """By this base class, a plain text knows that `+` with an encrypted one concatenates."""
+
+    __slots__ = ()
 
 
 class IndexOperators(operators.ColumnOperators):

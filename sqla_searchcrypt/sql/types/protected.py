@@ -7,20 +7,39 @@ from functools import cached_property, partial
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import BindParameter, Column, literal
+from sqlalchemy import (
+    BindParameter,
+    Column,
+    Date,
+    DateTime,
+    Float,
+    Integer,
+    Interval,
+    Numeric,
+    String,
+    Time,
+    column,
+    literal,
+)
 from sqlalchemy.engine import Dialect
 from sqlalchemy.exc import NoReferenceError
 from sqlalchemy.sql import operators
-from sqlalchemy.types import TypeEngine
+from sqlalchemy.types import Concatenable, TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError, UnsupportedQuery
+from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.sql.compat.bases import ColumnBoundType
 from sqla_searchcrypt.sql.types import refusals
-from sqla_searchcrypt.sql.types.comparators import EncryptedComparator, IdComparator
+from sqla_searchcrypt.sql.types.comparators import (
+    EncryptedComparator,
+    EncryptedTextComparator,
+    IdComparator,
+)
 from sqla_searchcrypt.sql.types.storage import ciphertext_storage, id_storage
 
+_COMPUTED = (Integer, Numeric, Float, String, Date, DateTime, Time, Interval)
 _UNBOUND = (
     "{} takes its keys from its table and column, so it must be the type of a Table's Column;"
     " elsewhere, use that column's own `.type`"
@@ -77,9 +96,19 @@ class ProtectedType(ColumnBoundType):
 
 
 class CiphertextType(ProtectedType):
-    comparator_factory = EncryptedComparator
     is_text = False
     bound: Searchable | None = None
+
+    @property
+    def comparator_factory(self) -> Any:  # type: ignore[override]
+        is_text = isinstance(column("plain", self.plain_type).comparator, Concatenable.Comparator)
+        return EncryptedTextComparator if is_text else EncryptedComparator
+
+    @property
+    def operand_type(self) -> TypeEngine[Any]:
+        # SQLAlchemy writes other SQL around a Boolean or an ARRAY, which would not suit storage.
+        is_computed = isinstance(layers(self.plain_type)[-1], _COMPUTED)
+        return self.plain_type if is_computed else self.impl_instance
 
     @property
     def searchable(self) -> Searchable:
@@ -170,6 +199,7 @@ def _reduce_comparator(comparator: Any) -> Any:
 
 
 copyreg.pickle(EncryptedComparator, _reduce_comparator)
+copyreg.pickle(EncryptedTextComparator, _reduce_comparator)
 copyreg.pickle(IdComparator, _reduce_comparator)
 
 
