@@ -56,6 +56,9 @@ class ColumnBoundType(TypeDecorator[Any]):
     def _type_affinity(self) -> Any:
         return self.operand_type._type_affinity
 
+    def _with_collation(self, *args: Any, **kw: Any) -> Any:
+        return self.operand_type._with_collation(*args, **kw)
+
     def wire_processor(self, dialect: Dialect) -> Any:
         """What turns a parameter into the driver's value. Only SQLAlchemy itself gets this."""
         return super().bind_processor(dialect)
