@@ -134,8 +134,7 @@ class Database:
         return self._bytes(self.concat(term, self._bytes(ciphertext)))
 
     def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
-        # In UTF-16, joining values drops an odd last byte.
-        rest = func.substr(NeedsUtf8(sortable), number(term_size + 1))
+        rest = func.substr(sortable, number(term_size + 1))
         return cast(rest, Text) if is_text else rest
 
     def sortable_term(self, term: Expression) -> Expression:

@@ -1,6 +1,7 @@
 """Which key ring is in use: the tenant's, or else the configured one."""
 
 import os
+import sys
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, Token
@@ -13,6 +14,7 @@ from sqla_searchcrypt.keys.once import Once
 from sqla_searchcrypt.keys.owners import FunctionOwners, Owners, OwnersFunction
 from sqla_searchcrypt.keys.parsing import HOW_TO_MAKE_A_KEY
 from sqla_searchcrypt.keys.providers import EnvironmentProvider, KeyProvider, LoadedOnce, load
+from sqla_searchcrypt.keys.worker_generators import yields_to_worker
 
 T = TypeVar("T")
 
@@ -107,6 +109,13 @@ class _BlockOnly(AbstractContextManager[Keyring]):
         self._block = block
 
     def __enter__(self) -> Keyring:
+        if yields_to_worker(sys._getframe(1)):
+            raise KeyUnavailable(
+                "This tenant() block yields in a synchronous generator, each step of which runs in"
+                " a context of its own, so the code after the `yield` would not have the tenant's"
+                " keys. Declare the FastAPI dependency, or the response's generator, with"
+                " `async def`."
+            )
         return self._block.__enter__()
 
     def __exit__(self, *error: Any) -> None:

@@ -6,6 +6,7 @@ from contextvars import copy_context
 
 import pytest
 from fastapi import Depends, FastAPI
+from fastapi.responses import StreamingResponse
 from fastapi.testclient import TestClient
 
 from sqla_searchcrypt import Keyring, KeyUnavailable, tenant
@@ -42,6 +43,47 @@ def test_a_synchronous_dependency_is_told_to_be_asynchronous():
                 client.get("/sync")
             assert client.get("/none").json() == RING.primary
             assert client.get("/async").json() == OTHER.primary
+
+
+def directly():
+    with tenant(ONE):
+        yield
+
+
+def through_a_context_manager():
+    with contextmanager(directly)():
+        yield
+
+
+@pytest.mark.parametrize("generator", [directly, through_a_context_manager])
+def test_nothing_runs_on_the_keys_of_the_process_instead(generator):
+    app, used = FastAPI(), []
+
+    def chunks():
+        with tenant(ONE):
+            for _ in range(2):
+                used.append(primary())
+                yield "chunk"
+
+    app.get("/", dependencies=[Depends(generator)])(lambda: used.append(primary()))
+    app.get("/stream")(lambda: StreamingResponse(chunks()))
+    for path in ("/", "/stream"):
+        with pytest.raises(KeyUnavailable, match="`async def`"):
+            TestClient(app).get(path)
+    assert used == []
+
+
+def test_a_synchronous_dependency_may_end_its_block_before_it_yields():
+    def dependency():
+        with contextmanager(directly)():
+            outer = primary()
+        with tenant(OTHER):
+            found = [outer, primary()]
+        yield found
+
+    app, found = FastAPI(), Depends(dependency)
+    app.get("/")(lambda found=found: found)
+    assert TestClient(app).get("/").json() == [ONE.primary, OTHER.primary]
 
 
 def test_a_thread_in_which_a_block_only_began_loses_its_keys():

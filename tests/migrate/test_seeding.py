@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import Column, Integer, MetaData, Table
 from sqlalchemy.exc import IntegrityError
 
-from sqla_searchcrypt import EncryptedString, SearchCryptError
+from sqla_searchcrypt import EncryptedString, SearchCryptError, UnsupportedQuery
 from tests.support.projects import table
 
 EMAIL = "Column('email', EncryptedString(), BlindIndex(unique=True))"
@@ -60,6 +60,13 @@ def test_a_table_with_the_index_seeds_rows(project):
     script(project, EMAIL, INSERT.replace("2", "3"))
     with pytest.raises(IntegrityError):
         project.upgrade()
+
+
+def test_seeding_is_refused_with_sql(sqlite_project):
+    script(sqlite_project, EMAIL, INSERT)
+    with pytest.raises(UnsupportedQuery, match=r"patient\.email is encrypted.*execute it"):
+        sqlite_project.as_sql("head")
+    assert "grace" not in sqlite_project.config.output_buffer.getvalue()
 
 
 def test_an_index_that_the_same_revision_adds_counts(project):

@@ -14,6 +14,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
 from sqla_searchcrypt.sql.ir.comparison import as_bind, bind_values
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
+from sqla_searchcrypt.sql.rewrite.writes import PlaintextType
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType
 
@@ -40,6 +41,9 @@ class ParameterHooks(Hooks):
         return None
 
     def render_literal_value(self, value: Any, type_: Any) -> Any:
+        if isinstance(type_, PlaintextType):  # Alembic's bulk_insert, with --sql
+            what, hint = "a write with literal_binds", "execute it"
+            raise refusals.operation(type_.searchable.field.label, what, hint)
         # SQLAlchemy's own error would quote the value.
         if isinstance(type_, CiphertextType) and value is not None:
             label, hint = type_.searchable.field.label, "compile the whole statement"

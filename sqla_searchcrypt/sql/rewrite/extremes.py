@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import date
 from functools import partial
 
 from sqlalchemy import ClauseElement
@@ -18,7 +19,7 @@ from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compat.elements import Expression, NeedsUtf8
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.expressions import (
     Derived,
@@ -70,12 +71,17 @@ class _Extreme(Derived):
             self.order = replace(self.order, order=self.order.order or codec.canonical)
 
     def ciphertext(self) -> Expression:
-        return self._picked(self.inner.ciphertext, self.is_text)
+        # In UTF-16, SQLite drops an odd last byte of the term joined with the cell.
+        codec = self.inner.field.codec
+        has_odd_size = codec.python_type in (int, float, date) and not codec.unsigned
+        picked = self._picked(self.inner.ciphertext, self.is_text)
+        is_whole = has_odd_size and self.order.size % 2 and not self.is_text
+        return picked if is_whole else NeedsUtf8(picked)
 
     def term(self, index: Terms | Scanning) -> Expression:
         is_rank = isinstance(index, Scanning) and isinstance(self.order, Scanning)
         if index is not self.order and not is_rank:
-            return self._picked(partial(self.inner.term, index), index.is_text)
+            return NeedsUtf8(self._picked(partial(self.inner.term, index), index.is_text))
         database = self.ctx.database
         return database.term_of(
             self._aggregate(lambda: database.sortable_term(self.inner.term(self.order)))
