@@ -8,7 +8,7 @@ from sqla_searchcrypt.columns.compound import CompoundIndex
 from sqla_searchcrypt.columns.index_keys import set_index_key
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan, TextIndex
 from sqla_searchcrypt.columns.nonces import NoncedUUID
-from sqla_searchcrypt.columns.raw_sql import term
+from sqla_searchcrypt.columns.raw_sql import decrypt, term
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
 from sqla_searchcrypt.crypto import forking as _forking
 from sqla_searchcrypt.crypto.blind_terms import Slow
@@ -80,6 +80,7 @@ __all__ = [
     "VaultProvider",
     "check_database",
     "configure",
+    "decrypt",
     "set_index_key",
     "tenant",
     "term",

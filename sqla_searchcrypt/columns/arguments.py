@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from sqla_searchcrypt.crypto.backends.padded import MAX_PAD
 from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.hashed import FULL_WIDTH
@@ -49,6 +50,12 @@ def checked_slow(slow: bool | Slow) -> Slow | None:
     if not isinstance(slow, (bool, Slow)):
         raise SchemaError("slow takes True, False, or higher costs as Slow(...)")
     return slow if isinstance(slow, Slow) else Slow() if slow else None
+
+
+def checked_pad(pad: int | None) -> int | None:
+    if pad is not None and (type(pad) is not int or not 2 <= pad <= MAX_PAD):
+        raise SchemaError(f"pad takes a number of bytes from 2 to {MAX_PAD:,}, or None")
+    return pad
 
 
 def checked_bind_to(bind_to: Any, backend: str) -> tuple[str, ...]:

@@ -84,8 +84,11 @@ def _own_copy(column: Column[Any], table: Table) -> Any:
 
 
 def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None:
+    codec = type_.make_codec()
+    if type_.pad and not codec.any_length:
+        raise SchemaError("pad= is only for text, bytes, JSON and arrays; drop it")
     field = Field(
-        table.name, column.name, type_.make_codec(), type_.backend, type_.key_name, type_.bind_to
+        table.name, column.name, codec, type_.backend, type_.key_name, type_.bind_to, type_.pad
     )
     field.conversion = AsPlain(field, type_.plain_type, type_.coerce)
     field = as_copied(field, type_, table)

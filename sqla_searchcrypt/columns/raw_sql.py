@@ -1,12 +1,15 @@
-"""Terms for SQL that the application writes itself."""
+"""Terms and values for SQL that the application writes itself."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
+from sqlalchemy.engine import Dialect, Row
 from sqlalchemy.engine.default import DefaultDialect
 
-from sqla_searchcrypt.errors import UnsupportedQuery
+from sqla_searchcrypt.errors import DecryptionError, UnsupportedQuery
+from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.types.protected import CiphertextType
@@ -31,3 +34,40 @@ def term(column: Any, value: Any, index: str | None = None) -> bytes | str | Non
             f"{searchable.field.label} has no such index; declare one, or name it"
         )
     return found.for_raw_sql(Searched(found.fields, DefaultDialect())([value])[0])
+
+
+def decrypt(
+    column: Any,
+    stored: bytes | memoryview | str | None,
+    row: Mapping[Any, Any] | Row[Any] | None = None,
+    *,
+    dialect: Dialect | None = None,
+) -> Any:
+    """Returns the value of a cell that raw SQL or a reflected table read from `column`.
+
+    A column with `bind_to` also needs `row`: a result row or a mapping that has the stored values
+    of those columns, by their names in the database::
+
+        row = connection.execute(text("SELECT id, ssn FROM patient")).first()
+        ssn = decrypt(Patient.ssn, row.ssn, row)
+
+    Pass `dialect=engine.dialect` if the engine has a `json_deserializer`, or if the column's
+    `TypeDecorator` reads differently on each database.
+    """
+    if not isinstance(getattr(column, "type", None), CiphertextType):
+        raise UnsupportedQuery("decrypt() takes an encrypted column or its mapped attribute")
+    field, aad = column.type.searchable.field, b""
+    if field.binding and stored is not None:
+        values = row._mapping if isinstance(row, Row) else row
+        if not isinstance(values, Mapping) or any(name not in values for name in field.bind_to):
+            raise UnsupportedQuery(
+                f"{field.label} is bound to its row; give decrypt() a result row or a mapping"
+                f" with the stored {' and '.join(field.bind_to)}"
+            )
+        try:
+            aad = field.binding.aad([values[name] for name in field.bind_to])
+        except DecryptionError as error:
+            raise located(error, field.label) from None
+    value = field.decrypt(stored, aad)
+    load = field.conversion.loader(dialect or DefaultDialect())
+    return value if load is None else load(value)

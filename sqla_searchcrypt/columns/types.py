@@ -11,7 +11,12 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.sql.type_api import to_instance
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.columns.arguments import checked_bind_to, checked_key_id, checked_key_name
+from sqla_searchcrypt.columns.arguments import (
+    checked_bind_to,
+    checked_key_id,
+    checked_key_name,
+    checked_pad,
+)
 from sqla_searchcrypt.columns.indexes import RangeIndex
 from sqla_searchcrypt.crypto.backends import BACKENDS
 from sqla_searchcrypt.crypto.id_codec import SCHEMES
@@ -46,6 +51,10 @@ class Encrypted(_Unpickled, CiphertextType):
 
         ssn = mapped_column(Encrypted(String(), bind_to="id"))
 
+    `pad` hides the length of text, bytes, JSON or an array, up to a multiple of so many bytes::
+
+        diagnosis = mapped_column(Encrypted(String(), pad=64))
+
     A value that the column cannot hold exactly is refused. With `coerce=True` it is converted as
     the plain column would convert it::
 
@@ -53,6 +62,7 @@ class Encrypted(_Unpickled, CiphertextType):
     """
 
     cache_ok = True
+    pad: int | None = None  # for a type that an earlier release pickled
 
     def __init__(
         self,
@@ -62,6 +72,7 @@ class Encrypted(_Unpickled, CiphertextType):
         key_name: KeyName | None = None,
         coerce: bool = False,
         bind_to: str | Sequence[str] | None = None,
+        pad: int | None = None,
     ) -> None:
         if not isinstance(coerce, bool):
             raise SchemaError("coerce takes True or False")
@@ -73,6 +84,7 @@ class Encrypted(_Unpickled, CiphertextType):
         self.backend = backend
         self.key_name = checked_key_name(key_name)
         self.bind_to = checked_bind_to(bind_to, backend)
+        self.pad = checked_pad(pad)
         self.is_text = BACKENDS[backend].is_text
         self.impl = self.plain_type
         self.impl_instance = Text() if self.is_text else LargeBinary()
@@ -104,6 +116,7 @@ class Encrypted(_Unpickled, CiphertextType):
             key_name=(self.key_name, None),
             coerce=(self.coerce, False),
             bind_to=(self.bind_to[0] if len(self.bind_to) == 1 else self.bind_to, ()),
+            pad=(self.pad, None),
         )
 
     def __repr__(self) -> str:
@@ -125,9 +138,15 @@ class EncryptedString(Encrypted):
         key_name: KeyName | None = None,
         coerce: bool = False,
         bind_to: str | Sequence[str] | None = None,
+        pad: int | None = None,
     ) -> None:
         super().__init__(
-            String(length), backend=backend, key_name=key_name, coerce=coerce, bind_to=bind_to
+            String(length),
+            backend=backend,
+            key_name=key_name,
+            coerce=coerce,
+            bind_to=bind_to,
+            pad=pad,
         )
         self.max_length = length
 

@@ -7,6 +7,7 @@ from itertools import repeat
 from typing import Any
 
 from sqla_searchcrypt.crypto.backends import BACKENDS, Cipher
+from sqla_searchcrypt.crypto.backends.padded import PaddedCipher
 from sqla_searchcrypt.crypto.hierarchy import field_key
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.fields.codecs import Codec
@@ -26,7 +27,7 @@ def located(error: SearchCryptError, label: str) -> SearchCryptError:
     advice = ""
     if isinstance(error, DecryptionError):
         advice = (
-            " (check the keys, the tenant and, after a rename, key_name=;"
+            " (check the keys, the tenant, pad= and, after a rename, key_name=;"
             " `searchcrypt check` finds the rows)"
         )
     return type(error)(f"{label}: {error}{advice}")
@@ -43,6 +44,7 @@ class Field:
         backend: str,
         key_name: tuple[str, str] | None = None,
         bind_to: tuple[str, ...] = (),
+        pad: int | None = None,
     ) -> None:
         self.table = table
         self.column = column
@@ -52,6 +54,7 @@ class Field:
         self.backend: type[Cipher] = BACKENDS[backend]
         self.key_name = key_name or (table, column)
         self.bind_to = bind_to
+        self.pad = pad
         self.binding = RowBinding(bind_to, self.backend.is_text) if bind_to else None
 
     def aads(self, rows: Sequence[Sequence[Any]], names: Sequence[object]) -> list[bytes]:
@@ -71,7 +74,8 @@ class Field:
 
     def _derive_cipher(self, ring: Keyring) -> Cipher:
         keys = {key_id: field_key(ring.master(key_id), *self.key_name) for key_id in ring.ids}
-        return self.backend(keys, ring.primary)
+        cipher = self.backend(keys, ring.primary)
+        return PaddedCipher(cipher, self.pad) if self.pad else cipher
 
     def encrypt_many(
         self, values: Iterable[Any], aads: Sequence[bytes] | None = None

@@ -107,12 +107,14 @@ class Contents:
     def problems(self, allow_other_keys: bool = False) -> Iterator[Problem]:
         for field, tally in () if allow_other_keys else self._foreign.items():
             advice = (
-                "check the keys and key_name=; for one tenant's keys, select that tenant's rows"
+                "check the keys, key_name= and pad=; for one tenant's keys, select that"
+                " tenant's rows"
             )
             yield self._problem(field, tally, f"no key decrypts {{}}; {advice}")
         for field, tally in self._damaged.items():
             advice = (
                 "restore those values from a backup, or finish the migration that encrypts them"
+                " or changes their pad="
             )
             moved = "moved, " if field.binding else ""
             yield self._problem(

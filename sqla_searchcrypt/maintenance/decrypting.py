@@ -35,5 +35,11 @@ def decrypt_readable(
 def undecoded(field: Field) -> Field:
     """The same column read as bytes, for work that must not depend on its declared type."""
     return Field(
-        field.table, field.column, BytesCodec(), field.backend.name, field.key_name, field.bind_to
+        field.table,
+        field.column,
+        BytesCodec(),
+        field.backend.name,
+        field.key_name,
+        field.bind_to,
+        field.pad,
     )

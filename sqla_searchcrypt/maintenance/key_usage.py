@@ -119,7 +119,7 @@ def _examine(
     table = relations.reflect(connection, relation)
     every = (f for model in describing for f in model.fields)
     # Models of several schemas may declare a column alike.
-    alike = {(f.table, f.column, f.key_name, f.backend, f.bind_to): f for f in every}
+    alike = {(f.table, f.column, f.key_name, f.backend, f.bind_to, f.pad): f for f in every}
     fields = [f for f in alike.values() if all(n in table.c for n in (f.column, *f.bind_to))]
     declared = {f.column for f in fields} | {i.column for m in describing for i in m.indexes}
     undeclared = [

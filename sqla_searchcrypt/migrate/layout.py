@@ -40,7 +40,8 @@ def encrypted_type(column: Column[Any]) -> Encrypted:
 def format_of(type_: Encrypted) -> tuple[Any, ...]:
     """What the ciphertexts depend on."""
     field = type_.searchable.field
-    return type_.backend, field.key_name, field.codec.kind, *field.bind_to
+    padding = [field.pad] if field.pad else []
+    return type_.backend, field.key_name, field.codec.kind, *field.bind_to, *padding
 
 
 def indexes_of(column: Column[Any]) -> tuple[Terms, ...]:

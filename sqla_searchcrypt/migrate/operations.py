@@ -154,7 +154,7 @@ def reencrypt_column(
     convert: Convert | None = None,
     schema: str | None = None,
 ) -> None:
-    """Gives an encrypted column another type, backend or `key_name`, and keeps its values."""
+    """Gives an encrypted column another type or other settings, and keeps its values."""
     _replace("reencrypt_column", (True, True), table, schema, existing, column, convert)
 
 

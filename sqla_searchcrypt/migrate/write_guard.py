@@ -173,8 +173,8 @@ class _TableCheck:
         earlier = None if name in past.unread else past.layout.types.get(name)
         if earlier is not None and format_of(earlier) != format_of(type_):
             raise SchemaError(
-                f"{label}: this write has another kind of value, backend, key_name or bind_to than"
-                f" the column, so its rows could not be read; {_WAY_OUT}"
+                f"{label}: this write has another kind of value, backend, key_name, bind_to or pad"
+                f" than the column, so its rows could not be read; {_WAY_OUT}"
             )
 
     def _check_index(self, index: _Index, written: dict[str, Any], declared: Terms | None) -> None:

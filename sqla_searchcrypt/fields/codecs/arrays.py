@@ -25,6 +25,8 @@ class ArrayCodec(Codec):
 
     compares_as_is = False
 
+    any_length = True
+
     def __init__(self, item: Codec, dimensions: int | None, as_tuple: bool) -> None:
         self.item = item
         self._dimensions = dimensions

@@ -31,6 +31,9 @@ class Codec(ABC):
 
     indexable = True
 
+    any_length = False
+    """Whether an encoding is as long as its value, so that `pad=` has something to hide."""
+
     range_bits: int | None = None
     """The width of a rank, or None where no range index can serve."""
 

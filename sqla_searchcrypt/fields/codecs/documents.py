@@ -25,6 +25,7 @@ class JsonCodec(Codec):
     """Compact JSON in UTF-8, with keys in their given order. `JSON.NULL` is `null`."""
 
     kind = "json"
+    any_length = True
     python_type = dict
     indexable = False
     probes = ({}, [], {"name": "Ada", "tags": [1, 2.5, True, None]}, "text", 42)

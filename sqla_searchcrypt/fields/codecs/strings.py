@@ -23,6 +23,7 @@ class TextCodec(Codec):
     """UTF-8, as in CipherSweet. `length` counts characters."""
 
     kind = "text"
+    any_length = True
     python_type = str
     probes: tuple[str, ...] = (
         "",
@@ -94,6 +95,7 @@ class BytesCodec(Codec):
     """The bytes themselves."""
 
     kind = "bytes"
+    any_length = True
     python_type = bytes
     probes = (b"", b"\x00", b" Ada Lovelace ", b"123-45-6789", b"Zo\xc3\xab", bytes(range(256)))
 

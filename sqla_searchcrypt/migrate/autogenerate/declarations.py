@@ -100,6 +100,7 @@ class Renderer:
             backend=(type_.backend, "gcm"),
             key_name=(key_name, (field.table, field.column)),
             bind_to=(type_.arguments().get("bind_to"), None),
+            pad=(type_.pad, None),
             coerce=(type_.coerce, False),
         )
         if isinstance(type_, OPEInteger):
