@@ -10,12 +10,16 @@ from sqlalchemy import bindparam, false, func, literal, literal_column, select, 
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext
 from sqla_searchcrypt.rows.key_order import size_of
 from sqla_searchcrypt.rows.stored import Named, StoredTable, Values, name_of, type_of
+from sqla_searchcrypt.sql.runtime.packets import rows_per_statement
 
 # Escaping can double a value, and MariaDB takes 16 MiB in a packet.
 _STATEMENT_BYTES = 2 * 1024 * 1024
 _STATEMENT_ROWS = 1000
+# Stands in for the rest of a statement when its size is estimated.
+_AROUND_VALUES = " " * 1024
 _ARRAY_DRIVERS = ("psycopg", "psycopg2", "asyncpg")
 
 
@@ -40,13 +44,21 @@ class Updates:
                 send = self._from_arrays
             elif self._stored.is_mysql and self._dialect.paramstyle in ("format", "pyformat"):
                 send = self._from_union
-        for chunk in _chunks(rows):
+        for chunk in self._packets(rows):
             # The rows are locked, so only a trigger or a policy can make one go missing.
             if send(chunk) not in (len(chunk), None):
                 raise SearchCryptError(
                     f"{self._stored.label}: an UPDATE by primary key did not reach each row once;"
                     " check the table's key, triggers and row security policies"
                 )
+
+    def _packets(self, rows: list[Values]) -> Iterator[list[Values]]:
+        """Refuses a row that the server would answer by dropping the connection."""
+        names = ", ".join(f"{self._stored.label}.{column.name}" for column in self._written)
+        for chunk in _chunks(rows):
+            cells = (value for row in chunk for value in row if may_be_ciphertext(value))
+            most = rows_per_statement(self._connection, names, _AROUND_VALUES, chunk, cells)
+            yield from (chunk[start : start + most] for start in range(0, len(chunk), most))
 
     def _one_by_one(self, rows: list[Values]) -> int | None:
         key = self._stored.key
