@@ -19,6 +19,7 @@ from sqla_searchcrypt.maintenance.audit.audited import declared_targets, discove
 from sqla_searchcrypt.maintenance.audit.bloom_filters import TextAudit
 from sqla_searchcrypt.maintenance.audit.coincidences import BlindAudit
 from sqla_searchcrypt.maintenance.audit.exposure import RangeAudit
+from sqla_searchcrypt.maintenance.audit.lengths import LengthAudit, declared_cells, discovered_cells
 from sqla_searchcrypt.maintenance.inventory import in_schemas
 
 Entry = BlindAudit | RangeAudit | TextAudit
@@ -35,20 +36,24 @@ def audit(
     where: Any,
     as_json: bool,
 ) -> None:
-    """Measure what the indexes in a stolen dump give away.
+    """Measure what the indexes and lengths in a stolen dump give away.
 
-    It needs no key. Without --models, it finds the indexes in the database.
+    It needs no key. Without --models, it finds the columns in the database.
     """
     chosen = load_models(models, tables) if models else None
 
     def work(connection: Connection) -> auditing.Audit:
         if chosen is not None:
             declared = list(declared_targets(in_schemas(connection, chosen, schemas)))
-            return auditing.audit(connection, declared, where)
+            cells = list(declared_cells(in_schemas(connection, chosen, schemas)))
+            return auditing.audit(connection, declared, cells, where)
         found = [t for schema in schemas or [None] for t in discovered_targets(connection, schema)]
-        require_known(tables, [target.column.table.name for target in found])
-        selected = [target for target in found if not tables or target.column.table.name in tables]
-        return auditing.audit(connection, selected, where)
+        cells = [c for schema in schemas or [None] for c in discovered_cells(connection, schema)]
+        names = [t.column.table.name for t in found] + [c.column.table.name for c in cells]
+        require_known(tables, names)
+        found = [t for t in found if t.column.table.name in (tables or names)]
+        cells = [c for c in cells if c.column.table.name in (tables or names)]
+        return auditing.audit(connection, found, cells, where)
 
     report = with_connection(url, schemas, work)
     if as_json:
@@ -57,11 +62,16 @@ def audit(
     _print("blind", ("C", "joint C", "sqrt(R)"), list(map(_blind_row, report.blind)))
     _print("range", ("varying", "exposed", "most", "carry"), list(map(_range_row, report.range)))
     _print("text", ("set", "trigrams", "chance"), list(map(_text_row, report.text)))
-    entries: list[Entry] = [*report.blind, *report.range, *report.text]
+    if report.length:
+        headings = ("column", "bits", "rows", "lengths", "rarest", "verdict")
+        print_table(headings, list(map(_length_row, report.length)), align="<>>>><")
+        click.echo()
+    entries: list[Entry | LengthAudit] = [*report.blind, *report.range, *report.text]
+    entries += report.length
     for entry in entries:
         if entry.advice:
             click.echo(f"{entry.index}: {entry.advice}")
-    if not entries:
+    if not (report.blind or report.range or report.text):
         click.echo("No index was found.")
 
 
@@ -83,6 +93,11 @@ def _range_row(entry: RangeAudit) -> list[str]:
 
 def _text_row(entry: TextAudit) -> list[str]:
     return _row(entry, entry.mean_set_bits, entry.mean_trigrams, entry.mean_coincidence)
+
+
+def _length_row(entry: LengthAudit) -> list[str]:
+    figures = (entry.bits, entry.rows, entry.lengths, entry.rarest)
+    return [entry.index, *map(figure, figures), entry.verdict]
 
 
 def _row(entry: Entry, *figures: float) -> list[str]:

@@ -51,7 +51,8 @@ def audit(run, url, engine):
         assert ran.status == 0, ran.err
         if "--json" not in options:
             return ran.out
-        entries = (entry for kind in json.loads(ran.out).values() for entry in kind)
+        report = json.loads(ran.out)
+        entries = (entry for kind in ("blind", "range", "text") for entry in report[kind])
         return {entry["index"].removeprefix("survey."): entry for entry in entries}
 
     return audit

@@ -19,7 +19,7 @@ class BoringCipher(TextCipher):
     commits = True
     prefix = b"brng:"
     _random_size = 24
-    _empty_size = 56
+    overhead = 56
 
     def _seal_body(self, key: bytes, random: bytes, plaintext: bytes, aad: bytes) -> bytes:
         ciphertext = _apply_keystream(key, random, plaintext)

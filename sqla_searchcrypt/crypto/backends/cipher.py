@@ -27,6 +27,8 @@ class Cipher(KeyHolder, ABC):
     """Whether a ciphertext can open under one key only."""
     handle: ClassVar[slice]
     """Where a stored value has its first 12 random bytes, by which a query names its row."""
+    overhead: ClassVar[int]
+    """The bytes that a cell has beyond its plaintext, before any base64."""
     _random_size: ClassVar[int]
 
     def __init__(self, keys: Mapping[int, bytes], primary: int) -> None:

@@ -14,7 +14,6 @@ class TextCipher(Cipher):
     is_text = True
     handle = slice(5, 21)
     prefix: ClassVar[bytes]
-    _empty_size: ClassVar[int]
 
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:
         return self._try_keys(stored, aad)[1]
@@ -65,6 +64,6 @@ class TextCipher(Cipher):
         # The decoder skips stray characters and spare bits. Encoding again shows them.
         if body is None or self._wrap(body) != text:
             raise DecryptionError("the value's base64 has been changed or cut short")
-        if len(body) < self._empty_size:
+        if len(body) < self.overhead:
             raise DecryptionError(f"the value is too short to be a {self.name} ciphertext")
         return body

@@ -20,7 +20,7 @@ class FipsCipher(TextCipher):
     commits = True
     prefix = b"fips:"
     _random_size = 48
-    _empty_size = 96
+    overhead = 96
 
     def _seal_body(self, key: bytes, random: bytes, plaintext: bytes, aad: bytes) -> bytes:
         salt, nonce = random[:32], random[32:]

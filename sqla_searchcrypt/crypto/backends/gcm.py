@@ -32,6 +32,7 @@ class GcmCipher(Cipher):
     is_text = False
     commits = True
     handle = slice(3, 15)
+    overhead = _EMPTY_SIZE
     _random_size = 24
 
     def __init__(self, keys: Mapping[int, bytes], primary: int) -> None:

@@ -15,7 +15,7 @@ class ModernCipher(TextCipher):
     commits = False
     prefix = b"nacl:"
     _random_size = 24
-    _empty_size = 40
+    overhead = 40
 
     def _seal_body(self, key: bytes, random: bytes, plaintext: bytes, aad: bytes) -> bytes:
         aead, short_nonce = _shorten_nonce(key, random)
