@@ -47,3 +47,17 @@ def test_lengths_are_measured_and_a_width_is_advised(run, url, engine):
     assert audit("--where", "id < 0")["gcm"]["verdict"] == "too few rows"
     lines = [line.split() for line in run(*command).out.splitlines()]
     assert ["notes.gcm", "4", "32", "16", "2", "telling"] in lines
+
+
+def test_a_table_that_cannot_be_read_is_reported_and_stops_no_other(run, url, engine):
+    metadata = MetaData()
+    lacking = Table("a", metadata, Column("name", EncryptedString()))
+    having = Table("b", metadata, Column("name", EncryptedString()), Column("team", Integer))
+    metadata.create_all(engine)
+    with engine.begin() as connection:
+        connection.execute(insert(lacking), {"name": "Ada"})
+        connection.execute(insert(having), [{"name": name, "team": 1} for name in ("Al", "Ada")])
+    address = url.render_as_string(hide_password=False)
+    entries = json.loads(run("audit", "--url", address, "--json", "--where", "team = 1").out)
+    verdicts = {entry["index"]: entry["verdict"] for entry in entries["length"]}
+    assert verdicts == {"a.name": "not read", "b.name": "telling"}

@@ -14,6 +14,7 @@ from sqlalchemy.sql.elements import Grouping
 from sqla_searchcrypt.crypto.backends import BACKENDS, Cipher
 from sqla_searchcrypt.crypto.backends.envelope import TextCipher
 from sqla_searchcrypt.crypto.backends.padded import MAX_PAD
+from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.recognition import may_hold_ciphertexts, untyped
 from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
@@ -59,23 +60,35 @@ def declared_cells(models: Iterable[Protected]) -> Iterator[Cells]:
 
 
 def discovered_cells(connection: Connection, schema: str | None) -> Iterator[Cells]:
-    """Yields a schema's columns whose first values all look encrypted."""
+    """Yields a schema's columns whose first values all look encrypted, or cannot be read."""
     inspector = inspect(connection)
     for table in inspector.get_table_names(schema):
         columns = inspector.get_columns(table, schema)
         for name in (c["name"] for c in columns if may_hold_ciphertexts(c["type"])):
-            found = sample(connection, table, schema, name)
+            column = untyped(table, schema, [name]).c[name]
+            try:
+                found = sample(connection, table, schema, name)
+            except SearchCryptError:
+                connection.rollback()
+                yield Cells(column, BACKENDS["gcm"])  # for `audit_lengths` to say why
+                continue
             if found and all(map(may_be_ciphertext, found)):
                 start = found[0][:_PREFIX_SIZE]
                 backend = _BY_PREFIX[start] if isinstance(start, str) else BACKENDS["gcm"]
-                yield Cells(untyped(table, schema, [name]).c[name], backend)
+                yield Cells(column, backend)
 
 
 def audit_lengths(connection: Connection, cells: Cells, where: Any) -> LengthAudit:
     label = f"{cells.column.table.fullname}.{cells.column.name}"
     query = _rows_by_length(cells, where)
+    try:
+        counted = guarded(connection, label, lambda: connection.execute(query).all())
+    except SearchCryptError as error:
+        # A table that the role may not read, or that `where` does not fit, stops no other's audit.
+        connection.rollback()
+        return LengthAudit(label, 0, 0, 0, 0, "not read", str(error).removeprefix(f"{label}: "))
     sizes: Counter[int] = Counter()
-    for length, rows in guarded(connection, label, lambda: connection.execute(query).all()):
+    for length, rows in counted:
         body = (length - _PREFIX_SIZE) * 3 // 4 if cells.backend.is_text else length
         sizes[max(body - cells.backend.overhead, 0)] += rows
     bits = _entropy(sizes)
