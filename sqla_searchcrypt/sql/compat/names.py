@@ -63,7 +63,7 @@ def needed() -> dict[Any, str]:
         sa.Index: "_table_bound_expressions",
         ColumnCollectionMixin: "_column_flag _columns",
         sa.types.TypeEngine: "_cached_bind_processor _cached_custom_processor _has_bind_expression"
-        " _isnull _static_cache_key _type_affinity _variant_mapping",
+        " _isnull _static_cache_key _type_affinity _variant_mapping _with_collation",
         lambdas.LambdaElement: "_resolved",
         QueryContext.default_load_options: "_lazy_loaded_from _refresh_state",
         QueryableAttribute: "_bulk_update_tuples",
