@@ -40,3 +40,21 @@ def test_autogenerate_needs_no_wiring_whichever_is_imported_first(start):
     command = [sys.executable, "-c", start + AUTOGENERATE]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+WITHOUT_A_TABLE = """
+import sqlalchemy as sa
+from sqla_searchcrypt import EncryptedString, SchemaError
+
+person = sa.table("person", sa.column("name", EncryptedString()))
+try:
+    sa.create_engine("sqlite://").connect().execute(person.insert(), {"name": "Ada"})
+except SchemaError as error:
+    print(error)
+"""
+
+
+def test_a_type_is_refused_with_no_value_quoted_before_any_table_has_one():
+    command = [sys.executable, "-c", WITHOUT_A_TABLE]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert "takes its keys" in done.stdout and "Ada" not in done.stdout + done.stderr

@@ -74,6 +74,7 @@ class Encrypted(_Unpickled, CiphertextType):
         bind_to: str | Sequence[str] | None = None,
         pad: int | None = None,
     ) -> None:
+        hooks.install()  # already now, for a type that is used outside any Table
         if not isinstance(coerce, bool):
             raise SchemaError("coerce takes True or False")
         if backend not in BACKENDS:
@@ -208,6 +209,7 @@ class ExternalUUID(_Unpickled, IdType):
     def __init__(
         self, scheme: str = "uuid8", *, key_id: int = 1, key_name: KeyName | None = None
     ) -> None:
+        hooks.install()
         if scheme not in SCHEMES:
             raise SchemaError(f"unknown id scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
         self.scheme = scheme

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqla_searchcrypt.errors import DecryptionError, SearchCryptError, WrongKey
@@ -15,6 +15,7 @@ from sqla_searchcrypt.maintenance.decrypting import Failures, decrypt_readable
 from sqla_searchcrypt.maintenance.findings import Problem, Tally, counted
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.rows.backfill import BatchTerms
+from sqla_searchcrypt.rows.ciphertexts import is_encrypted_twice
 from sqla_searchcrypt.rows.key_order import Batch
 from sqla_searchcrypt.rows.stored import Values
 
@@ -26,6 +27,7 @@ _STALE_SHARE_THAT_SUGGESTS_A_WRONG_KEY = 0.25
 class Examined:
     """One batch. A row that cannot be read keeps, as its `right` terms, the ones it has."""
 
+    values: dict[Field, list[Any]]
     failures: dict[Field, Failures]
     stored: list[Values]
     right: list[Values]
@@ -54,7 +56,8 @@ class Examiner:
         for n, index in enumerate(self._indexes):
             for position in (position for field in index.fields for position in failures[field]):
                 terms[n][position] = stored[position][n]
-        return Examined(failures, stored, list(zip(*terms, strict=True)) if terms else stored)
+        right = list(zip(*terms, strict=True)) if terms else stored
+        return Examined(values, failures, stored, right)
 
 
 class Contents:
@@ -67,6 +70,7 @@ class Contents:
         self.rows = 0
         self._foreign: dict[Field, Tally] = defaultdict(Tally)
         self._damaged: dict[Field, Tally] = defaultdict(Tally)
+        self._twice: dict[Field, Tally] = defaultdict(Tally)
         self._missing: dict[Terms, Tally] = defaultdict(Tally)
         self._stale: dict[Terms, Tally] = defaultdict(Tally)
         self._terms_seen: dict[Terms, int] = defaultdict(int)
@@ -79,6 +83,10 @@ class Contents:
             for position, error in failures.items():
                 tallies = self._foreign if error is WrongKey else self._damaged
                 tallies[field].add(batch.keys[position])
+            places = [self.reads.index(name) for name in field.bind_to]
+            for at, value in enumerate(examined.values[field]):
+                if is_encrypted_twice(field, value, [batch.rows[at][p] for p in places]):
+                    self._twice[field].add(batch.keys[at])
             readable = (row for at, row in enumerate(batch.rows) if row[n] and at not in failures)
             if row := next(readable, None):
                 (aad,) = field.aads([row], self.reads)
@@ -120,6 +128,10 @@ class Contents:
             yield self._problem(
                 field, tally, f"{moved}damaged or unencrypted data in {{}}; {advice}"
             )
+        for field, tally in self._twice.items():
+            advice = "a release wrote them before its migration, and docs/migrations.md has the fix"
+            problem = self._problem(field, tally, f"values encrypted twice in {{}}; {advice}")
+            yield replace(problem, urgent=False)  # The repair needs the application to start.
         for what, tallies in (("no term", self._missing), ("a stale term", self._stale)):
             for index, tally in tallies.items():
                 advice = "run `searchcrypt check --repair`"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -70,17 +71,12 @@ def find_key_usage(
     connection.execution_options(schema_translate_map=None)
     named = [connection.dialect.default_schema_name, *schemas, *(m.table.schema for m in models)]
     known = sorted(set(filter(None, named)))
+    for database in relations.other_databases(connection, [m.table.name for m in models], known):
+        if _shares_the_ring(connection, database, models, usage):
+            known.append(database)
     for relation in relations.all_relations(connection, known):
-        try:
+        with _doubting(connection, usage):
             _examine(connection, relation, models, counted_in_full, usage)
-        except SearchCryptError as error:
-            usage.doubts.append(str(error))
-        connection.rollback()
-    if others := relations.other_databases(connection, [m.table.name for m in models], known):
-        usage.notes.append(
-            "Other databases of this server have the same tables, and were not read: "
-            f"{', '.join(others)}. If they use this ring, name every database by --schema."
-        )
     for model in models:
         _note_declared_keys(model, usage)
     if store := configured_store():
@@ -91,6 +87,30 @@ def find_key_usage(
             elif where is None:  # With `where`, the ring may be a tenant's, which wraps none.
                 usage.doubts.append(f"{keys} cannot be unwrapped")
     return usage
+
+
+@contextmanager
+def _doubting(connection: Connection, usage: KeyUsage) -> Iterator[None]:
+    """Turns a failure to read a table into a doubt."""
+    try:
+        yield
+    except SearchCryptError as error:
+        usage.doubts.append(str(error))
+    connection.rollback()
+
+
+def _shares_the_ring(
+    connection: Connection, database: str, models: list[Protected], usage: KeyUsage
+) -> bool:
+    """Tells a MariaDB or MySQL database of this application from another application's."""
+    trial, names = KeyUsage(), {model.table.name for model in models}
+    for relation in relations.all_relations(connection, [database]):
+        if relation.name in names and not trial.uses:
+            with _doubting(connection, usage):
+                _examine(connection, relation, models, set(), trial)
+    if not trial.uses:
+        usage.notes.append(f"{database}: it has the same tables, but no key fits any value.")
+    return bool(trial.uses)
 
 
 def _note_declared_keys(model: Protected, usage: KeyUsage) -> None:

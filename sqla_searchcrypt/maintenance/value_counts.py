@@ -12,7 +12,7 @@ from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.reading import read_all
-from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext
+from sqla_searchcrypt.rows.ciphertexts import is_encrypted_twice, may_be_ciphertext
 from sqla_searchcrypt.rows.stored import Values
 
 Outcome = int | Literal["other key", "damaged", "plain"]
@@ -30,10 +30,13 @@ def count_values(
     def count(batch: list[Values]) -> None:
         for (raw, cipher), cells in zip(ciphers.items(), zip(*batch, strict=True), strict=False):
             aads = raw.aads(batch, columns)
-            _, failures = decrypt_readable(raw, cells, aads)
+            values, failures = decrypt_readable(raw, cells, aads)
+            places = [columns.index(name) for name in raw.bind_to]
             for n, cell in enumerate(cells):
                 if n in failures:
                     counts[raw.column, _why_unreadable(cell, failures[n])] += 1
+                elif is_encrypted_twice(raw, values[n], [batch[n][p] for p in places]):
+                    counts[raw.column, "damaged"] += 1  # No rotation moves the inner ciphertext.
                 elif cell is not None:
                     counts[raw.column, cipher.key_id_of_sound(cell, aads[n])] += 1
 

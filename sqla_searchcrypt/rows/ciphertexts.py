@@ -9,12 +9,18 @@ from typing import Any
 from sqlalchemy import Connection, column, select, table
 from sqlalchemy.sql.elements import Grouping
 
+from sqla_searchcrypt.crypto.backends.gcm import header_of
 from sqla_searchcrypt.errors import DecryptionError, WrongKey
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.rows.failures import guarded
+from sqla_searchcrypt.sql.types.storage import MYSQL
 
 TEXT_STARTS = ("brng:", "fips:", "nacl:")
 _TEXT = re.compile(f"({'|'.join(TEXT_STARTS)})[A-Za-z0-9_=-]{{56,}}")
+# How PostgreSQL turns bytes into text, under each setting of `bytea_output`.
+_HEX = re.compile(r"\\x01(?:[0-9a-f]{2})++")
+_ESCAPED = re.compile(r"\\001(?:[ -\[\]-~]|\\\\|\\[0-3][0-7]{2})++")
 _LEAST_GCM_SIZE = 75
 _SAMPLE_SIZE = 20
 
@@ -54,3 +60,37 @@ def may_be_ciphertext(stored: Any) -> bool:
     if isinstance(stored, (bytes, memoryview)):
         return len(stored) >= _LEAST_GCM_SIZE and bytes(stored[:1]) == b"\x01"
     return isinstance(stored, str) and _TEXT.fullmatch(stored) is not None
+
+
+def is_ciphertext_of(field: Field, stored: Any, bound: Sequence[Any], dialect_name: str) -> bool:
+    """Tells whether a plain column's value was encrypted for `field`, under the active keys.
+
+    A release that is deployed before its migration writes such values, and the database converts
+    each to the old column's type.
+    """
+    if field.backend.is_text:
+        if isinstance(stored, (bytes, memoryview)):
+            stored = bytes(stored).rstrip(b"\0").decode("latin-1")  # BINARY(n) pads with zeros
+        return may_be_ciphertext(stored) and keys_fit(field, stored, *bound) is True
+    if isinstance(stored, str):
+        if dialect_name in MYSQL and stored.startswith("\x01"):
+            # The column's character set has changed or cut the rest, so only the header is left.
+            return stored.startswith(header_of(active_keyring().primary).decode("latin-1"))
+        stored = _as_bytes(stored)
+    # A cell that was padded or cut does not decrypt, but its commitment still proves the key.
+    return may_be_ciphertext(stored) and keys_fit(field, stored, *bound) is not False
+
+
+def is_encrypted_twice(field: Field, value: Any, bound: Sequence[Any]) -> bool:
+    """Tells whether a decrypted value, decoded or not, is itself a ciphertext of `field`."""
+    if isinstance(value, bytes) and value.startswith(b"\\"):
+        value = value.decode("latin-1")
+    return isinstance(value, (str, bytes)) and is_ciphertext_of(field, value, bound, "")
+
+
+def _as_bytes(text: str) -> bytes | None:
+    if _HEX.fullmatch(text):
+        return bytes.fromhex(text[2:])
+    if _ESCAPED.fullmatch(text):
+        return text.encode().decode("unicode_escape").encode("latin-1")
+    return None

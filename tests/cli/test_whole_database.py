@@ -8,7 +8,15 @@ from types import ModuleType
 import pytest
 from sqlalchemy import Column, Engine, Integer, LargeBinary, MetaData, Table, event, insert, select
 
-from sqla_searchcrypt import BlindIndex, EncryptedString, Keyring, configure, tenant
+from sqla_searchcrypt import (
+    BlindIndex,
+    EncryptedString,
+    Keyring,
+    check_database,
+    configure,
+    decrypt,
+    tenant,
+)
 from tests.support import databases
 from tests.support.rings import KEY_1, KEY_2
 
@@ -101,15 +109,12 @@ def test_rows_of_other_rings_pass_only_outside_the_selection(retire, engine):
 def test_another_schema_keeps_the_key_until_it_is_rotated(command, retire, engine, schema):
     fill(engine, ring=BOTH)
     fill(engine, schema)
-    named = ("--schema", schema) if engine.name in ("mysql", "mariadb") else ()
-    if named:
-        assert schema in retire().err.partition("were not read")[2]
-    refused = retire(*named)
+    refused = retire()
     assert refused.status == 1
     assert f"2 values of {schema}.a.x\n  2 values of {schema}.b.x" in refused.err
 
     assert f"{schema}.b: re-encrypted 2 of 2" in command("rotate", "--schema", schema).out
-    assert retire(*named).status == 0
+    assert retire().status == 0
     with tenant(Keyring({2: KEY_2})), engine.connect() as connection:
         connection.execution_options(schema_translate_map={None: schema})
         assert connection.scalar(select(b.c.id).where(b.c.x == "secret-2")) == 2
@@ -132,6 +137,26 @@ def test_a_schema_under_another_ring_does_not_keep_the_key(retire, engine, schem
     fill(engine, ring=BOTH)
     assert retire().status == 0
     assert retire("--schema", schema).status == 1
+
+
+def test_a_value_that_was_encrypted_twice_is_found(command, retire, engine, sql):
+    fill(engine)
+    ((cell, words),) = sql("SELECT a.x, b.x FROM a, b WHERE a.id = 1 AND b.id = 1")
+    with engine.begin() as connection:
+        connection.execute(insert(a).values(id=3, x=f"\\x{bytes(cell).hex()}"))
+        connection.execute(insert(b).values(id=3, x=words))
+    command("rotate")
+    checked = command("check")
+    assert checked.status == 1 and checked.out.count("encrypted twice in 1 of 3 rows") == 2
+    assert retire().err.count("1 value cannot be read") == 2
+    check_database(engine, metadata)
+
+    with engine.begin() as connection:
+        for table, inner in ((a, bytes(cell)), (b, words)):
+            connection.execute(
+                table.update().where(table.c.id == 3), {"x": decrypt(table.c.x, inner)}
+            )
+    assert command("check").status == retire().status == 0
 
 
 def test_a_copy_among_plain_values_raises_a_doubt(command, retire, engine, sql):

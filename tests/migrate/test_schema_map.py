@@ -82,6 +82,15 @@ def test_a_generated_revision_changes_only_the_translated_schema(project, tenant
     assert project.columns(schema=tenant.name) == project.columns()
 
 
+def test_autogenerate_warns_under_a_map(project, tenant, capsys):
+    project.declare(ENCRYPTED)
+    project.autogenerate()
+    assert "schema_translate_map" not in capsys.readouterr().err
+    project.script.unlink()
+    tenant.migrate("autogenerate")
+    assert capsys.readouterr().err.count("warning: schema_translate_map: ") == 1
+
+
 def test_obstacles_are_looked_for_in_the_translated_schema(project, tenant):
     project.declare(ENCRYPTED)
     project.autogenerate()

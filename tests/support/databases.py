@@ -18,6 +18,8 @@ OTHER_DRIVERS = [
     ("mariadb", "mysqldb"),
     ("mysql", "mysqldb"),
 ]
+CREATED = []
+"""The name of each database that this process has made on a server."""
 
 
 def missing(reason):
@@ -54,6 +56,7 @@ def scratch(name, folder):
     with connected(server, isolation_level="AUTOCOMMIT") as admin:
         with admin.connect() as connection:
             connection.exec_driver_sql(f"CREATE DATABASE {database}")
+        CREATED.append(database)
         try:
             yield server.set(database=database)
         finally:

@@ -28,6 +28,7 @@ from sqla_searchcrypt.migrate.collations import lost_collations
 from sqla_searchcrypt.migrate.history import History
 from sqla_searchcrypt.migrate.layout import Layout
 from sqla_searchcrypt.migrate.obstacles import Obstacle, refuse
+from sqla_searchcrypt.migrate.schema_map import translated
 from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE, refuse_unfinished
 from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.sql.types.storage import MYSQL
@@ -88,6 +89,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
         changes.ops = [op for op in changes.ops if keep_integer_columns(op, existing)]
         added = (column for column in model.c if stored is None or column.name not in stored.c)
         obstacles += lost_collations(added, context.dialect)
+        obstacles += _partly_translated(context, model)
         if stored is None:
             touches_encrypted |= bool(Layout.of(model).types)
             revised = _for_new_table(model, changes)
@@ -119,6 +121,17 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     upgrade.ops[:0] = online
     # A downgrade runs backwards, and has to refuse before it changes anything.
     upgrade.ops.sort(key=lambda op: isinstance(getattr(op, "backward", None), Refusal))
+
+
+def _partly_translated(context: AutogenContext, model: Table) -> list[Obstacle]:
+    """Alembic reads the columns through `schema_translate_map`, but not the tables or indexes."""
+    default = context.dialect.default_schema_name
+    actual = translated(context.connection, model.schema) or default
+    if actual == (model.schema or default) or not Layout.of(model).types:
+        return []
+    problem = "Alembic follows it only in part, so this comparison may be wrong"
+    hint = "compare without the map, with one schema as the connection's default"
+    return [Obstacle("schema_translate_map", problem, hint, stops=False)]
 
 
 def _is_repeatable(operation: Any) -> bool:

@@ -49,9 +49,9 @@ from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.codecs.choosing import layers, own_hooks
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.migrate.misplaced_ciphertexts import is_ciphertext_of
 from sqla_searchcrypt.migrate.postgresql_losses import Loss, losses
 from sqla_searchcrypt.migrate.reflected import is_char
+from sqla_searchcrypt.rows.ciphertexts import is_ciphertext_of
 from sqla_searchcrypt.rows.stored import Named
 
 Bound = Mapping[str, Any]
