@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
-from decimal import Decimal
+from decimal import Decimal, localcontext
 from functools import partial, reduce
 from typing import Any
 
@@ -157,8 +157,8 @@ def _add_up(state: Any, values: list[Any]) -> tuple[Any, int]:
     """Keeps the total and the count. Floats are added one by one, as a database adds them."""
     zero: Any = timedelta() if isinstance(values[0], timedelta) else 0
     total, count = state or (zero, 0)
-    add: Any = EXACT.add if isinstance(values[0], Decimal) else operator.add
-    result: Any = reduce(add, values, total)
+    with localcontext(EXACT):
+        result: Any = reduce(operator.add, values, total)
     if (
         isinstance(result, float)
         and math.isinf(result)
@@ -210,7 +210,7 @@ def _mean_on_sqlite(site: Site, value: ClientExpr) -> Aggregate:
 def _sum(site: Site, value: ClientExpr) -> Aggregate:
     def type_of_sum(type_: SqlType) -> SqlType:
         if type_.kind == "float":
-            return FLOAT
+            return replace(FLOAT, scale=type_.scale, unrounded=type_.scale is not None)
         if site.database in MYSQL:
             return replace(
                 DECIMAL, digits=type_.digits + 22, scale=type_.scale, unrounded=type_.unrounded
@@ -233,12 +233,11 @@ def _sum(site: Site, value: ClientExpr) -> Aggregate:
 @define_aggregate("avg", NUMBER, on=("postgresql", *MYSQL), any_number=True)
 def _mean(site: Site, value: ClientExpr) -> Aggregate:
     def type_of_mean(type_: SqlType) -> SqlType:
-        if type_.kind == "float":
-            return FLOAT
+        kind = "float" if type_.kind == "float" else "decimal"
         if site.database == "postgresql" or type_.scale is None:
-            return DECIMAL
+            return SqlType(kind)
         scale = min(type_.scale + decimals.DIVISION_DIGITS, decimals.MAX_SCALE[site.database])
-        return replace(DECIMAL, digits=type_.digits, scale=scale, unrounded=True)
+        return SqlType(kind, digits=type_.digits, scale=scale, unrounded=True)
 
     type_ = derived(type_of_mean, value.type)
 

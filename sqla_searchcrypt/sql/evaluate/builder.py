@@ -20,9 +20,7 @@ from sqla_searchcrypt.sql.evaluate import (  # noqa: F401
     catalog,
     comparisons,
     conditionals,
-    lists,
     plain,
-    statistics,
     time_zones,
     values,
 )

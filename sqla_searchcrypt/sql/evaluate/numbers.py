@@ -113,7 +113,7 @@ def _on_server(site: Site, sign: str, left: SqlType, right: SqlType) -> Chosen:
     if kind == "float":
         type_, function = FLOAT, partial(_on_floats, sign, not on_mysql)
         if left.scale is not None and right.scale is not None:
-            # MariaDB shows a deviation, and what is made from it, with a fixed number of digits.
+            # Only MariaDB has floats with a fixed number of digits.
             scale = max(left.scale, right.scale) + decimals.DIVISION_DIGITS * (sign == "/")
             type_ = replace(FLOAT, scale=scale, unrounded=True)
     elif on_mysql:
@@ -135,7 +135,11 @@ def _on_server(site: Site, sign: str, left: SqlType, right: SqlType) -> Chosen:
 
 
 def _rounds_quotients(site: Site) -> bool:
-    return site.database == "mysql" and (site.dialect.server_version_info or ()) >= (9,)
+    """MySQL began to round each quotient at once in one of the versions 9.0 to 9.3."""
+    version = (site.dialect.server_version_info or ()) if site.database == "mysql" else ()
+    if (9,) <= version < (9, 3):
+        raise Unsupported("division on MySQL 9.0 to 9.2")
+    return version >= (9, 3)
 
 
 def _dividing(function: Callable[..., Any], fails: bool, a: Any, b: Any) -> Any:
@@ -240,6 +244,12 @@ define(operators.neg, NUMBER, any_number=True)(lambda site, value: _signed(site,
 define("abs", NUMBER, any_number=True)(lambda site, value: _signed(site, "abs", value))
 
 
+def _rounded_float(site: Site, places: int) -> SqlType:
+    """MariaDB gives a rounded float a fixed number of digits, and so what is made from it."""
+    is_fixed = site.database == "mariadb" and places <= decimals.MAX_SCALE["mariadb"]
+    return replace(FLOAT, scale=max(places, 0)) if is_fixed else FLOAT
+
+
 def _whole(direction: Callable[[Any], int], site: Site, value: ClientExpr) -> ClientExpr:
     def on_float(number: Any) -> float:
         return math.copysign(direction(number), number) if math.isfinite(number) else number
@@ -247,7 +257,7 @@ def _whole(direction: Callable[[Any], int], site: Site, value: ClientExpr) -> Cl
     def choose(type_: SqlType) -> Chosen:
         kind, on_mysql = widest(type_), site.database in MYSQL
         if kind == "float" or (kind == "integer" and not on_mysql):
-            return _checked(site, FLOAT, lambda number: on_float(float(number)))
+            return _checked(site, _rounded_float(site, 0), lambda number: on_float(float(number)))
         digits = type_.digits + (type_.scale != 0)
         if on_mysql and (kind == "integer" or digits <= 18):
             digits = INTEGER.digits if site.database == "mysql" else digits
@@ -295,7 +305,9 @@ def _round(site: Site, value: ClientExpr, *places: ClientExpr) -> ClientExpr:
 
     def on_mysql(type_: SqlType, *rest: SqlType) -> Chosen:
         if type_.kind == "float":
-            return _checked(site, FLOAT, _round_float)
+            return _checked(
+                site, _rounded_float(site, (rest[0].constant or 0) if rest else 0), _round_float
+            )
         limit = decimals.MAX_SCALE[site.database]
         may_grow = site.database == "mariadb" and rest and (rest[0].constant or 0) < 0
         if type_.kind != "decimal" and may_grow and type_.digits > 10:

@@ -144,13 +144,16 @@ class Parameter:
 def _number_as_sent(dialect: Dialect, value: Any) -> tuple[SqlType, Any]:
     """Types a number that has no cast, which most drivers write into the SQL."""
     on_postgresql = dialect.name == "postgresql"
+    if dialect.driver == "mariadbconnector" and not isinstance(value, int):
+        # It writes a number as Python prints it, and only an exponent makes that a float.
+        value = float(value) if "e" in str(value).lower() else as_decimal(value)
     if isinstance(value, float):
         is_finite = value - value == 0
         if not is_finite and not on_postgresql:
             raise EvaluationError(OVERFLOW)
         if dialect.driver != "psycopg2" or not is_finite:
             return replace(FLOAT, literal=True), float(value)
-    elif isinstance(value, Decimal) and dialect.driver not in ("psycopg", "mariadbconnector"):
+    elif isinstance(value, Decimal) and dialect.driver != "psycopg":
         spelled = str(value) if on_postgresql else format(as_decimal(value), "f")
         value = int(value) if spelled.lstrip("-").isdigit() else value
     return _typed_by_value(value, 16 if dialect.driver == "psycopg" else 32)

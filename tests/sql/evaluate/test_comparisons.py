@@ -14,6 +14,7 @@ from sqlalchemy import and_, case, func, literal, not_, null, or_, select
 from sqlalchemy.dialects import postgresql
 
 from sqla_searchcrypt.errors import InvalidValue
+from sqla_searchcrypt.sql.evaluate.builder import Builder
 from sqla_searchcrypt.sql.evaluate.expressions import Batch, ClientExpr, Unsupported
 from sqla_searchcrypt.sql.evaluate.sql_types import OPAQUE
 from tests.sql.evaluate.harness import sample
@@ -207,6 +208,24 @@ def test_extremes_and_counts(rows):
         rows.check_groups(func.count(a), func.count(a.distinct()))
         if rows.database != "postgresql" or name not in ("boolean", "bytes", "uuid", "uuid_text"):
             rows.check_groups(func.min(a), func.max(a), same=same_moment)
+
+
+@pytest.mark.parametrize("name", ["aware", "aware_time", "inet", "array"])
+def test_types_that_only_postgresql_has_pass_through_and_sort_everywhere(rows, name):
+    type_, values = ON_POSTGRESQL[name]
+    leaf, column = ClientExpr(OPAQUE), sa.column("held", sa.types.to_instance(type_))
+
+    def resolve(element):
+        return builder.from_held(leaf, column.type) if element is column else None
+
+    builder = Builder(rows.dialect, resolve, lambda bind: lambda _: bind.value)
+    filled = builder.build(func.coalesce(column, literal(values[0], type_)))
+    batch = Batch(len(values) + 1, {leaf: [*values, None]}, None)
+    assert batch[builder.to_result(filled, column.type)] == [*values, values[0]]
+    keys = batch[builder.sort_key(filled)]
+    equal = batch[builder.compare(operator.eq, filled, builder.build(literal(values[0], type_)))]
+    assert equal == [key == keys[0] for key in keys]
+    assert min(keys) < max(keys)
 
 
 def test_plain_values_arrive_whole_from_the_driver_and_as_text(rows):

@@ -1,6 +1,7 @@
 """Arithmetic, rounding and casts give each database's own answer."""
 
 import asyncio
+import math
 import operator
 import random
 from decimal import Decimal
@@ -9,6 +10,7 @@ from itertools import product
 import pytest
 from sqlalchemy import (
     BigInteger,
+    Column,
     Double,
     Float,
     Integer,
@@ -20,8 +22,12 @@ from sqlalchemy import (
     literal_column,
     type_coerce,
 )
+from sqlalchemy.dialects import mysql
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.util import greenlet_spawn
 
+from sqla_searchcrypt.sql.evaluate.builder import Builder
+from sqla_searchcrypt.sql.evaluate.errors import EvaluationError
 from tests.sql.evaluate.harness import FAILS, sample
 from tests.support import databases
 
@@ -173,6 +179,62 @@ def test_rounding(rows, places):
 def test_casts(rows, type_):
     values = [*numbers(rows), rows.c.small / 3]
     rows.check(*(cast(value, type_) for value in values), cast(rows.c.money, type_) / 7)
+
+
+def test_arithmetic_on_rounded_numbers(rows):
+    c = rows.c
+    values = [
+        func.round(c.money, 1),
+        func.round(c.ratio),
+        func.ceil(c.ratio),
+        func.ceil(c.rate),
+        cast(c.rate, Integer),
+    ]
+    if rows.database != "postgresql":
+        values.append(func.round(c.ratio, 2))
+    rows.check(*(value / 7 for value in values), *(value * c.rate for value in values))
+    if rows.database == "mariadb":
+        # There the digits of a rounded float carry over to its sum and its mean.
+        rows.check_groups(*map(func.sum, values), *map(func.avg, values))
+
+
+def test_unsigned_integers(server):
+    if server.dialect.name not in ("mysql", "mariadb"):
+        pytest.skip("only MySQL and MariaDB have them")
+    unsigned = (mysql.BIGINT(unsigned=True), [0, 1, 7, 2**63, 2**64 - 1])
+    with sample(server, u=unsigned, n=(Integer, [0, 2, -3])) as rows:
+        u, n = rows.c.u, rows.c.n
+        rows.check(*(op(u, n) for op in OPERATORS), *(op(n, u) for op in OPERATORS))
+        rows.check(-u, func.abs(u), func.coalesce(u, n), u > n, func.floor(u))
+        rows.check_groups(func.sum(u), func.max(u))
+
+
+def test_floats_that_are_not_finite(server):
+    if server.dialect.name in ("mysql", "mariadb"):
+        pytest.skip("MySQL and MariaDB have none")
+    floats = (Double, [math.inf, -math.inf, math.nan, 0.0, 2.5])
+    with sample(server, a=floats, b=floats) as rows:
+        a, b = rows.c.a, rows.c.b
+        rows.check(a + b, a - b, a * b, a / b, -a, func.abs(a), func.ceil(a), func.round(a))
+        rows.check(cast(a, Integer), a > b)
+        rows.check_groups(func.sum(a), func.avg(a), func.max(a))
+
+
+def test_a_division_by_zero_fails_in_a_write_unless_on_sqlite(rows):
+    quotient = rows.c.rate / (rows.c.small - rows.c.small)
+
+    def resolve(element):
+        return rows.builder.build(element) if isinstance(element, Column) else None
+
+    node = Builder(rows.dialect, resolve, None, is_write=True).build(quotient)
+    write = rows.table.update().values(rate=quotient).where(rows.c.small == 1)
+    if rows.database == "sqlite":
+        assert set(rows.batch()[node]) == {None}
+        return
+    with pytest.raises(DBAPIError, match=r"(?i)division by"):
+        rows.connection.execute(write)
+    with pytest.raises(EvaluationError, match="division by zero"):
+        rows.batch()[node]
 
 
 def test_constants_in_the_sql(rows):
