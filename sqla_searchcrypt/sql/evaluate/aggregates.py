@@ -247,7 +247,8 @@ def _mean(site: Site, value: ClientExpr) -> Aggregate:
             return total / count
         if site.database == "postgresql":
             return decimals.postgresql_quotient(total, count)
-        mean = decimals.Mean(decimals.mysql_quotient(total, count, type_.scale is not None))
+        has_scale = type_.scale is not None or type_.late is not None
+        mean = decimals.Mean(decimals.mysql_quotient(total, count, has_scale))
         mean.as_float = float(total) / count
         return mean
 

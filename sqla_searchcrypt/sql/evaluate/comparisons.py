@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date, datetime, time
 from decimal import Decimal
 from functools import partial
@@ -14,7 +14,7 @@ from uuid import UUID
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.fields.codecs.choosing import codec_for
-from sqla_searchcrypt.sql.evaluate.decimals import INT64, as_float, shown
+from sqla_searchcrypt.sql.evaluate.decimals import INT64, as_float, as_shown, shown
 from sqla_searchcrypt.sql.evaluate.errors import EvaluationError
 from sqla_searchcrypt.sql.evaluate.expressions import (
     Call,
@@ -178,9 +178,14 @@ def compare(
     test, is_strict = COMPARISONS[op], op not in _NULL_SAFE
 
     def choose(*types: SqlType) -> tuple[SqlType, Callable[..., Values]]:
-        return BOOLEAN, partial(compute, keys(database, *types))
+        return BOOLEAN, partial(compute, types, keys(database, *types))
 
-    def compute(pair: tuple[Convert, Convert], *columns: Values) -> Values:
+    def compute(
+        types: Sequence[SqlType], pair: tuple[Convert, Convert], *columns: Values
+    ) -> Values:
+        has_float = any(type_.kind == "float" and type_.scale is None for type_ in types)
+        if rounds and database == "mariadb" and not has_float:
+            columns = tuple(map(as_shown, types, columns))
         if database == "sqlite" and all(map(_holds_only_numbers, columns)) and _as_text not in pair:
             return mapped(test, columns, is_strict)
         keyed = [
@@ -189,9 +194,6 @@ def compare(
         ]
         return mapped(test, keyed, is_strict)
 
-    has_float = any(t.kind == "float" and not t.unrounded for t in (left.type, right.type))
-    if rounds and database == "mariadb" and not has_float:
-        left, right = shown(left), shown(right)
     comparison = Operation(choose, left, right)
     comparison.type = BOOLEAN
     return comparison

@@ -6,6 +6,7 @@ import decimal
 from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from sqla_searchcrypt.errors import UnsupportedQuery
@@ -105,18 +106,21 @@ class Mean(Decimal):
         return self.as_float
 
 
-def shown(number: ClientExpr) -> ClientExpr:
+def as_shown(type_: SqlType, values: Values) -> Values:
     """Rounds off the digits that MySQL computes with but does not show."""
+    if not type_.unrounded or type_.scale is None:
+        return values
+    function: Any = round if type_.kind == "float" else rounded
+    return mapped(lambda value: function(value, type_.scale), [values])
+
+
+def shown(number: ClientExpr) -> ClientExpr:
+    """Returns the node that gives a number `as_shown`."""
 
     def choose(type_: SqlType) -> tuple[SqlType, Callable[[Values], Values]]:
-        scale = type_.scale
-        if not type_.unrounded or scale is None:
-            return replace(type_, unrounded=False), lambda values: values
-        result = replace(type_, unrounded=False)
-        function: Any = round if type_.kind == "float" else rounded
-        return result, lambda values: mapped(lambda value: function(value, scale), [values])
+        return replace(type_, unrounded=False), partial(as_shown, type_)
 
-    return Operation(choose, number) if number.type.unrounded else number
+    return Operation(choose, number) if number.type.unrounded or number.type.late else number
 
 
 def settled(number: ClientExpr) -> ClientExpr:
