@@ -3,7 +3,7 @@ from hypothesis import HealthCheck, settings
 from sqlalchemy.orm import Session
 
 from sqla_searchcrypt import configure
-from sqla_searchcrypt.maintenance import relations
+from sqla_searchcrypt.rows.backends.mysql import MySQL
 from tests.support import databases
 from tests.support.models import Base
 from tests.support.rings import RING
@@ -49,9 +49,9 @@ def database_name(request):
 def url(database_name, tmp_path, monkeypatch):
     """The URL of an empty database."""
     # `retire` reads the server's other databases, where tests run with the same tables and keys.
-    find, earlier = relations.other_databases, len(databases.CREATED)
+    find, earlier = MySQL.other_databases, len(databases.CREATED)
     monkeypatch.setattr(
-        relations,
+        MySQL,
         "other_databases",
         lambda *arguments: [
             name for name in find(*arguments) if name in databases.CREATED[earlier:]

@@ -13,7 +13,7 @@ import click
 from sqlalchemy.exc import DBAPIError
 
 from sqla_searchcrypt.errors import SearchCryptError
-from sqla_searchcrypt.rows.causes import refusal
+from sqla_searchcrypt.rows.failures import refusal
 
 WELL, NEEDS_ATTENTION, COULD_NOT_RUN, INTERRUPTED = 0, 1, 2, 130
 

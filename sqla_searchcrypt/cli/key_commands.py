@@ -19,7 +19,7 @@ from sqla_searchcrypt.maintenance.inventory import in_schemas
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
 from sqla_searchcrypt.maintenance.rotation import rotate_table, rotation_order, verify_primary_key
 from sqla_searchcrypt.rows import Part
-from sqla_searchcrypt.rows.triggers import warn_of_triggers
+from sqla_searchcrypt.rows.writing import warn_of_triggers
 from sqla_searchcrypt.store.key_store import configured_store
 
 
@@ -114,7 +114,7 @@ def key_usage(
             click.echo("\n  ".join([f"Key {shown} is needed for:", *uses]))
             if shown not in usage.uses and shown in ring.ids:
                 click.echo(f"Only ids use it, so `searchcrypt retire {shown}` can take it out.")
-        elif usage.doubts:
+        elif usage.unexplained:
             click.echo(f"Key {shown} may be needed.")
         else:
             click.echo(
@@ -126,10 +126,10 @@ def key_usage(
             click.echo(leftovers_note(shown, siblings))
     for note in usage.notes:
         click.echo(note)
-    if usage.doubts:
-        click.echo("\n  ".join(["Not accounted for:", *usage.doubts]))
+    if usage.unexplained:
+        click.echo("\n  ".join(["Not accounted for:", *usage.unexplained]))
     is_needed = key_id in usage.uses or key_id in usage.ids
-    return NEEDS_ATTENTION if usage.doubts or is_needed else WELL
+    return NEEDS_ATTENTION if usage.unexplained or is_needed else WELL
 
 
 def leftovers_note(key_id: int, siblings: list[str]) -> str:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from sqla_searchcrypt.rows import Part
-from sqla_searchcrypt.rows.conditions import as_condition
+from sqla_searchcrypt.rows.stored import as_condition
 
 F = TypeVar("F", bound=Callable[..., Any])
 

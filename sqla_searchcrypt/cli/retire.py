@@ -22,7 +22,7 @@ from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
 
 _EXISTS = "--output names a file that exists; name a new one, since old backups need the old ring"
-_WAY_OUT = (
+_HINT = (
     "Values move by `searchcrypt rotate` once a newer key is primary, with --schema for those of"
     " another schema, and indexes by set_index_key(); docs/operations.md has the steps."
 )
@@ -67,10 +67,10 @@ def retire(
         _tell(note)
     if key_id in usage.uses:
         _tell(f"Key {key_id} is still needed for:", *usage.uses[key_id])
-        _tell(_WAY_OUT)
-    if usage.doubts:
-        _tell(f"Key {key_id} may be needed, since this is not accounted for:", *usage.doubts)
-    if key_id in usage.uses or usage.doubts:
+        _tell(_HINT)
+    if usage.unexplained:
+        _tell(f"Key {key_id} may be needed, since this is not accounted for:", *usage.unexplained)
+    if key_id in usage.uses or usage.unexplained:
         return NEEDS_ATTENTION
 
     id_fields = (ids for model in every for ids in model.ids.values())

@@ -11,15 +11,13 @@ from sqlalchemy import ColumnElement, Connection, Engine, Table, select
 
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import active_keyring
-from sqla_searchcrypt.maintenance.contents import Contents
+from sqla_searchcrypt.maintenance.contents import Contents, repair_terms
 from sqla_searchcrypt.maintenance.drift import find_drift
 from sqla_searchcrypt.maintenance.findings import Problem, counted
 from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
 from sqla_searchcrypt.maintenance.reading import stream
-from sqla_searchcrypt.maintenance.repair import repair_terms
 from sqla_searchcrypt.rows import Batch, Part, both_ends, scan
-from sqla_searchcrypt.rows.conditions import as_condition
-from sqla_searchcrypt.rows.stored import Values
+from sqla_searchcrypt.rows.stored import Values, as_condition
 
 
 @dataclass(frozen=True)
@@ -97,13 +95,13 @@ def check_table(
     drift = find_drift(connection, model)
     problems = [*_absent_keys(model), *drift.problems]
     ring = active_keyring()
-    sound = replace(drift.sound, indexes=[i for i in drift.sound.indexes if i.key_id in ring])
-    if not sound.fields:
+    intact = replace(drift.intact, indexes=[i for i in drift.intact.indexes if i.key_id in ring])
+    if not intact.fields:
         return Checked(0, problems)
-    contents, repaired = _read(connection, sound, sample, where, part), 0
+    contents, repaired = _read(connection, intact, sample, where, part), 0
     if repair and (indexes := contents.repairable()):
         done = repair_terms(connection, model.table, indexes, where=where, part=part)
-        contents, repaired = _read(connection, sound, sample, where, part), done.written
+        contents, repaired = _read(connection, intact, sample, where, part), done.written
         if done.refused:
             message = (
                 f"{counted(done.refused, 'row')} would duplicate another in a unique index;"

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
+
+from sqlalchemy import Connection, Table
 
 from sqla_searchcrypt.errors import DecryptionError, SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import Field, bound_columns
@@ -14,6 +16,7 @@ from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.maintenance.decrypting import Failures, decrypt_readable
 from sqla_searchcrypt.maintenance.findings import Problem, Tally, counted
 from sqla_searchcrypt.maintenance.inventory import Protected
+from sqla_searchcrypt.rows import Part, Rewritten, rewrite_rows
 from sqla_searchcrypt.rows.backfill import BatchTerms
 from sqla_searchcrypt.rows.ciphertexts import is_encrypted_twice
 from sqla_searchcrypt.rows.key_order import Batch
@@ -105,9 +108,9 @@ class Contents:
     def repairable(self) -> list[Terms]:
         """The indexes with wrong terms, unless it may be the key that is wrong."""
         wrong = (i for i in self._model.indexes if i in self._missing or i in self._stale)
-        return [index for index in wrong if not self._doubts_key(index)]
+        return [index for index in wrong if not self._suspects_key(index)]
 
-    def _doubts_key(self, index: Terms) -> bool:
+    def _suspects_key(self, index: Terms) -> bool:
         stale = self._stale.get(index, Tally()).count
         many = stale > self._terms_seen[index] * _STALE_SHARE_THAT_SUGGESTS_A_WRONG_KEY
         return many and index.key_id not in self._keys_that_decrypt
@@ -135,7 +138,7 @@ class Contents:
         for what, tallies in (("no term", self._missing), ("a stale term", self._stale)):
             for index, tally in tallies.items():
                 advice = "run `searchcrypt check --repair`"
-                if self._doubts_key(index):
+                if self._suspects_key(index):
                     advice = (
                         f"key {index.key_id} may be wrong. If it is right, set the sibling"
                         f" {index.column} to NULL in the rows that you checked, and {advice}."
@@ -151,3 +154,45 @@ class Contents:
             rows=tuple(tally.first),
             urgent=isinstance(of, Field) or not of.standby,
         )
+
+
+def repair_terms(
+    connection: Connection, table: Table, indexes: list[Terms], *, where: Any, part: Part | None
+) -> Rewritten:
+    """Commits each batch. The `refused` rows are those that a unique index will not take."""
+    examiner = Examiner(list(dict.fromkeys(f for index in indexes for f in index.fields)), indexes)
+
+    def rewrite(choose: Callable[[Values, Values], Values]) -> Rewritten:
+        def compute(rows: list[Values]) -> list[Values | None]:
+            found = examiner.examine(rows)
+            pairs = zip(found.stored, found.right, strict=True)
+            return [None if (new := choose(has, right)) == has else new for has, right in pairs]
+
+        return rewrite_rows(
+            connection,
+            table,
+            reads=examiner.reads,
+            writes=[index.column for index in indexes],
+            compute=compute,
+            where=where,
+            part=part,
+            commit=True,
+            skip_refused=True,
+            progress="repairing",
+        )
+
+    first = rewrite(_right)
+    if not first.refused:
+        return first
+    # One row's stale term may be just the one that another row needs.
+    rewrite(_without_stale)
+    second = rewrite(_right)
+    return Rewritten(first.read, first.written + second.written, second.refused)
+
+
+def _right(stored: Values, right: Values) -> Values:
+    return right
+
+
+def _without_stale(stored: Values, right: Values) -> Values:
+    return tuple(has if has == needs else None for has, needs in zip(stored, right, strict=True))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,18 +15,18 @@ from sqlalchemy import (
     String,
     UniqueConstraint,
     inspect,
-    text,
 )
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import fingerprint_in, tree_name
-from sqla_searchcrypt.maintenance.findings import Problem
+from sqla_searchcrypt.maintenance.findings import Problem, counted
 from sqla_searchcrypt.maintenance.inventory import Protected
 from sqla_searchcrypt.maintenance.recognition import is_binary, siblings_among
-from sqla_searchcrypt.maintenance.relations import is_view, may_hide_rows
-from sqla_searchcrypt.maintenance.weak_nonces import warn_of_weak_nonces
+from sqla_searchcrypt.rows import both_ends
+from sqla_searchcrypt.rows.backends import backend_of
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
 
 HIDDEN_ROWS = "row security may hide rows from this user; connect as one that bypasses it"
 # A migration that is generated from outdated models, or for another database, would drop things.
@@ -32,14 +34,6 @@ _MIGRATE = (
     "if the URL and the models are the right ones, run `alembic upgrade head`, and generate a"
     " migration if that is not enough"
 )
-# Each index of a partition that copies a parent's, with the names of the original and its table.
-_COPIED_TREES = text("""
-SELECT own.relname, original.relname, parent.relname
-FROM pg_index JOIN pg_class own ON own.oid = indexrelid
-    JOIN pg_class original ON original.oid = pg_partition_root(indexrelid)
-    JOIN pg_class parent ON parent.oid = pg_partition_root(indrelid)
-WHERE own.relispartition AND indrelid = to_regclass(concat_ws('.',
-    quote_ident(CAST(:schema AS text)), quote_ident(CAST(:table AS text))))""")
 
 
 @dataclass(frozen=True)
@@ -47,7 +41,7 @@ class Drift:
     """The differences, and the part of the model that the database does have."""
 
     problems: list[Problem]
-    sound: Protected
+    intact: Protected
 
 
 def find_drift(connection: Connection, model: Protected) -> Drift:
@@ -58,7 +52,7 @@ def find_drift(connection: Connection, model: Protected) -> Drift:
         return Drift([missing], replace(model, fields=[], indexes=[], ids={}))
     types = {c["name"]: c["type"] for c in inspector.get_columns(table.name, schema)}
     problems = _hidden_rows(connection, model, schema)
-    if is_view(connection, table.name, schema):
+    if backend_of(connection).is_view(table.name, schema):
         # Its B-trees and constraints are those of the tables below it.
         faults = _column_faults(model, types, "have the view select the stored column as it is")
     else:
@@ -79,13 +73,11 @@ def _trees(
 ) -> list[Any]:
     """Reflects the indexes, and names a partition's copies of B-trees as its model does."""
     trees = {tree["name"]: dict(tree) for tree in inspector.get_indexes(table, schema)}
-    if connection.dialect.name == "postgresql":
-        copies = connection.execute(_COPIED_TREES, {"table": table, "schema": schema})
-        for name, original, parent in copies.all():
-            tree: Any = trees.get(name)
-            for sibling in tree["column_names"] if tree else ():
-                if digest := fingerprint_in(original, parent, str(sibling)):
-                    tree["name"] = tree_name(table, sibling, digest)
+    for name, original, parent in backend_of(connection).inherited_indexes(table, schema):
+        tree: Any = trees.get(name)
+        for sibling in tree["column_names"] if tree else ():
+            if digest := fingerprint_in(original, parent, str(sibling)):
+                tree["name"] = tree_name(table, sibling, digest)
     return list(trees.values())
 
 
@@ -149,7 +141,7 @@ def _undeclared_siblings(model: Protected, trees: list[Any]) -> list[Problem]:
 
 def _hidden_rows(connection: Connection, model: Protected, schema: str | None) -> list[Problem]:
     """A verdict on the rows that a policy lets through would pass for one on the table."""
-    if not may_hide_rows(connection, model.table.name, schema):
+    if not backend_of(connection).may_hide_rows(model.table.name, schema):
         return []
     return [Problem(model.name, HIDDEN_ROWS, SchemaError, urgent=False)]
 
@@ -183,3 +175,31 @@ def _missing_uniqueness(
             found == columns or (None in found and found - {None} <= columns) for found in enforced
         )
     ]
+
+
+# A migration leaves them in the oldest rows, and another program in the newest.
+_SAMPLE = 2000
+
+_log = logging.getLogger(__name__)
+
+
+def warn_of_weak_nonces(connection: Connection, model: Protected) -> None:
+    """Only a warning, since the UUIDs work, and may be published."""
+    table = model.table
+    for column in table.c if table.primary_key else ():
+        if column.name not in model.ids or not (ids := nonced_ids(column)):
+            continue
+        sample = both_ends(connection, table, reads=[column.name], rows=_SAMPLE).rows
+        weak = sum(rows for (nonce,), rows in Counter(sample).items() if rows > 1 or not nonce)
+        if weak:
+            schema = f", schema={table.schema!r}" if table.schema else ""
+            _log.warning(
+                "%s: the nonce is NULL, 0 or shared in at least %s, so their UUIDs %s; a revision"
+                " with searchcrypt.fill_nonces(%r, %r%s) gives them new UUIDs",
+                model.label(column.name),
+                counted(weak, "row"),
+                f"are missing or {'show their ids' if ids.scheme == 'uuid8' else 'not random'}",
+                table.name,
+                column.name,
+                schema,
+            )

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
-from sqlalchemy import Connection
+from sqlalchemy import Column, Connection, Float, MetaData, PrimaryKeyConstraint, Table, inspect
+from sqlalchemy.exc import SAWarning
 
-from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.errors import SearchCryptError, WrongKey
+from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.keys import active_keyring
-from sqla_searchcrypt.maintenance import relations
+from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.drift import HIDDEN_ROWS, find_drift
 from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import Protected, in_schemas
-from sqla_searchcrypt.maintenance.reading import has_history
+from sqla_searchcrypt.maintenance.reading import read_all
 from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts, may_hold_ciphertexts
-from sqla_searchcrypt.maintenance.value_counts import count_values
+from sqla_searchcrypt.rows.backends import backend_of
+from sqla_searchcrypt.rows.backends.base import Relation
+from sqla_searchcrypt.rows.ciphertexts import is_encrypted_twice, may_be_ciphertext
+from sqla_searchcrypt.rows.stored import Values
 from sqla_searchcrypt.store.key_store import configured_store
 
 Place = tuple[str | None, str, str]
@@ -27,14 +33,14 @@ Place = tuple[str | None, str, str]
 
 @dataclass
 class KeyUsage:
-    """`uses` says what needs each master key. While there are `doubts`, any key may be needed."""
+    """What needs each master key. While anything is `unexplained`, any key may be needed."""
 
     uses: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
     ids: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
     """The id columns, which can do with keys derived from the master key."""
     leftovers: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
     """The siblings that are no longer read, but still hold terms under the key."""
-    doubts: list[str] = field(default_factory=list)
+    unexplained: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was taken for the data of other rings."""
 
@@ -50,52 +56,48 @@ def find_key_usage(
     """Reads every row in every schema of the database.
 
     The rows that `selected`, `schemas` and `where` pick are known to be this ring's, so one that
-    does not decrypt raises a doubt. Any other row counts if it does decrypt.
+    does not decrypt is unexplained. Any other row counts if it does decrypt.
     """
-    usage = KeyUsage()
+    usage, backend = KeyUsage(), backend_of(connection)
     usage.uses[active_keyring().primary].append("new values: it is the primary key")
     counted_in_full: set[Place] = set()
     for model in in_schemas(connection, models if selected is None else selected, schemas):
         table, drift = model.table, find_drift(connection, model)
-        usage.doubts += map(str, drift.problems)
-        for (column, outcome), count in count_values(connection, drift.sound, where).items():
+        usage.unexplained += map(str, drift.problems)
+        for (column, outcome), count in count_values(connection, drift.intact, where).items():
             values = counted(count, "value")
             place = _place(connection, model, column)
             if isinstance(outcome, str):
-                usage.doubts.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
+                usage.unexplained.append(
+                    f"{place}: {values} cannot be read; run `searchcrypt check`"
+                )
             elif where is None:
                 usage.uses[outcome].append(f"{values} of {place}")
         if where is None:
-            schema = model.schema or table.schema or relations.schema_of(connection, table.name)
+            schema = model.schema or table.schema or backend.schema_of(table.name)
             counted_in_full |= {(schema, table.name, f.column) for f in model.fields}
     connection.execution_options(schema_translate_map=None)
     named = [connection.dialect.default_schema_name, *schemas, *(m.table.schema for m in models)]
     known = sorted(set(filter(None, named)))
-    for database in relations.other_databases(connection, [m.table.name for m in models], known):
+    for database in backend.other_databases([m.table.name for m in models], known):
         if _shares_the_ring(connection, database, models, usage):
             known.append(database)
-    for relation in relations.all_relations(connection, known):
-        with _doubting(connection, usage):
+    for relation in backend.relations(known):
+        with _noting_failure(connection, usage):
             _examine(connection, relation, models, counted_in_full, usage)
     for model in models:
         _note_declared_keys(model, usage)
-    if store := configured_store():
-        for key_id, count in store._count_by_master_key().items():
-            keys = f"{counted(count, 'key')} in the key store"
-            if key_id is not None:
-                usage.uses[key_id].append(keys)
-            elif where is None:  # With `where`, the ring may be a tenant's, which wraps none.
-                usage.doubts.append(f"{keys} cannot be unwrapped")
+    _note_key_store(usage, where)
     return usage
 
 
 @contextmanager
-def _doubting(connection: Connection, usage: KeyUsage) -> Iterator[None]:
-    """Turns a failure to read a table into a doubt."""
+def _noting_failure(connection: Connection, usage: KeyUsage) -> Iterator[None]:
+    """Records a failure to read a table as unexplained, and goes on."""
     try:
         yield
     except SearchCryptError as error:
-        usage.doubts.append(str(error))
+        usage.unexplained.append(str(error))
     connection.rollback()
 
 
@@ -104,13 +106,23 @@ def _shares_the_ring(
 ) -> bool:
     """Tells a MariaDB or MySQL database of this application from another application's."""
     trial, names = KeyUsage(), {model.table.name for model in models}
-    for relation in relations.all_relations(connection, [database]):
+    for relation in backend_of(connection).relations([database]):
         if relation.name in names and not trial.uses:
-            with _doubting(connection, usage):
+            with _noting_failure(connection, usage):
                 _examine(connection, relation, models, set(), trial)
     if not trial.uses:
         usage.notes.append(f"{database}: it has the same tables, but no key fits any value.")
     return bool(trial.uses)
+
+
+def _note_key_store(usage: KeyUsage, where: Any) -> None:
+    store = configured_store()
+    for key_id, count in store._count_by_master_key().items() if store else ():
+        keys = f"{counted(count, 'key')} in the key store"
+        if key_id is not None:
+            usage.uses[key_id].append(keys)
+        elif where is None:  # With `where`, the ring may be a tenant's, which wraps none.
+            usage.unexplained.append(f"{keys} cannot be unwrapped")
 
 
 def _note_declared_keys(model: Protected, usage: KeyUsage) -> None:
@@ -127,7 +139,7 @@ def _note_declared_keys(model: Protected, usage: KeyUsage) -> None:
 
 def _examine(
     connection: Connection,
-    relation: relations.Relation,
+    relation: Relation,
     models: list[Protected],
     counted_in_full: set[Place],
     usage: KeyUsage,
@@ -136,7 +148,7 @@ def _examine(
     describing = [m for m in models if m.table.name in (relation.name, *relation.ancestors)]
     if not (describing or relation.holds_rows):
         return
-    table = relations.reflect(connection, relation)
+    table = _reflect(connection, relation)
     every = (f for model in describing for f in model.fields)
     # Models of several schemas may declare a column alike.
     alike = {(f.table, f.column, f.key_name, f.backend, f.bind_to, f.pad): f for f in every}
@@ -153,11 +165,11 @@ def _examine(
         if f.table not in relation.ancestors
         and (relation.schema, relation.name, f.column) not in counted_in_full
     ]
-    if (unread or undeclared) and relations.may_hide_rows(connection, table.name, table.schema):
-        usage.doubts.append(f"{table.fullname}: {HIDDEN_ROWS}")
+    if (unread or undeclared) and backend_of(connection).may_hide_rows(table.name, table.schema):
+        usage.unexplained.append(f"{table.fullname}: {HIDDEN_ROWS}")
     _count_unselected(connection, Protected(table, unread, [], {}), usage)
     key_names = [f.key_name for model in models for f in model.fields]
-    usage.doubts += (
+    usage.unexplained += (
         f"{table.fullname}.{column.name}: it looks encrypted, but is not so in these models; name"
         " its model too"
         for column in undeclared
@@ -171,10 +183,64 @@ def _count_unselected(connection: Connection, model: Protected, usage: KeyUsage)
         if isinstance(outcome, int):
             usage.uses[outcome].append(f"{values} of {place}")
         elif outcome == "damaged":
-            usage.doubts.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
+            usage.unexplained.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
         elif outcome == "other key":
             usage.notes.append(f"{place}: took {values} for another ring's, as no key fits.")
 
 
 def _place(connection: Connection, model: Protected, column: str) -> str:
-    return model.label(column) + (" and its history" * has_history(connection, model.table))
+    return model.label(column) + (
+        " and its history" * backend_of(connection).has_history(model.table)
+    )
+
+
+def _reflect(connection: Connection, relation: Relation) -> Table:
+    """A relation's columns, with its primary key if its rows can be paged by that."""
+    inspector, dialect = inspect(connection), connection.dialect
+    schema = None if relation.schema == dialect.default_schema_name else relation.schema
+    with warnings.catch_warnings(action="ignore", category=SAWarning):  # of unknown types
+        types = {c["name"]: c["type"] for c in inspector.get_columns(relation.name, schema)}
+    key = []
+    if relation.holds_rows:
+        key = inspector.get_pk_constraint(relation.name, schema)["constrained_columns"]
+    if any(isinstance(types[name], Float) for name in key):
+        key = []
+    stored_type = backend_of(connection).stored_type
+    columns = [Column(name, stored_type(type_)) for name, type_ in types.items()]
+    return Table(relation.name, MetaData(), *columns, PrimaryKeyConstraint(*key), schema=schema)
+
+
+Outcome = int | Literal["other key", "damaged", "plain"]
+"""The id of the key that decrypts a value, or why none does."""
+
+
+def _why_unreadable(cell: Any, error: type[Exception]) -> Outcome:
+    if error is WrongKey:
+        return "other key"
+    return "damaged" if may_be_ciphertext(cell) else "plain"
+
+
+def count_values(
+    connection: Connection, model: Protected, where: Any = None
+) -> Counter[tuple[str, Outcome]]:
+    """The number of values that are not NULL, for each column and outcome."""
+    counts: Counter[tuple[str, Outcome]] = Counter()
+    columns = [field.column for field in model.fields] + bound_columns(model.fields)
+    ciphers = {undecoded(field): field.cipher() for field in model.fields}
+
+    def count(batch: list[Values]) -> None:
+        for (raw, cipher), cells in zip(ciphers.items(), zip(*batch, strict=True), strict=False):
+            aads = raw.aads(batch, columns)
+            values, failures = decrypt_readable(raw, cells, aads)
+            places = [columns.index(name) for name in raw.bind_to]
+            for n, cell in enumerate(cells):
+                if n in failures:
+                    counts[raw.column, _why_unreadable(cell, failures[n])] += 1
+                elif is_encrypted_twice(raw, values[n], [batch[n][p] for p in places]):
+                    counts[raw.column, "damaged"] += 1  # No rotation moves the inner ciphertext.
+                elif cell is not None:
+                    counts[raw.column, cipher.key_id_of_sound(cell, aads[n])] += 1
+
+    if columns:
+        read_all(connection, model.table, columns, where, count)
+    return counts

@@ -15,17 +15,12 @@ from sqlalchemy.sql.visitors import replacement_traverse
 
 from sqla_searchcrypt.maintenance.recognition import untyped
 from sqla_searchcrypt.rows import scan
+from sqla_searchcrypt.rows.backends import backend_of
 from sqla_searchcrypt.rows.failures import guarded
-from sqla_searchcrypt.rows.mysql_triggers import is_versioned
 from sqla_searchcrypt.rows.stored import Values
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # Few enough to hold in memory even if every value is large.
 _ROWS_AT_ONCE = 100
-
-
-def has_history(connection: Connection, table: Table) -> bool:
-    return connection.dialect.name in MYSQL and is_versioned(connection, table)
 
 
 def read_all(
@@ -36,7 +31,7 @@ def read_all(
     take: Callable[[list[Values]], None],
 ) -> None:
     """Gives `take` every version of every row, a batch at a time."""
-    with_history = has_history(connection, table)
+    with_history = backend_of(connection).has_history(table)
     if not table.primary_key or with_history:
         return stream(connection, table, columns, where, take, with_history=with_history)
     for batch in scan(

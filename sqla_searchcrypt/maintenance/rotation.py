@@ -14,8 +14,8 @@ from sqla_searchcrypt.fields.field import Field, bound_columns
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
 from sqla_searchcrypt.maintenance.inventory import Protected
-from sqla_searchcrypt.maintenance.relations import is_view
 from sqla_searchcrypt.rows import Part, rewrite_rows
+from sqla_searchcrypt.rows.backends import backend_of
 from sqla_searchcrypt.rows.ciphertexts import keys_fit
 from sqla_searchcrypt.rows.stored import StoredTable, Values
 
@@ -35,7 +35,9 @@ def rotation_order(
     connection: Connection, models: list[Protected], schema: str | None
 ) -> list[Protected]:
     """Tables come first, so that their views have nothing to write. A view needs a primary key."""
-    views = [m for m in models if is_view(connection, m.table.name, m.table.schema or schema)]
+    views = [
+        m for m in models if backend_of(connection).is_view(m.table.name, m.table.schema or schema)
+    ]
     return [m for m in models if m not in views] + [m for m in views if m.table.primary_key]
 
 

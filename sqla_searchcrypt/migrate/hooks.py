@@ -6,12 +6,13 @@ from contextlib import suppress
 from functools import cache, wraps
 from typing import Any
 
-from sqla_searchcrypt.migrate import autogenerate
 from sqla_searchcrypt.migrate.after_import import after_import
 
 
 def register() -> None:
-    autogenerate.register()
+    # Alembic takes longer to import than this whole package, and most processes never use it.
+    # Its plugin entry point would do only where this package's metadata is installed.
+    after_import("alembic", _add_comparators)
     after_import("alembic", _guard_writes)
 
 
@@ -38,6 +39,50 @@ def _guard_writes() -> None:
 
 def _watch(context: Any) -> None:
     # Late, so that an application which never migrates does not load it.
-    from sqla_searchcrypt.migrate import write_guard
+    from sqla_searchcrypt.migrate.checks import write_guard
 
     write_guard.watch(context)
+
+
+@cache
+def _add_comparators() -> None:
+    from alembic import util
+    from alembic.autogenerate import comparators
+
+    if not hasattr(util, "DispatchPriority"):
+        # Not now, since an application may import Alembic and never migrate.
+        comparators.dispatch_for("schema")(_refuse_old_alembic)
+        return
+    first, last = util.DispatchPriority.FIRST, util.DispatchPriority.LAST
+    comparators.dispatch_for("autogenerate", priority=first)(_prepare)
+    # Last, to edit the operations that Alembic's own comparison has come up with.
+    comparators.dispatch_for("table", priority=last)(_note_table)
+    comparators.dispatch_for("autogenerate", priority=last)(_revise)
+
+
+# These import late, so that an application which never autogenerates does not load the rest.
+
+
+def _refuse_old_alembic(*args: Any) -> Any:
+    from sqla_searchcrypt.migrate import alembic_internals, stopping
+
+    with stopping.stopping():
+        alembic_internals.require()
+
+
+def _prepare(context: Any, upgrade: Any) -> Any:
+    from sqla_searchcrypt.migrate.autogenerate.comparators import before_comparing
+
+    before_comparing(context)
+
+
+def _note_table(*args: Any) -> Any:
+    from sqla_searchcrypt.migrate.autogenerate.comparators import note_table
+
+    note_table(*args)
+
+
+def _revise(*args: Any) -> Any:
+    from sqla_searchcrypt.migrate.autogenerate.comparators import revise
+
+    revise(*args)

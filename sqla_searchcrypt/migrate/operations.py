@@ -18,31 +18,33 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.fields.field import located
-from sqla_searchcrypt.indexes.fingerprints import fingerprint, fingerprint_in, index_name
-from sqla_searchcrypt.migrate import alembic_internals, layout, preflight
-from sqla_searchcrypt.migrate.defaults import constant_default, no_value
-from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.indexes.fingerprints import fingerprint, fingerprint_in, index_name, tree_name
+from sqla_searchcrypt.migrate import alembic_internals, ddl, layout
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.backends.base import Backend
+from sqla_searchcrypt.migrate.checks.defaults import constant_default, no_value
+from sqla_searchcrypt.migrate.checks.key_check import verify_keys
+from sqla_searchcrypt.migrate.checks.obstacles import Replacement, refuse
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
-from sqla_searchcrypt.migrate.obstacles import Replacement, refuse
-from sqla_searchcrypt.migrate.reflected import trees
-from sqla_searchcrypt.migrate.steps import ddl, inline_constraints, revision
+from sqla_searchcrypt.migrate.reflected import sibling_btrees
+from sqla_searchcrypt.migrate.scripts.history import History
+from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.migrate.steps import inline_constraints, preflight, revision
 from sqla_searchcrypt.migrate.steps.filling import (
     Clearing,
     Constant,
     Convert,
     Indexing,
-    Move,
     Passes,
+    ValueCopy,
     check_rows,
 )
-from sqla_searchcrypt.migrate.steps.key_check import verify_keys
 from sqla_searchcrypt.migrate.steps.random_nonces import fill_nonces
-from sqla_searchcrypt.migrate.steps.revision import Step, run_step
-from sqla_searchcrypt.migrate.steps.staging import Staged
-from sqla_searchcrypt.migrate.steps.swapping import Swap
-from sqla_searchcrypt.migrate.stopping import stopping, tell
-from sqla_searchcrypt.rows.conditions import as_condition
-from sqla_searchcrypt.rows.stored import Values
+from sqla_searchcrypt.migrate.steps.revision import committing, run_step
+from sqla_searchcrypt.migrate.steps.staging import StagedCopy
+from sqla_searchcrypt.migrate.steps.swapping import ColumnSwap
+from sqla_searchcrypt.migrate.stopping import print_notice, stopping
+from sqla_searchcrypt.rows.stored import Values, as_condition
 
 __all__ = [
     "add_column",
@@ -89,11 +91,11 @@ def add_column(
         if value is not None and (step.has_rows() or (step.is_offline and fill is not None)):
             preflight.check_filling(step)
             verify_keys(step)
-            Swap(step, Constant(new, indexes, value), [new], indexes).run()
+            ColumnSwap(step, Constant(new, indexes, value), [new], indexes).run()
         elif not new.nullable and step.has_rows():
             refuse([no_value(new)])
         else:
-            ddl.add_column(step, new)
+            _backend().add_column(step, new)
             for index in indexes:
                 ddl.add_sibling(step, index)
 
@@ -107,7 +109,7 @@ def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None
         old = layout.attached(table, column)
         _refuse_undeclared_indexes(step, old)
         preflight.check_step(step, Replacement(old, None))
-        ddl.drop_columns(step, [old.name], layout.indexes_of(old))
+        _backend().drop_columns(step, [old.name], layout.indexes_of(old))
 
     run_step("drop_column", table, schema, column.name, work)
 
@@ -184,9 +186,9 @@ def _replace(
         preflight.check_step(step, Replacement(old, new, written))
         verify_keys(step)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
-        move = Move(old, new, layout.indexes_of(new), convert, step.context.dialect)
+        move = ValueCopy(old, new, layout.indexes_of(new), convert, step.context.dialect)
         final = "" if encrypted[1] else written
-        Swap(step, move, [new], move.indexes, replaced, final).run()
+        ColumnSwap(step, move, [new], move.indexes, replaced, final).run()
 
     run_step(operation, table, schema, column.name, work, settings=_settings(new))
 
@@ -232,7 +234,7 @@ def add_index(
             ddl.add_sibling(step, terms)
         else:
             preflight.check_filling(step)
-            Swap(step, Indexing(terms), indexes=[terms]).run()
+            ColumnSwap(step, Indexing(terms), indexes=[terms]).run()
 
     run_step("add_index", table, schema, terms.column, work, settings=fingerprint(terms))
 
@@ -249,7 +251,7 @@ def fill_index(
         reflected = step.reflect()
         ddl.refuse_other_settings(reflected, [terms])
         preflight.check_filling(step, [terms.column])
-        with step.committing():
+        with committing(step):
             if terms.unique:
                 # One row's stale term may be just the one that another row needs.
                 filled = sa.column(terms.column).is_not(None)
@@ -268,7 +270,7 @@ def drop_index(table: str, index: Declaration, *, on: Members, schema: str | Non
     def work(step: Step) -> None:
         sibling = layout.attached(table, sa.Column(terms.column))
         preflight.check_step(step, Replacement(sibling, None))
-        ddl.drop_columns(step, [], [terms])
+        _backend().drop_columns(step, [], [terms])
 
     run_step("drop_index", table, schema, terms.column, work)
 
@@ -312,17 +314,19 @@ def rename_column(
                 f" key_name={(table, column.name)!r}"
             )
         new = old.renamed(table, {column.name: new_name}, siblings_follow=True)
-        found = {} if step.is_offline else trees(step.reflect())
-        ddl.rename_checked(step, layout.attached(table, column), new_name)
+        found = {} if step.is_offline else sibling_btrees(step.reflect())
+        _backend().rename_encrypted_column(step, layout.attached(table, column), new_name)
         for before, after in zip(old.indexes.values(), new.indexes.values(), strict=True):
             if before.column != after.column:
                 name, digest = index_name(table, before), fingerprint(before)
                 if before.column in found:
                     name, digest = str(found[before.column][0].name), found[before.column][1]
                 ddl.rename_column(step, before.column, after.column)
-                ddl.rename_tree(step, name, after.column, digest, after.unique)
+                _rename_sibling_index(step, name, after.column, digest, after.unique)
         if (key_name := new.field_of(new_name).key_name) != (table, new_name):
-            tell(f"{table}.{new_name} keeps its keys: the model needs key_name={key_name!r}")
+            print_notice(
+                f"{table}.{new_name} keeps its keys: the model needs key_name={key_name!r}"
+            )
 
     run_step("rename_column", table, schema, column.name, work)
 
@@ -336,8 +340,10 @@ def rename_table(table: str, *, new_name: str, schema: str | None = None) -> Non
         for tree in sorted(step.reflect().indexes, key=lambda index: str(index.name)):
             for sibling in tree.columns:
                 if digest := fingerprint_in(str(tree.name), table, sibling.name):
-                    ddl.rename_tree(step, str(tree.name), sibling.name, digest, bool(tree.unique))
-        tell(
+                    _rename_sibling_index(
+                        step, str(tree.name), sibling.name, digest, bool(tree.unique)
+                    )
+        print_notice(
             f"{new_name} keeps its keys: in the model, each Encrypted and ExternalUUID column that"
             f" has no key_name needs key_name=({table!r}, '<the column's name>'), and so does each"
             " NoncedUUID, with the name of its id column"
@@ -364,7 +370,7 @@ def copy_column(
 
     def work(step: Step) -> None:
         preflight.check_filling(step, [target])
-        Staged(step, source, target, plain_type, convert).copy(as_condition(where))
+        StagedCopy(step, source, target, plain_type, convert).copy(as_condition(where))
 
     run_step("copy_column", table, schema, source, work, repeatable=True)
 
@@ -386,9 +392,17 @@ def drop_plaintext(
 
     def work(step: Step) -> None:
         preflight.check_step(step, Replacement(layout.attached(table, sa.Column(source)), None))
-        Staged(step, source, target, plain_type, convert).drop_source(accept_changes)
+        StagedCopy(step, source, target, plain_type, convert).drop_source(accept_changes)
 
     run_step("drop_plaintext", table, schema, source, work)
+
+
+def _backend() -> Backend:
+    return backend_of(op.get_context().dialect)
+
+
+def _rename_sibling_index(step: Step, old: str, sibling: str, digest: str, unique: bool) -> None:
+    _backend().rename_index(step, old, tree_name(step.table, sibling, digest), sibling, unique)
 
 
 def _settings(column: sa.Column[Any]) -> str:
@@ -404,7 +418,7 @@ def _refuse_undeclared_indexes(step: Step, column: sa.Column[Any]) -> None:
         return
     declared = {index.column for index in layout.indexes_of(column)}
     known = History(step.context, strict=False).of(step.table, step.declared_schema).layout.indexes
-    for sibling in sorted(set(trees(step.reflect())) & set(known) - declared):
+    for sibling in sorted(set(sibling_btrees(step.reflect())) & set(known) - declared):
         if column.name in layout.member_names(known[sibling]):
             raise SchemaError(
                 f"{step.description}: the column has an index in {sibling} that this call does"

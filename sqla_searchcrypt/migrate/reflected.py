@@ -30,7 +30,7 @@ def reflect(connection: Connection, name: str, schema: str | None) -> Table:
     return Table(name, MetaData(), schema=schema, autoload_with=connection, resolve_fks=False)
 
 
-def trees(table: Table) -> dict[str, tuple[Index, str]]:
+def sibling_btrees(table: Table) -> dict[str, tuple[Index, str]]:
     """For each sibling, its own B-tree and the fingerprint in that B-tree's name."""
     found = {}
     for index in table.indexes:
@@ -42,7 +42,7 @@ def trees(table: Table) -> dict[str, tuple[Index, str]]:
 
 def dependents(table: Table, names: Collection[str]) -> list[Index | Constraint]:
     """The indexes and constraints that use any of these columns, but for siblings' own B-trees."""
-    own = {tree.name for tree, _ in trees(table).values()}
+    own = {tree.name for tree, _ in sibling_btrees(table).values()}
     items: list[Any] = [*table.indexes, *table.constraints]
     items += [c for column in table.c for c in column.constraints if isinstance(c, CheckConstraint)]
     # By name and columns, since Alembic attaches copies of the indexes that it renders.

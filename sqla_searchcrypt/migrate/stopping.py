@@ -35,11 +35,11 @@ def _show(stopped: MigrationStopped) -> MigrationStopped:
     options = getattr(getattr(alembic.context, "config", None), "cmd_opts", None)
     is_logged = logging.getLogger("alembic.util.messaging").isEnabledFor(logging.ERROR)
     if not stopped.is_shown and not (hasattr(options, "cmd") and is_logged):
-        tell(str(stopped))
+        print_notice(str(stopped))
     stopped.is_shown = True
     return stopped
 
 
-def tell(message: str) -> None:
+def print_notice(message: str) -> None:
     # Not logged, since a stock env.py turns off every logger but Alembic's own.
     print(f"searchcrypt: {message}", file=sys.stderr)

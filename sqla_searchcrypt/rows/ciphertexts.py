@@ -14,7 +14,6 @@ from sqla_searchcrypt.errors import DecryptionError, WrongKey
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import active_keyring
 from sqla_searchcrypt.rows.failures import guarded
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 TEXT_STARTS = ("brng:", "fips:", "nacl:")
 _TEXT = re.compile(f"({'|'.join(TEXT_STARTS)})[A-Za-z0-9_=-]{{56,}}")
@@ -62,18 +61,18 @@ def may_be_ciphertext(stored: Any) -> bool:
     return isinstance(stored, str) and _TEXT.fullmatch(stored) is not None
 
 
-def is_ciphertext_of(field: Field, stored: Any, bound: Sequence[Any], dialect_name: str) -> bool:
+def is_ciphertext_of(field: Field, stored: Any, bound: Sequence[Any], damaged: bool) -> bool:
     """Tells whether a plain column's value was encrypted for `field`, under the active keys.
 
     A release that is deployed before its migration writes such values, and the database converts
-    each to the old column's type.
+    each to the old column's type. `damaged` says that a text column changes the bytes.
     """
     if field.backend.is_text:
         if isinstance(stored, (bytes, memoryview)):
             stored = bytes(stored).rstrip(b"\0").decode("latin-1")  # BINARY(n) pads with zeros
         return may_be_ciphertext(stored) and keys_fit(field, stored, *bound) is True
     if isinstance(stored, str):
-        if dialect_name in MYSQL and stored.startswith("\x01"):
+        if damaged and stored.startswith("\x01"):
             # The column's character set has changed or cut the rest, so only the header is left.
             return stored.startswith(header_of(active_keyring().primary).decode("latin-1"))
         stored = _as_bytes(stored)
@@ -85,7 +84,7 @@ def is_encrypted_twice(field: Field, value: Any, bound: Sequence[Any]) -> bool:
     """Tells whether a decrypted value, decoded or not, is itself a ciphertext of `field`."""
     if isinstance(value, bytes) and value.startswith(b"\\"):
         value = value.decode("latin-1")
-    return isinstance(value, (str, bytes)) and is_ciphertext_of(field, value, bound, "")
+    return isinstance(value, (str, bytes)) and is_ciphertext_of(field, value, bound, False)
 
 
 def _as_bytes(text: str) -> bytes | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from sqlalchemy import (
@@ -23,14 +24,15 @@ from sqlalchemy import (
     tuple_,
     type_coerce,
 )
+from sqlalchemy.exc import ArgumentError
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, ColumnElement, Grouping
 from sqlalchemy.types import NullType, TypeEngine
 
-from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.errors import InvalidValue, SchemaError
+from sqla_searchcrypt.rows.backends import backend_of
 from sqla_searchcrypt.rows.failures import guarded
 from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 Key = tuple[Any, ...]
 Values = tuple[Any, ...]
@@ -75,9 +77,10 @@ class StoredTable:
     ) -> None:
         self.connection = connection
         self.label = table.fullname
-        self.is_mysql = connection.dialect.name in MYSQL
+        self.backend = backend_of(connection)
         declared = list(table.primary_key)
-        if not declared or (self.is_mysql and any(isinstance(c.type, Float) for c in declared)):
+        has_float = any(isinstance(column.type, Float) for column in declared)
+        if not declared or (has_float and not self.backend.pages_by_floats):
             raise SchemaError(
                 f"{self.label}: rows are paged by primary key, so the table needs one,"
                 " and not of a floating-point type"
@@ -91,8 +94,8 @@ class StoredTable:
 
     def _key_value(self, declared: Column[Any]) -> ColumnElement[Any]:
         column = self.table.c[declared.name]
-        # MySQL sorts an ENUM by position but compares it with text by spelling.
-        if self.is_mysql and isinstance(declared.type, Enum) and declared.type.native_enum:
+        is_enum = isinstance(declared.type, Enum) and declared.type.native_enum
+        if is_enum and self.backend.sorts_enums_by_position:
             return column.op("+")(literal_column("0"))
         return column
 
@@ -133,9 +136,8 @@ class StoredTable:
 
     def after(self, key: Key) -> ColumnElement[bool]:
         bound = [_bound(value) for value in key]
-        if len(key) > 1 and not self.is_mysql:
+        if len(key) > 1 and self.backend.pages_by_tuples:
             return tuple_(*self.key) > tuple_(*bound)
-        # MySQL would not use the index for a comparison of tuples.
         pairs = list(zip(self.key, bound, strict=True))
         return or_(
             *(
@@ -164,3 +166,17 @@ def _bound(value: Any) -> ColumnElement[Any]:
 
 def _is_integer(type_: TypeEngine[Any]) -> bool:
     return not type_.ids.stores_uuid if isinstance(type_, IdType) else isinstance(type_, Integer)
+
+
+def as_condition(where: Any) -> ColumnElement[Any] | None:
+    """A string is taken as raw SQL, and None selects every row."""
+    if where is None:
+        return None
+    if isinstance(where, str):
+        # Not text(), which would take a colon for the start of a parameter.
+        return literal_column(where)
+    with suppress(ArgumentError):  # Its message would quote the argument.
+        return and_(where)
+    raise InvalidValue(
+        f"where= takes a condition, such as Patient.clinic_id == 7, not {type(where).__name__}"
+    )

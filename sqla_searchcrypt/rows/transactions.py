@@ -7,11 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from sqlalchemy import Select, false, update
+from sqlalchemy import Select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from sqla_searchcrypt.rows.error_codes import error_code
-from sqla_searchcrypt.rows.failures import Contended, guarded
+from sqla_searchcrypt.rows.failures import Contended, error_code, guarded
 from sqla_searchcrypt.rows.stored import Key, StoredTable, Values
 from sqla_searchcrypt.sql.runtime.autocommit import autocommits
 
@@ -45,10 +44,7 @@ class Transactions:
         def locked() -> T:
             if self._autocommits:
                 self._connection.exec_driver_sql("BEGIN")
-            if self._connection.dialect.name == "sqlite":
-                # SQLite has no FOR UPDATE; any write takes the lock on the whole file.
-                key = self._stored.key[0]
-                self._connection.execute(update(key.table).values({key: key}).where(false()))
+            self._stored.backend.take_write_lock(self._stored.key[0])
             return work() if self.are_short else self._in_savepoint(work)
 
         return self._run(locked)

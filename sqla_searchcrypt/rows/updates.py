@@ -42,7 +42,10 @@ class Updates:
         if all(isinstance(type_, NullType) for type_ in self._types):
             if self._dialect.driver in _ARRAY_DRIVERS:
                 send = self._from_arrays
-            elif self._stored.is_mysql and self._dialect.paramstyle in ("format", "pyformat"):
+            elif self._stored.backend.updates_from_union and self._dialect.paramstyle in (
+                "format",
+                "pyformat",
+            ):
                 send = self._from_union
         for chunk in self._packets(rows):
             # The rows are locked, so only a trigger or a policy can make one go missing.

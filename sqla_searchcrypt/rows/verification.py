@@ -6,27 +6,93 @@ an error, and a ciphertext that differs by one byte never decrypts again.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Select, case, column, func
+from sqlalchemy import Connection, Select, Table, case, column, func
 from sqlalchemy.types import NullType
 
-from sqla_searchcrypt.errors import SearchCryptError
-from sqla_searchcrypt.rows.catalogue import StoredColumn, Unheld
-from sqla_searchcrypt.rows.ciphertexts import TEXT_STARTS, may_be_ciphertext
-from sqla_searchcrypt.rows.mysql_triggers import WAY_OUT
+from sqla_searchcrypt.columns.siblings import terms_of
+from sqla_searchcrypt.errors import SchemaError, SearchCryptError
+from sqla_searchcrypt.fields.field import bound_columns
+from sqla_searchcrypt.rows.backends import backend_of
+from sqla_searchcrypt.rows.backends.base import ActiveTrigger, StoredColumn
+from sqla_searchcrypt.rows.ciphertexts import TEXT_STARTS, may_be_ciphertext, sample
 from sqla_searchcrypt.rows.stored import Key, Named, StoredTable, Values, name_of, type_of
-from sqla_searchcrypt.rows.watching import Watched
+from sqla_searchcrypt.sql.types.bound_columns import bound_fields
+from sqla_searchcrypt.sql.types.id_pairs import nonced_ids
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
+
+
+@dataclass
+class Watched:
+    """The columns that a rewrite does not write, and that no trigger may change meanwhile.
+
+    A trigger may still set a plain column, such as `updated_at`. A migration has no model to say
+    which columns are encrypted, so the `suspects` are watched wherever they hold a ciphertext.
+    """
+
+    names: list[str] = field(default_factory=list)
+    suspects: list[StoredColumn] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, table: Table, found: list[StoredColumn], reads: Sequence[Named], writes: list[str]
+    ) -> Watched:
+        needed = {*map(name_of, reads), *(c.name for c in table.c if _is_protected(c))}
+        needed.update(bound_columns(bound_fields(table).values()))
+        others = [c for c in found if c.name not in writes]
+        return cls(
+            [c.name for c in others if c.name in needed],
+            [c for c in others if c.name not in needed and (c.is_binary or c.is_text)],
+        )
+
+
+def _is_protected(declared: Any) -> bool:
+    has_our_type = isinstance(declared.type, (CiphertextType, IdType))
+    return has_our_type or bool(terms_of(declared) or nonced_ids(declared))
+
+
+def refuse_what_cannot_be_undone(
+    connection: Connection,
+    table: Table,
+    writes: list[str],
+    watched: Watched,
+    triggers: list[ActiveTrigger],
+) -> None:
+    """MyISAM and Aria keep a damaged value, so there reading it back comes too late."""
+    if not any(trigger.definition for trigger in triggers) or backend_of(connection).can_roll_back(
+        table
+    ):
+        return
+    schema = connection.schema_for_object(table)
+    encrypted = [
+        suspect.name
+        for suspect in watched.suspects
+        if any(map(may_be_ciphertext, sample(connection, table.name, schema, suspect.name)))
+    ]
+    for name in (*writes, *watched.names, *encrypted):
+        assignment = re.compile(rf"(?i)\bnew\W+{re.escape(name)}[`\"\s]*:?=")
+        for trigger in (found for found in triggers if assignment.search(found.definition)):
+            raise SchemaError(
+                f"{table.fullname}.{name}: the trigger {trigger.name} may change this column, and"
+                f" the table's engine cannot roll that back; {trigger.hint}"
+            )
 
 
 class Verifier:
     def __init__(
-        self, stored: StoredTable, writes: Sequence[Named], watched: Watched, unheld: list[Unheld]
+        self,
+        stored: StoredTable,
+        writes: Sequence[Named],
+        watched: Watched,
+        triggers: list[ActiveTrigger],
     ) -> None:
         self._stored = stored
-        self._unheld = unheld
+        self._triggers = triggers
         self._watched = watched
         # A typed column may give back another spelling of its value, so its writer compares it.
         self._written = {
@@ -68,10 +134,10 @@ class Verifier:
 
     def _failure(self, name: str) -> SearchCryptError:
         advice = "check the column's type and length, and the table's triggers"
-        if self._unheld:
-            advice = "; ".join(f"{found.problem}; {found.way_out}" for found in self._unheld)
-        elif self._stored.is_mysql:
-            advice += f". If it is a trigger, then {WAY_OUT}"
+        if self._triggers:
+            advice = "; ".join(f"{found.problem}; {found.hint}" for found in self._triggers)
+        elif hint := self._stored.backend.hidden_trigger_hint:
+            advice += f". If it is a trigger, then {hint}"
         return SearchCryptError(
             f"{self._stored.label}.{name}: the database changed a value as its row was rewritten,"
             f" so the batch was rolled back: {advice}"

@@ -17,7 +17,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
 
 from sqla_searchcrypt.errors import KeyUnavailable
-from sqla_searchcrypt.rows.error_codes import error_code
+from sqla_searchcrypt.rows.failures import error_code
 
 T = TypeVar("T")
 

@@ -5,8 +5,7 @@ from sqlalchemy import Engine, event
 from sqlalchemy.exc import DBAPIError
 
 from sqla_searchcrypt import Keyring, SearchCryptError, configure
-from sqla_searchcrypt.rows.error_codes import error_code
-from sqla_searchcrypt.rows.failures import guarded
+from sqla_searchcrypt.rows.failures import error_code, guarded
 from tests.cli.clinic import everything, fill
 from tests.integration.pgbouncer import pgbouncer
 from tests.integration.tools import url_text

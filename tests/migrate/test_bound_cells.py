@@ -102,7 +102,7 @@ def test_rotate_check_and_backfill(project, backend):
         assert rotate_table(connection, protected).written == 16
         verify_primary_key(connection, protected)
         usage = find_key_usage(connection, [protected])
-        assert "16 values of patient.ssn" in usage.uses[2] and not usage.doubts
+        assert "16 values of patient.ssn" in usage.uses[2] and not usage.unexplained
     assert values(project) == ROWS and project.ids(patient.c.ssn == "ssn 7") == [7]
     check_database(project.engine, metadata)
 

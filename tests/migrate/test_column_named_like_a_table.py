@@ -3,7 +3,7 @@
 import pytest
 
 from sqla_searchcrypt import SearchCryptError
-from sqla_searchcrypt.rows.sql_words import uses, words_of
+from sqla_searchcrypt.sql_words import uses, words_of
 from tests.support.projects import table
 
 LOG = "INSERT INTO log (id) SELECT max(note.id) FROM note"

@@ -1,6 +1,6 @@
 import pytest
 
-from sqla_searchcrypt.rows.trigger_bodies import Effect, effect_of
+from sqla_searchcrypt.rows.backends.mysql_trigger_bodies import Effect, effect_of
 
 LOG, SIGNAL = "INSERT INTO log VALUES (IF(1, 'END IF;', 2));", "SIGNAL SQLSTATE '45000';"
 CHANGED = "NEW.a <> OLD.a"

@@ -8,7 +8,7 @@ from sqlalchemy.types import String
 
 from sqla_searchcrypt import SearchCryptError
 from sqla_searchcrypt.rows import rewrite_rows
-from sqla_searchcrypt.rows.triggers import unheld_triggers
+from sqla_searchcrypt.rows.backends import backend_of
 from tests.support.triggers import as_role, audit_edits, edits, execute
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -172,8 +172,8 @@ def test_on_update_stamps_keep_their_time(engine, write):
 def test_system_versioning_is_listed_until_the_advice_is_followed(engine):
     create(engine, options="WITH SYSTEM VERSIONING")
     with engine.begin() as connection:
-        (found,) = unheld_triggers(connection, Table("item", MetaData()))
-        assert "DROP SYSTEM VERSIONING" in found.way_out
+        (found,) = backend_of(connection).active_triggers(Table("item", MetaData()))
+        assert "DROP SYSTEM VERSIONING" in found.hint
         connection.exec_driver_sql("ALTER TABLE item DROP SYSTEM VERSIONING")
         assert copy(connection).written == 3
 

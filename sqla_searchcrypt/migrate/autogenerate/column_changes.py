@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
-from sqlalchemy import NUMERIC, Column
+from sqlalchemy import NUMERIC, Column, Connection, DefaultClause, TextClause, text
+from sqlalchemy.schema import CreateColumn
 from sqlalchemy.types import NullType
 
 from sqla_searchcrypt.columns.types import Encrypted
@@ -15,15 +15,15 @@ from sqla_searchcrypt.migrate.autogenerate.directives import (
     Directive,
     Value,
 )
-from sqla_searchcrypt.migrate.autogenerate.plain_columns import (
-    escape_default,
-    unreflected_definition,
-)
 from sqla_searchcrypt.migrate.autogenerate.table_diff import INVERSES, TableDiff
 from sqla_searchcrypt.migrate.autogenerate.type_decorators import conversions
-from sqla_searchcrypt.migrate.defaults import constant_default
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.backends.table_text import Part
+from sqla_searchcrypt.migrate.backends.table_text_dependents import own_definition
+from sqla_searchcrypt.migrate.checks.defaults import constant_default
+from sqla_searchcrypt.migrate.checks.obstacles import Replacement
 from sqla_searchcrypt.migrate.layout import attached, format_of
-from sqla_searchcrypt.migrate.obstacles import Replacement
+from sqla_searchcrypt.sql_words import escaped
 
 
 def plan_columns(diff: TableDiff) -> None:
@@ -114,7 +114,7 @@ def plan_plaintext_drops(diff: TableDiff) -> None:
                     f" searchcrypt.drop_plaintext({diff.model.name!r}, source={source!r},"
                     f" target={target!r})"
                 )
-            restored = _as_added_again(stored, diff.context.dialect.name)
+            restored = _as_added_again(diff, stored)
             drop = diff.call("drop_plaintext", source=source, target=target)
             # In the downgrade, which runs backwards, the column comes before its values.
             diff.column_ops += [
@@ -125,10 +125,10 @@ def plan_plaintext_drops(diff: TableDiff) -> None:
             diff.replacements.append(Replacement(stored, None))
 
 
-def _as_added_again(stored: Column[Any], dialect: str) -> Column[Any]:
+def _as_added_again(diff: TableDiff, stored: Column[Any]) -> Column[Any]:
     default = getattr(stored.server_default, "arg", None)
-    if dialect == "sqlite" and re.match(r"CURRENT_|\w*\(", str(default), re.IGNORECASE):
-        default = None  # SQLite adds no column whose default is not a constant
+    if not diff.backend.can_add_with_default(str(default)):
+        default = None
     return Column(
         stored.name, stored.type, server_default=default, comment=stored.comment, nullable=True
     )
@@ -142,3 +142,24 @@ def _limits(type_: Encrypted) -> list[Any]:
         return sorted(labels)
     limits = [getattr(plain, n, None) for n in ("length", "precision", "asdecimal", "as_uuid")]
     return [*limits, type_.searchable.field.codec.unsigned]
+
+
+def escape_default(stored: Column[Any]) -> None:
+    """Escapes a reflected default such as `' :x'`, which would be taken for a parameter."""
+    default = stored.server_default
+    if isinstance(default, DefaultClause) and isinstance(default.arg, TextClause):
+        default.arg = text(escaped(default.arg.text))
+
+
+def unreflected_definition(connection: Connection, stored: Column[Any]) -> dict[str, str]:
+    """Returns `definition=` for a column, or an empty dict if reflection has lost nothing."""
+    backend = backend_of(connection.dialect)
+    create = backend.table_text(connection, stored.table.name, stored.table.schema)
+    if create is None:
+        return {}
+    written = own_definition(create, stored.name)
+    definition = {backend.name: written}
+    if isinstance(stored.type, NullType):
+        return definition
+    reflected = Part(str(CreateColumn(stored).compile(dialect=connection.dialect)), create.dialect)
+    return {} if backend.is_same_definition(written, reflected.definition) else definition

@@ -9,29 +9,26 @@ from alembic.autogenerate.api import AutogenContext
 from alembic.operations import ops
 from sqlalchemy import Table, UniqueConstraint
 
+from sqla_searchcrypt.columns.ciphertext_check import is_ciphertext_check
+from sqla_searchcrypt.columns.unique_keys import hide_unique_keys, show_unique_keys
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.constraint_ops import creation, declared_name, grouped
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Directive, Refusal
-from sqla_searchcrypt.migrate.autogenerate.hidden_constraints import (
-    after_comparing,
-    keep_ciphertext_checks,
-)
-from sqla_searchcrypt.migrate.autogenerate.id_columns import keep_integer_columns
-from sqla_searchcrypt.migrate.autogenerate.nonce_columns import fill_added_nonces
+from sqla_searchcrypt.migrate.autogenerate.id_columns import fill_added_nonces, keep_integer_columns
 from sqla_searchcrypt.migrate.autogenerate.partitions import Inheritance
 from sqla_searchcrypt.migrate.autogenerate.rendering import install_render_item
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.autogenerate.tables import plan_table
-from sqla_searchcrypt.migrate.collations import lost_collations
-from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.checks.collations import lost_collations
+from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, refuse
+from sqla_searchcrypt.migrate.journal import JOURNAL_TABLE, refuse_unfinished
 from sqla_searchcrypt.migrate.layout import Layout
-from sqla_searchcrypt.migrate.obstacles import Obstacle, refuse
 from sqla_searchcrypt.migrate.schema_map import translated
-from sqla_searchcrypt.migrate.steps.journal import JOURNAL_TABLE, refuse_unfinished
+from sqla_searchcrypt.migrate.scripts.history import History
 from sqla_searchcrypt.migrate.stopping import stopping
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # Alembic's operations on a table, the table in the database, and the table in the model.
 _Compared = tuple[ops.ModifyTableOps, Table | None, Table | None]
@@ -64,7 +61,7 @@ def revise(context: AutogenContext, upgrade: ops.UpgradeOps) -> None:
 
 
 def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Compared]) -> None:
-    if context.dialect.name in MYSQL:
+    if backend_of(context.dialect).commits_ddl:
         refuse_unfinished(context.migration_context)
     install_render_item(context)
     history = History(context.migration_context)
@@ -173,3 +170,24 @@ def _refuse_possible_renames(history: History, tables: list[_Compared]) -> None:
                 f" rename, first apply a revision with searchcrypt.rename_table({old.name!r},"
                 f" new_name={new.name!r}); if not, drop and create in two revisions"
             )
+
+
+def before_comparing(context: AutogenContext) -> None:
+    for table in context.table_key_to_table.values():
+        hide_unique_keys(table)
+
+
+def after_comparing(context: AutogenContext) -> None:
+    for table in context.table_key_to_table.values():
+        show_unique_keys(table)
+
+
+def keep_ciphertext_checks(changes: ops.ModifyTableOps) -> None:
+    """Removes the drops of ciphertext CHECKs that Alembic's optional comparison generates."""
+    changes.ops = [operation for operation in changes.ops if not _drops_check(operation)]
+
+
+def _drops_check(operation: ops.MigrateOperation) -> bool:
+    if not isinstance(operation, ops.DropConstraintOp) or operation.constraint_type != "check":
+        return False
+    return is_ciphertext_check(getattr(operation.to_constraint(), "sqltext", ""))

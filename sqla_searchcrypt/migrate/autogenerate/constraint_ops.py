@@ -13,7 +13,7 @@ from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.indexes.fingerprints import shortened
 from sqla_searchcrypt.migrate.autogenerate.directives import Batch
 from sqla_searchcrypt.migrate.layout import Layout
-from sqla_searchcrypt.migrate.reflected import trees
+from sqla_searchcrypt.migrate.reflected import sibling_btrees
 
 UNIQUE_NAMES = "uq_%(table_name)s_%(column_0_N_name)s"
 
@@ -68,7 +68,7 @@ def moved_uniques(operations: Sequence[Any], stored: Table, removed: Collection[
             return False
         names = _column_names(operation)
         stay = all(name in stored.c and name not in removed for name in names)
-        return stay and not set(trees(stored)).isdisjoint(names)
+        return stay and not set(sibling_btrees(stored)).isdisjoint(names)
 
     return list(filter(is_moved, operations))
 

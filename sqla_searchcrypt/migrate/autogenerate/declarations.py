@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import datetime
+import math
+import sys
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from decimal import Decimal
+from functools import reduce
+from types import ModuleType
 from typing import Any
+from uuid import UUID
 
 from alembic.autogenerate.api import AutogenContext
-from sqlalchemy import Column, Enum
+from sqlalchemy import JSON, Column, Enum, MetaData, Table
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
+from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.fields import transforms
 from sqla_searchcrypt.fields.codecs.choosing import layers
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
 from sqla_searchcrypt.migrate import alembic_internals
 from sqla_searchcrypt.migrate.autogenerate.directives import EncryptedColumn, Function, Value
-from sqla_searchcrypt.migrate.autogenerate.imports import reference
-from sqla_searchcrypt.migrate.autogenerate.literals import literal
 from sqla_searchcrypt.migrate.autogenerate.type_decorators import without_decorators
 
 
@@ -138,3 +144,59 @@ class Renderer:
 
     def _reference(self, thing: Any, label: str) -> Code:
         return Code(reference(thing, label, self._context.imports))
+
+
+def literal(value: Any, imports: set[str]) -> str:
+    if value is JSON.NULL:
+        imports.add("from sqlalchemy import JSON")
+        return "JSON.NULL"
+    match value:
+        case dict():
+            pairs = (f"{literal(k, imports)}: {literal(v, imports)}" for k, v in value.items())
+            return f"{{{', '.join(pairs)}}}"
+        case list() | tuple():
+            return f"[{', '.join(literal(item, imports) for item in value)}]"
+        case datetime.date() | datetime.time():
+            imports.add("import datetime")
+            return f"datetime.{type(value).__name__}.fromisoformat({value.isoformat()!r})"
+        case datetime.timedelta():
+            imports.add("import datetime")
+        case Decimal() | UUID():
+            imports.add(f"from {type(value).__module__} import {type(value).__name__}")
+        case float() if not math.isfinite(value):
+            return f"float({str(value)!r})"
+        case None | int() | float() | bytes():
+            pass
+        case _:  # text, or an address, which its column takes as text
+            return repr(str(value))
+    return repr(value)
+
+
+def reference(thing: Any, label: str, imports: set[str]) -> str:
+    name = getattr(thing, "__qualname__", type(thing).__name__)
+    home = getattr(getattr(thing, "__objclass__", thing), "__module__", None)
+    module = sys.modules.get(home or "")
+    if module is transforms:
+        imports.add("from sqla_searchcrypt import transforms")
+        return f"transforms.{name}"
+    if module is None or _look_up(module, name) != thing or _holds_models(module):
+        raise SchemaError(
+            f"{label}: a script has to import {name}, and may not import the models; define it by"
+            " name at the top of a module that has no models, and keep it there unchanged"
+        )
+    if home == "builtins":
+        return str(name)
+    imports.add(f"import {home}")
+    return f"{home}.{name}"
+
+
+def _look_up(module: Any, dotted: str) -> Any:
+    return reduce(lambda owner, name: getattr(owner, name, None), dotted.split("."), module)
+
+
+def _holds_models(module: ModuleType) -> bool:
+    return module.__name__ == "__main__" or any(
+        isinstance(item, (MetaData, Table))
+        or (isinstance(item, type) and "__table__" in vars(item))
+        for item in vars(module).values()
+    )

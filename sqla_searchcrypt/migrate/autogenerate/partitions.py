@@ -13,11 +13,11 @@ from alembic.operations import ops
 from sqlalchemy import Index, Table, UniqueConstraint
 
 from sqla_searchcrypt.indexes.fingerprints import fingerprint
-from sqla_searchcrypt.migrate.catalogue import on_postgresql
-from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.checks.obstacles import Obstacle
 from sqla_searchcrypt.migrate.layout import Layout, format_of, member_names
-from sqla_searchcrypt.migrate.obstacles import Obstacle
-from sqla_searchcrypt.migrate.reflected import reflect, trees, uses_columns
+from sqla_searchcrypt.migrate.reflected import reflect, sibling_btrees, uses_columns
+from sqla_searchcrypt.migrate.scripts.history import History
 
 
 class Inheritance:
@@ -33,15 +33,18 @@ class Inheritance:
         self._connection, self._model = context.connection, model
         self._parents: dict[str, tuple[Table, Layout]] = {}
         self.columns: set[str] = set()
-        if context.dialect.name != "postgresql":
+        self._backend = backend_of(context.dialect)
+        if not (ancestors := self._backend.ancestors(self._connection, model)):
             return
         by_name = {(table.name, table.schema): own for own, table in models.items()}
-        for name, schema in on_postgresql.ancestors(self._connection, model):
+        for name, schema in ancestors:
             default = None if schema == context.dialect.default_schema_name else schema
             stored, old = reflect(self._connection, name, schema), history.of(name, schema).layout
             parent = by_name.get((name, schema), by_name.get((name, default), stored))
             new = old if parent is stored else Layout.of(parent)
-            self.columns.update(old.types, old.indexes, new.types, new.indexes, trees(stored))
+            self.columns.update(
+                old.types, old.indexes, new.types, new.indexes, sibling_btrees(stored)
+            )
             for column in (*stored.c, *parent.c):
                 self._parents.setdefault(column.name, (parent, new))
 
@@ -52,7 +55,7 @@ class Inheritance:
         """
         if not self.columns:
             return operations, []
-        copies = on_postgresql.copied_from_parent(self._connection, self._model)
+        copies = self._backend.copied_from_parent(self._connection, self._model)
         own, dependent = [], []
         for operation in operations:
             if not self._touches_inherited(operation):

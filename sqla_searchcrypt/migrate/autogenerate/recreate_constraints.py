@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from alembic.operations import ops
-from sqlalchemy import CheckConstraint, Index, UniqueConstraint
+from sqlalchemy import CheckConstraint, Column, Index, Table, UniqueConstraint
 from sqlalchemy.schema import conv
 
+from sqla_searchcrypt.columns.siblings import terms_of
 from sqla_searchcrypt.indexes.fingerprints import shortened
 from sqla_searchcrypt.migrate.autogenerate.constraint_ops import creation
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive, Verbatim
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
-from sqla_searchcrypt.migrate.catalogue import dependents_of
-from sqla_searchcrypt.migrate.catalogue.dependent import CHECK, INDEX, SETTING, Dependent
+from sqla_searchcrypt.migrate.backends.dependent import CHECK, INDEX, SETTING, Dependent
+from sqla_searchcrypt.migrate.checks.dependents import special_kind, special_obstacle
+from sqla_searchcrypt.migrate.checks.obstacles import Obstacle
+from sqla_searchcrypt.migrate.layout import indexes_of, member_names
 from sqla_searchcrypt.migrate.reflected import dependents, reflect
-from sqla_searchcrypt.rows.sql_words import escaped
-from sqla_searchcrypt.sql.types.storage import MYSQL
+from sqla_searchcrypt.sql_words import escaped
 
 
 class RecreatedConstraints:
@@ -28,10 +30,10 @@ class RecreatedConstraints:
 
     def __init__(self, diff: TableDiff) -> None:
         connection, model = diff.connection, diff.model
-        self._is_mysql = connection.dialect.name in MYSQL
+        self._backend = diff.backend
         # Reflected again, since Alembic's comparison adds indexes and constraints to its table.
         self._stored = reflect(connection, model.name, model.schema)
-        found = dependents_of(connection, self._stored, diff.removed)
+        found = diff.backend.dependents(connection, self._stored, diff.removed)
         self.to_drop = [dependent for dependent in found if dependent.is_movable]
         self._defined = diff.with_definition
         self.to_create = [
@@ -44,7 +46,7 @@ class RecreatedConstraints:
 
     def merged_with(self, removals: list[Any], creations: list[Any]) -> tuple[list[Any], list[Any]]:
         """Adds to Alembic's removals and creations all that its own operations can express."""
-        indexes = self._foreign_key_indexes() if self._is_mysql else []
+        indexes = self._foreign_key_indexes() if self._backend.needs_foreign_key_indexes else []
         removals = _without(removals, {dependent.name for dependent in self.to_drop}, [])
         removals += [self._creation(d).reverse() for d in self.to_drop if d.portable]
         uniques = [item for item in self.to_create if isinstance(item, UniqueConstraint)]
@@ -114,3 +116,42 @@ def _without(operations: list[Any], names: Collection[Any], uniques: list[Any]) 
 
 def _starts_with(names: Sequence[Any], item: Any) -> bool:
     return [column.name for column in item.columns][: len(names)] == list(names)
+
+
+def unusable_indexes(model: Table, encrypted: Collection[str]) -> Iterator[Obstacle]:
+    """Reports the model's indexes that would move onto a sibling, and mean nothing there."""
+    for column in (column for column in model.c if column.name in encrypted):
+        for item in dependents(model, _with_siblings(column)):
+            if isinstance(item, Index) and (kind := special_kind(item.dialect_kwargs)):
+                yield special_obstacle(model.fullname, column.name, str(item.name), kind)
+
+
+def _with_siblings(column: Column[Any]) -> list[str]:
+    siblings = ((other.name, terms_of(other)) for other in column.table.c)
+    return [
+        column.name,
+        *(n for n, index in siblings if index and column.name in member_names(index)),
+    ]
+
+
+def no_longer_enforced(
+    model: Table, encrypted: Collection[str], constraints: RecreatedConstraints
+) -> Iterator[Obstacle]:
+    """Warns of each constraint that the script drops, and that the model does not replace."""
+    kept = {item.name for item in constraints.to_create}
+    for rule in (d for d in constraints.to_drop if d.column in encrypted and d.name not in kept):
+        if rule.kind == CHECK:
+            hint = "have the application check it"
+        elif rule.unique and not _is_unique(next(c for c in model.c if c.name == rule.column)):
+            hint = "to keep it, declare BlindIndex(unique=True) or a UniqueConstraint"
+        else:
+            continue
+        problem = f"the script drops {rule}, and only its downgrade brings it back"
+        yield Obstacle(f"{model.fullname}.{rule.column}", problem, hint, stops=False)
+
+
+def _is_unique(column: Column[Any]) -> bool:
+    return any(index.unique for index in indexes_of(column)) or any(
+        isinstance(item, UniqueConstraint) or getattr(item, "unique", False)
+        for item in dependents(column.table, _with_siblings(column))
+    )

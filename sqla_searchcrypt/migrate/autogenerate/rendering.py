@@ -24,8 +24,8 @@ from sqla_searchcrypt.migrate.autogenerate.directives import (
 )
 from sqla_searchcrypt.migrate.autogenerate.type_decorators import script_comments
 from sqla_searchcrypt.migrate.stopping import stopping
-from sqla_searchcrypt.rows.sql_words import escaped, undoubled
 from sqla_searchcrypt.sql.compat.schema import DescriptiveUniqueConstraint
+from sqla_searchcrypt.sql_words import escaped, undoubled
 
 _LINE_LENGTH = 96
 

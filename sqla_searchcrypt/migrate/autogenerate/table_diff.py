@@ -12,10 +12,11 @@ from sqlalchemy import Column, Table
 from sqla_searchcrypt.indexes.fingerprints import fingerprint
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate.autogenerate.directives import Call, Directive, EncryptedColumn
-from sqla_searchcrypt.migrate.history import Past
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.checks.obstacles import Replacement
 from sqla_searchcrypt.migrate.layout import Layout, member_names
-from sqla_searchcrypt.migrate.obstacles import Replacement
-from sqla_searchcrypt.migrate.reflected import trees
+from sqla_searchcrypt.migrate.reflected import sibling_btrees
+from sqla_searchcrypt.migrate.scripts.history import TableHistory
 
 INVERSES = {
     "add_column": "drop_column",
@@ -38,18 +39,19 @@ class TableDiff:
         context: AutogenContext,
         stored: Table,
         model: Table,
-        past: Past,
+        past: TableHistory,
         alembic_ops: list[Any],
         inherited: Collection[str],
     ) -> None:
         assert context.connection is not None
         self.context, self.connection = context, context.connection
+        self.backend = backend_of(context.dialect)
         self.stored, self.model, self.past = stored, model, past
         self.alembic_ops = alembic_ops
         self.columns = {column.name: column for column in model.c if column.name not in inherited}
         self.added = {op.column.name for op in alembic_ops if isinstance(op, ops.AddColumnOp)}
         self.dropped = {op.column_name for op in alembic_ops if isinstance(op, ops.DropColumnOp)}
-        self.trees = trees(stored)
+        self.trees = sibling_btrees(stored)
         self.new = self._filtered(Layout.of(model))
         self.old = self._filtered(past.layout, only_stored=True)
 

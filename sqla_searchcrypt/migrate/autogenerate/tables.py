@@ -21,19 +21,18 @@ from sqla_searchcrypt.migrate.autogenerate.constraint_ops import (
 )
 from sqla_searchcrypt.migrate.autogenerate.directives import Call
 from sqla_searchcrypt.migrate.autogenerate.index_changes import plan_indexes
-from sqla_searchcrypt.migrate.autogenerate.lost_constraints import (
+from sqla_searchcrypt.migrate.autogenerate.recreate_constraints import (
+    RecreatedConstraints,
     no_longer_enforced,
     unusable_indexes,
 )
-from sqla_searchcrypt.migrate.autogenerate.recreate_constraints import RecreatedConstraints
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.autogenerate.unrecorded_columns import reconcile_history
-from sqla_searchcrypt.migrate.bindings import refuse_breaking_bindings
-from sqla_searchcrypt.migrate.catalogue.dependent import Dependent
-from sqla_searchcrypt.migrate.dependents import obstacles_to_filling
-from sqla_searchcrypt.migrate.finders import obstacles_in
-from sqla_searchcrypt.migrate.obstacles import Obstacle, Survey
-from sqla_searchcrypt.sql.types.storage import MYSQL
+from sqla_searchcrypt.migrate.backends.dependent import Dependent
+from sqla_searchcrypt.migrate.checks.bindings import refuse_breaking_bindings
+from sqla_searchcrypt.migrate.checks.dependents import obstacles_to_filling
+from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges
+from sqla_searchcrypt.migrate.checks.replacements import obstacles_in
 
 
 def plan_table(diff: TableDiff) -> tuple[list[Any], list[Obstacle]]:
@@ -62,7 +61,7 @@ def _in_order(diff: TableDiff, constraints: RecreatedConstraints, moved: list[An
     kept = [op for op in diff.alembic_ops if not _is_superseded(diff, op)]
     removals, others, creations = split_by_phase(kept)
     removals, creations = constraints.merged_with(removals, creations)
-    if diff.context.dialect.name in MYSQL:
+    if diff.backend.commits_ddl:
         removals, creations = with_temporary_uniques(moved, removals, creations)
     fills = [op for op in diff.index_ops if op.forward and op.forward.function == "fill_index"]
     return [
@@ -92,7 +91,7 @@ def _is_superseded(diff: TableDiff, operation: Any) -> bool:
 
 def _obstacles(diff: TableDiff, constraints: RecreatedConstraints) -> list[Obstacle]:
     goes_first = partial(_is_dropped_first, diff)
-    survey = Survey(diff.connection, diff.stored, diff.replacements, False, goes_first)
+    pending = PendingChanges(diff.connection, diff.stored, diff.replacements, False, goes_first)
     encrypted = (diff.changed & set(diff.new.types)) - set(diff.old.types)
     calls = (operation.forward for operation in diff.index_ops)
     fills = any(
@@ -100,7 +99,7 @@ def _obstacles(diff: TableDiff, constraints: RecreatedConstraints) -> list[Obsta
         for call in calls
     )
     return [
-        *obstacles_in(survey),
+        *obstacles_in(pending),
         *(obstacles_to_filling(diff.connection, diff.stored) if fills else ()),
         *unusable_indexes(diff.model, encrypted),
         *no_longer_enforced(diff.model, encrypted, constraints),

@@ -6,7 +6,6 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.copied_field import CopiedField
 from sqla_searchcrypt.migrate.autogenerate.directives import Directive
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
-from sqla_searchcrypt.migrate.catalogue import has_ciphertext_check
 from sqla_searchcrypt.migrate.layout import member_names
 from sqla_searchcrypt.migrate.reflected import could_store
 from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
@@ -37,7 +36,7 @@ def is_unrecorded_ciphertext(diff: TableDiff, name: str) -> bool:
         return False
     if values := sample(diff.connection, diff.stored.name, diff.stored.schema, name):
         return all(map(may_be_ciphertext, values))
-    if has_ciphertext_check(diff.connection, diff.stored, name):
+    if diff.backend.has_ciphertext_check(diff.connection, diff.stored, name):
         return True
     # Release 0.1 made no CHECK, but a sibling still gives its column away.
     for sibling in _unrecorded_siblings(diff):

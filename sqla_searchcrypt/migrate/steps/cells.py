@@ -42,14 +42,14 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.types import NullType, TypeDecorator, TypeEngine
 
 from sqla_searchcrypt.columns.domains import has_domain_items, without_domains
-from sqla_searchcrypt.columns.natives import type_on
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.codecs.choosing import layers, own_hooks
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.migrate.postgresql_losses import Loss, losses
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.backends.base import Loss
 from sqla_searchcrypt.migrate.reflected import is_char
 from sqla_searchcrypt.rows.ciphertexts import is_ciphertext_of
 from sqla_searchcrypt.rows.stored import Named
@@ -144,7 +144,7 @@ class PlainCell:
         is_source: bool,
     ) -> None:
         self._label, self._declared, self._dialect = str(own), own.type, dialect
-        self._counterpart = counterpart
+        self._counterpart, self._backend = counterpart, backend_of(dialect)
         is_array = counterpart is not None and isinstance(counterpart.codec, ArrayCodec)
         type_ = without_domains(own.type, is_array=is_array)
         self._is_domain = type_ is not own.type
@@ -155,7 +155,7 @@ class PlainCell:
         self._unrounded = is_source and self._codec is not None
         # A decorator's own SQL may turn the column into a value of another type.
         has_sql = any("column_expression" in own_hooks(layer) for layer in layers(type_))
-        self._may_lose = is_source and dialect.name == "postgresql" and not has_sql
+        self._may_lose = is_source and not has_sql
         self._kind = self._codec.kind if self._codec else None
         if isinstance(type_, Float) and self._kind == "float":
             # As a Decimal, MariaDB's DOUBLE would be rounded to ten places.
@@ -180,7 +180,9 @@ class PlainCell:
         return column(name, _Lenient(self._type, self._unrounded))
 
     def _losses(self, stored: Any) -> list[Loss]:
-        found = losses(stored, type_on(self._dialect, self._type)) if self._may_lose else ()
+        if not self._may_lose:
+            return []
+        found = self._backend.losses(stored, self._type, self._dialect)
         return [loss for loss in found if self._unrounded or not loss.is_readable]
 
     def _readable(self, stored: Any) -> Any:
@@ -224,10 +226,8 @@ class PlainCell:
     def value(self, stored: Any, bound: Bound) -> Any:
         if stored is _ALTERED:
             raise self._altered()
-        field = self._counterpart
-        if field and is_ciphertext_of(
-            field, stored, [bound.get(name) for name in field.bind_to], self._dialect.name
-        ):
+        field, damaged = self._counterpart, self._backend.damages_bytes_in_text
+        if field and is_ciphertext_of(field, stored, list(map(bound.get, field.bind_to)), damaged):
             raise InvalidValue(
                 f"{self._label} is already encrypted. If all rows are, use declare_column() in"
                 " place of this call. If a release wrote this one before its migration, put the"
@@ -316,7 +316,7 @@ class _Lenient(TypeDecorator[Any]):
         self._needs_list = isinstance(type_, ARRAY) and not isinstance(type_.item_type, Enum)
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any] | None:
-        if self._is_char and dialect.name == "postgresql":
+        if self._is_char and backend_of(dialect).pads_char:
             # It pads these, and then ignores the padding when it compares.
             return lambda stored: stored and stored.rstrip(" ")
         process = self.impl_instance.result_processor(dialect, coltype)

@@ -7,20 +7,20 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-from sqlalchemy import JSON, Column, Connection, Dialect, Table, column, text
+from sqlalchemy import JSON, Column, Connection, Dialect, Table, column
 from sqlalchemy.engine.default import DefaultDialect
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
 from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.migrate.backends import backend_of
 from sqla_searchcrypt.migrate.steps.adapting import Adapter
 from sqla_searchcrypt.migrate.steps.cells import Bound, cell_of
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 from sqla_searchcrypt.rows import rewrite_rows, scan
 from sqla_searchcrypt.rows.backfill import BatchTerms
 from sqla_searchcrypt.rows.stored import Named, Values, name_of
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 T = TypeVar("T")
 Convert = Callable[[Any], Any]
@@ -30,7 +30,7 @@ class RowRefused(SearchCryptError):
     """A row stops the step, for a reason that comes with its own way out."""
 
 
-class Move:
+class ValueCopy:
     """Each row's value from one column to another, with the terms of the target's indexes."""
 
     def __init__(
@@ -110,7 +110,7 @@ class Move:
         return results
 
 
-class Constant(Move):
+class Constant(ValueCopy):
     """One value into every row."""
 
     def __init__(self, target: Column[Any], indexes: Sequence[Terms], value: Any) -> None:
@@ -172,10 +172,10 @@ class Clearing(Indexing):
 
 @dataclass
 class Passes:
-    """Runs a Move or an Indexing over a table."""
+    """Runs a ValueCopy or an Indexing over a table."""
 
     table: Table
-    work: Move | Indexing
+    work: ValueCopy | Indexing
     names: Mapping[str, str] = field(default_factory=dict)
     where: Any = None
 
@@ -202,7 +202,9 @@ class Passes:
     def _rewrite(
         self, connection: Connection, writes: list[Named], trust_terms: bool, verb: str
     ) -> int:
-        stamps = _self_updating(connection, self.table)
+        stored = self.table.c
+        updating = backend_of(connection.dialect).self_updating_columns(connection, self.table)
+        stamps: list[Named] = [column(n, stored[n].type) for n in updating if n in stored]
 
         def compute(rows: list[Values]) -> list[Values | None]:
             found = self.work.compute([row[len(stamps) :] for row in rows], trust_terms)
@@ -219,20 +221,6 @@ class Passes:
             where=self.where,
             progress=verb,
         ).written
-
-
-def _self_updating(connection: Connection, table: Table) -> list[Named]:
-    """MariaDB's ON UPDATE timestamps, which keep their value only if it is written back."""
-    if connection.dialect.name not in MYSQL:
-        return []
-    names = connection.scalars(
-        text(
-            "SELECT column_name FROM information_schema.columns WHERE table_name = :table"
-            " AND table_schema = coalesce(:schema, database()) AND extra LIKE '%on update%'"
-        ),
-        {"table": table.name, "schema": table.schema},
-    )
-    return [column(name, table.c[name].type) for name in names if name in table.c]
 
 
 def check_rows(

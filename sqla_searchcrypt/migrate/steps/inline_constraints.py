@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from alembic import op
-
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate.catalogue import table_text
-from sqla_searchcrypt.migrate.catalogue.table_text import Clause, Part, TableText
-from sqla_searchcrypt.migrate.steps import ddl, sqlite
-from sqla_searchcrypt.migrate.steps.journal import STARTED
-from sqla_searchcrypt.migrate.steps.revision import Step
-from sqla_searchcrypt.rows.sql_words import is_same
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.backends.table_text import Clause, Part
+from sqla_searchcrypt.migrate.journal import STARTED
+from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.sql_words import is_same
 
 
 def change(step: Step, sql: str, column: str | None, *, add: bool) -> None:
-    text = table_text(step.connection, step.table, step.schema)
-    if text is None or (step.is_mysql and column is None):
+    backend = backend_of(step.context.dialect)
+    text = backend.editable_text(step, column)
+    if text is None:
         raise SchemaError(
             f"{step.description}: this database knows the constraint by a name, so use Alembic's"
             " own operation"
@@ -40,12 +38,4 @@ def change(step: Step, sql: str, column: str | None, *, add: bool) -> None:
     else:
         raise SchemaError(f"{step.description}: there is no such constraint")
     step.note(STARTED)
-    _apply(step, text, column)
-
-
-def _apply(step: Step, text: TableText, column: str | None) -> None:
-    if step.is_mysql and column and (part := text.column(column)):
-        modify = f"MODIFY COLUMN {ddl.verbatim(step, part.text.strip())}"
-        op.execute(ddl.Statement(f"ALTER TABLE {ddl.in_schema(step, step.table)} {modify}"))
-    else:
-        sqlite.rebuild(step.connection, step.table, step.schema, text)
+    backend.apply_text(step, text, column)

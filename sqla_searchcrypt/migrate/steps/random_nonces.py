@@ -7,7 +7,8 @@ import secrets
 from sqlalchemy import Integer, column, func, select, table
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate.steps.revision import Step, run_step
+from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.migrate.steps.revision import run_step
 from sqla_searchcrypt.rows import rewrite_rows
 from sqla_searchcrypt.rows.stored import Values
 

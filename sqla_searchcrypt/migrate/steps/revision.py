@@ -5,32 +5,23 @@ On PostgreSQL and SQLite it is one transaction. On MariaDB a journal skips what 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from alembic import op
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Connection, Table, event, select, table
-from sqlalchemy.exc import NoSuchTableError, SQLAlchemyError
+from sqlalchemy import Connection, event
 
-from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate import alembic_internals, schema_map, write_guard
-from sqla_searchcrypt.migrate.reflected import reflect, trees
-from sqla_searchcrypt.migrate.steps import batch_edits
-from sqla_searchcrypt.migrate.steps.batch_repair import BatchRepair
-from sqla_searchcrypt.migrate.steps.column_checks import keeping_checks
-from sqla_searchcrypt.migrate.steps.journal import Journal, is_unfinished
-from sqla_searchcrypt.migrate.steps.sqlite_transaction import Transaction
-from sqla_searchcrypt.migrate.stopping import MigrationStopped, stopping
+from sqla_searchcrypt.migrate import alembic_internals, schema_map
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.checks import write_guard
+from sqla_searchcrypt.migrate.journal import Journal, is_unfinished
+from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.rows.failures import explained
-from sqla_searchcrypt.sql.types.storage import MYSQL
-
-TEMPORARY = "_searchcrypt_"
-"""Starts the name of a column that is being filled."""
 
 _begun: WeakKeyDictionary[MigrationContext, _Revision] = WeakKeyDictionary()
 
@@ -40,13 +31,11 @@ class _Revision:
 
     def __init__(self, context: MigrationContext, connection: Connection) -> None:
         self._context, self._connection = context, connection
-        dialect = context.dialect.name
-        self.journal = Journal(context, connection) if dialect in MYSQL else None
-        self._guard = Transaction(connection) if dialect == "sqlite" else self.journal
+        self._backend = backend = backend_of(context.dialect)
+        self.journal = Journal(context, connection) if backend.commits_ddl else None
+        self._guard = self.journal or backend.begin_transaction(connection)
         self._stop_intercepting = alembic_internals.intercept(context, self._send)
-        self._stop_batches: Callable[[], None] = lambda: None
-        if dialect == "sqlite":
-            self._stop_batches = alembic_internals.take_batches(context, self._edit)
+        self._stop_batches = backend.intercept_batches(context, connection)
         self._callbacks = context.on_version_apply_callbacks
         context.on_version_apply_callbacks = (*self._callbacks, self.finish)
         event.listen(connection, "rollback", self._abandon, once=True)
@@ -54,20 +43,12 @@ class _Revision:
     def _send(self, statement: Any, send_any: Callable[[Any], Any]) -> Any:
         """A constraint that is put on a decrypted column would quote the values that break it."""
         statement = schema_map.in_translated_schema(self._connection, statement)
-        guard, final = self._guard, keeping_checks(self._connection, statement)
+        guard, final = self._guard, self._backend.keeping_checks(self._connection, statement)
         send = partial(send_any, final)
         with stopping():
             return explained(
                 _described(statement), partial(guard.send, statement, send) if guard else send
             )
-
-    def _edit(self, batch: Any, rebuild: Callable[[], None]) -> None:
-        subject = f"batch_alter_table() on {batch.table_name}"
-        with stopping(), schema_map.resolved(self._connection, batch.schema) as schema:
-            batch.schema = schema
-            edit = partial(batch_edits.carry_out, self._connection, batch)
-            if not explained(subject, edit):
-                explained(subject, lambda: BatchRepair(self._connection, batch).run(rebuild))
 
     def finish(self, **stamp: Any) -> None:
         if self._leave() and self._guard:
@@ -109,90 +90,12 @@ def is_resumed(context: MigrationContext) -> bool:
     """Whether an earlier run of this revision has left changes behind."""
     if revision := _begun.get(context):
         return bool(revision.journal and revision.journal.is_resumed)
-    return context.dialect.name in MYSQL and is_unfinished(context)
+    return backend_of(context.dialect).commits_ddl and is_unfinished(context)
 
 
-@dataclass
-class Step:
-    """One operation on one table."""
-
-    context: MigrationContext
-    table: str
-    schema: str | None
-    """As the database knows it, after any `schema_translate_map`."""
-    declared_schema: str | None
-    """As the script gives it."""
-    description: str
-    journal: Journal | None = None
-    name: str = ""
-
-    @property
-    def is_offline(self) -> bool:
-        return self.context.as_sql
-
-    @property
-    def is_mysql(self) -> bool:
-        return self.context.dialect.name in MYSQL
-
-    @property
-    def connection(self) -> Connection:
-        if self.is_offline or self.context.bind is None:
-            raise MigrationStopped(
-                f"{self.description} has to read the database, which --sql cannot do, so the SQL"
-                " above is incomplete; run this revision without --sql"
-            )
-        return self.context.bind
-
-    def reflect(self) -> Table:
-        with suppress(NoSuchTableError):
-            return reflect(self.connection, self.table, self.schema)
-        raise SchemaError(f"{self.description}: there is no such table")
-
-    def has_rows(self) -> bool:
-        any_row = select(1).select_from(table(self.table, schema=self.schema)).limit(1)
-        return not self.is_offline and self.connection.scalar(any_row) is not None
-
-    def shape(self) -> str:
-        """The table's columns and B-trees, but for those that are still being filled."""
-        with suppress(SchemaError):
-            stored = self.reflect()
-            columns = (f"{c.name} {c.type!r}" for c in stored.c if not c.name.startswith(TEMPORARY))
-            return repr(sorted([*columns, *(str(tree.name) for tree, _ in trees(stored).values())]))
-        return ""
-
-    @property
-    def state(self) -> str | None:
-        """What an earlier, interrupted run noted of this step."""
-        return self.journal.state(self.name) if self.journal else None
-
-    def note(self, state: str | None) -> None:
-        if self.journal:
-            self.journal.mark(self.name, state)
-
-    @contextmanager
-    def committing(self) -> Iterator[None]:
-        """Lets each batch of rows commit, unless that would split a revision's transaction."""
-        connection = self.connection
-        if self.is_mysql:
-            with autocommit(connection, True):
-                yield
-        elif self.context not in _begun and alembic_internals.owns_transaction(self.context):
-            with self.context.autocommit_block():
-                yield
-        else:
-            yield
-
-
-@contextmanager
-def autocommit(connection: Connection, enabled: bool) -> Iterator[None]:
-    """On MariaDB."""
-    before = connection.exec_driver_sql("SELECT @@autocommit").scalar_one()
-    connection.exec_driver_sql(f"SET autocommit = {int(enabled)}")
-    try:
-        yield
-    finally:
-        with suppress(SQLAlchemyError):
-            connection.exec_driver_sql(f"SET autocommit = {int(before)}")
+def committing(step: Step) -> AbstractContextManager[None]:
+    """Lets each batch of rows commit, unless that would split a revision's transaction."""
+    return backend_of(step.context.dialect).committing(step, step.context in _begun)
 
 
 def run_step(

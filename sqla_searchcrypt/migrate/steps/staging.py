@@ -8,25 +8,26 @@ from sqlalchemy import JSON, Column, Table
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError
-from sqla_searchcrypt.migrate.history import History
+from sqla_searchcrypt.migrate import ddl
+from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.checks.key_check import verify_keys
+from sqla_searchcrypt.migrate.journal import STARTED
 from sqla_searchcrypt.migrate.layout import Layout, attached, member_names
-from sqla_searchcrypt.migrate.steps import ddl
+from sqla_searchcrypt.migrate.scripts.history import History
+from sqla_searchcrypt.migrate.step import Step
 from sqla_searchcrypt.migrate.steps.filling import (
     Convert,
     Indexing,
-    Move,
     Passes,
     RowRefused,
+    ValueCopy,
     check_rows,
 )
-from sqla_searchcrypt.migrate.steps.journal import STARTED
-from sqla_searchcrypt.migrate.steps.key_check import verify_keys
-from sqla_searchcrypt.migrate.steps.locking import locked
-from sqla_searchcrypt.migrate.steps.revision import Step
+from sqla_searchcrypt.migrate.steps.revision import committing
 from sqla_searchcrypt.rows.stored import Values
 
 
-class Staged:
+class StagedCopy:
     """The encrypted column's settings are those that an earlier revision gave it."""
 
     def __init__(
@@ -55,7 +56,7 @@ class Staged:
                     f"{step.description}: {name} was copied with {option}=, so give that here too"
                 )
 
-    def _move(self) -> Move:
+    def _move(self) -> ValueCopy:
         if not {self._source, self._target} & set(self._layout.types):
             raise SchemaError(
                 f"{self._step.description}: no earlier revision made {self._source} or"
@@ -64,7 +65,7 @@ class Staged:
             )
         source, target = self._column(self._source), self._column(self._target)
         indexes = self._layout.own_indexes(self._target)
-        return Move(source, target, indexes, self._convert, self._step.context.dialect)
+        return ValueCopy(source, target, indexes, self._convert, self._step.context.dialect)
 
     def _column(self, name: str) -> Column[Any]:
         if name not in self._table.c:
@@ -82,7 +83,7 @@ class Staged:
         ddl.refuse_other_settings(self._table, [*move.indexes, *compounds])
         verify_keys(step, where)
         passes = Passes(self._table, move, where=where)
-        with step.committing():
+        with committing(step):
             passes.fill(step.connection)
             passes.compare(step.connection)
             for index in compounds:
@@ -112,12 +113,8 @@ class Staged:
                         f" changed only {self._target}, pass accept_changes=True"
                     )
 
+        backend = backend_of(step.context.dialect)
         step.note(STARTED)
-        with locked(step):
+        with backend.locked(step):
             check_rows(step.connection, self._table, move.reads({}), check)
-            table, name = ddl.in_schema(step, step.table), ddl.quoted(step, self._source)
-            # Without FORCE, InnoDB may only hide a dropped column and keep its values.
-            rebuild = ", FORCE" if step.is_mysql else ""
-            step.connection.execute(
-                ddl.Statement(f"ALTER TABLE {table} DROP COLUMN {name}{rebuild}")
-            )
+            backend.drop_plaintext(step, self._source)

@@ -1,0 +1,1 @@
+"""Holds the backend of PostgreSQL, and the modules that only it uses."""

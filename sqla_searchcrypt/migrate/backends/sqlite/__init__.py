@@ -1,0 +1,1 @@
+"""Holds the backend of SQLite, and the modules that only it uses."""

@@ -1,0 +1,1 @@
+"""Finds what would make a migration lose data, before the migration changes anything."""
