@@ -7,7 +7,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Engine, Table, select
+from sqlalchemy import (
+    BooleanClauseList,
+    ColumnElement,
+    Connection,
+    Engine,
+    Table,
+    and_,
+    or_,
+    select,
+)
+from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import active_keyring
@@ -61,7 +71,7 @@ def check_database(
         )
     try:
         checked = [
-            check_table(bind, model, sample=sample, where=where)
+            check_table(bind, model, sample=sample, where=_part_about(where, model.table))
             if model in about
             else check_table(bind, model, sample=sample, allow_other_keys=True)
             for model in tables
@@ -79,6 +89,16 @@ def _is_about(where: ColumnElement[Any], table: Table) -> bool:
     """A condition that names no table, such as raw SQL, is about every one."""
     named = select(where).columns_clause_froms
     return not named or table in set(named)
+
+
+def _part_about(where: Any, table: Table) -> Any:
+    """Narrows a condition such as `or_(A.org == 7, B.org == 7)` to one table's own clauses."""
+    if not isinstance(where, BooleanClauseList):
+        return where
+    if any(len(select(clause).columns_clause_froms) > 1 for clause in where.clauses):
+        return where  # It joins the tables.
+    own = [clause for clause in where.clauses if _is_about(clause, table)]
+    return or_(*own) if where.operator is operators.or_ else and_(*own)
 
 
 def check_table(

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Connection, column, select, table
+from sqlalchemy import Connection, column, func, or_, select, table
 from sqlalchemy.sql.elements import Grouping
 
 from sqla_searchcrypt.crypto.backends.gcm import header_of
@@ -40,6 +40,19 @@ def sample_rows(
     query = query.where(cells[0].is_not(None)).limit(_SAMPLE_SIZE)
     query = query if where is None else query.where(Grouping(where))
     return guarded(connection, f"{name}.{names[0]}", lambda: connection.execute(query).all())
+
+
+def has_lookalikes(
+    connection: Connection, name: str, schema: str | None, column_name: str, *, is_text: bool
+) -> bool:
+    """Tells whether any value of a plain column has a ciphertext's form, under whatever key."""
+    starts: list[Any] = [*TEXT_STARTS, r"\x0100"] if is_text else []
+    if not is_text or connection.dialect.name == "sqlite":
+        starts.append(b"\x01\x00")  # A key's id is rarely above 255.
+    cell: Any = column(column_name)
+    is_marked = or_(*(func.substr(cell, 1, len(start)) == start for start in starts))
+    found = sample(connection, name, schema, column_name, is_marked)
+    return any(may_be_ciphertext((isinstance(v, str) and _as_bytes(v)) or v) for v in found)
 
 
 def keys_fit(field: Field, stored: Any, *bound: Any) -> bool | None:

@@ -202,6 +202,10 @@ def test_a_condition_narrows_only_the_table_that_it_is_about(filled, backend):
         connection.execute(insert(Member), {"org": 2, "name": "x"})
         connection.execute(insert(note), {"id": 2, "body": "ours"})
         check_database(connection, [Base, note], where=Member.org == 2)
+        for both in (Member.org == 2) | (note.c.id == 2), (Member.org == 2) & (note.c.id == 2):
+            check_database(connection, [Base, note], where=both)
+        with pytest.raises(DecryptionError, match=r"note\.body: no key decrypts 1 of 1"):
+            check_database(connection, [Base, note], where=(Member.org == 2) | (note.c.id == 1))
         with pytest.raises(InvalidValue, match="about none"):
             check_database(connection, note, where=Member.org == 2)
         connection.exec_driver_sql("UPDATE note SET body_bidx = NULL")

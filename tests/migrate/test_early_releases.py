@@ -4,6 +4,7 @@ import pytest
 from alembic.util import CommandError
 from sqlalchemy import text
 
+from sqla_searchcrypt import Keyring, tenant
 from tests.support.projects import table
 
 STOP = r"id = 2: patient\.v is already encrypted"
@@ -63,6 +64,26 @@ def test_the_manuals_repair_keeps_the_value(project):
         project.execute(text("UPDATE patient SET v = :v WHERE id = :id"), row._asdict())
     project.upgrade()
     assert [row["v"] for row in project.rows()] == ["old", "new value"]
+
+
+@pytest.mark.parametrize(
+    ("database_name", "plain", "encrypted"),
+    [
+        ("postgresql", "varchar(300)", TEXT),
+        ("postgresql", "bytea", BYTES),
+        ("sqlite", "blob", BYTES),
+        ("mariadb", "longblob", BYTES),
+        ("mysql", "text", FIPS),
+    ],
+    indirect=["database_name"],
+)
+def test_a_few_ciphertexts_under_other_keys_get_a_warning(project, plain, encrypted, capsys):
+    with tenant(Keyring({1: bytes(range(99, 131))})):
+        deploy_early(project, plain, encrypted)
+    if plain == "blob":
+        project.run_sql("UPDATE patient SET v = CAST(v AS blob)")
+    project.upgrade()
+    assert "warning: patient.v: some of its values look like" in capsys.readouterr().err
 
 
 def test_values_that_only_look_like_ciphertexts_are_encrypted(project):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
-from sqlalchemy import ARRAY, column, select
+from sqlalchemy import ARRAY, Enum, String, column, select
 from sqlalchemy import table as table_clause
 
 from sqla_searchcrypt.columns.domains import without_domains
@@ -15,7 +15,7 @@ from sqla_searchcrypt.migrate.checks.collations import ignored_differences
 from sqla_searchcrypt.migrate.checks.dependents import dependent_obstacles, rewriting_obstacles
 from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges
 from sqla_searchcrypt.migrate.reflected import could_store
-from sqla_searchcrypt.rows.ciphertexts import may_be_ciphertext, sample
+from sqla_searchcrypt.rows.ciphertexts import has_lookalikes, may_be_ciphertext, sample
 
 
 def misread_arrays(pending: PendingChanges) -> Iterator[Obstacle]:
@@ -37,7 +37,7 @@ def misread_arrays(pending: PendingChanges) -> Iterator[Obstacle]:
 
 
 def ciphertexts_under_other_keys(pending: PendingChanges) -> Iterator[Obstacle]:
-    """Warns if a column that a script is to encrypt seems to hold nothing but ciphertexts.
+    """Warns if a column that a script is to encrypt seems to hold ciphertexts.
 
     Without their keys, which may be a tenant's, that cannot be proved.
     """
@@ -46,13 +46,22 @@ def ciphertexts_under_other_keys(pending: PendingChanges) -> Iterator[Obstacle]:
         stored = table.c.get(change.old.name)
         if stored is None or change.new is None or isinstance(change.old.type, Encrypted):
             continue
-        if not could_store(stored, is_text=True) and not could_store(stored, is_text=False):
+        is_text = isinstance(stored.type, String) and not isinstance(stored.type, Enum)
+        if not is_text and not could_store(stored, is_text=False):
             continue
-        values = sample(pending.connection, table.name, table.schema, stored.name)
+        label, place = f"{table.fullname}.{stored.name}", (table.name, table.schema, stored.name)
+        values = sample(pending.connection, *place)
         if values and all(map(may_be_ciphertext, values)):
             problem = "its values look like ciphertexts already"
             hint = "if they are, undo this revision, and use declare_column() in its place"
-            yield Obstacle(f"{table.fullname}.{stored.name}", problem, hint, stops=False)
+            yield Obstacle(label, problem, hint, stops=False)
+        elif has_lookalikes(pending.connection, *place, is_text=is_text):
+            problem = "some of its values look like ciphertexts, and would be encrypted twice"
+            hint = (
+                "if a release wrote them before its migration, undo this revision and put their"
+                " plaintext back, as docs/migrations.md shows"
+            )
+            yield Obstacle(label, problem, hint, stops=False)
 
 
 _CHECKS: tuple[Callable[[PendingChanges], Iterable[Obstacle]], ...] = (
