@@ -1,4 +1,4 @@
-"""Searchable encryption for SQLAlchemy."""
+"""Encrypts SQLAlchemy's columns, and keeps them searchable."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING

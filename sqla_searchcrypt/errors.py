@@ -2,19 +2,42 @@
 
 
 class SearchCryptError(Exception):
-    """Base of every error that this package raises."""
+    """The base of every error that this package raises.
+
+    For example::
+
+        try:
+            session.commit()
+        except SearchCryptError as error:
+            log.error("%s", error)  # The message holds no value or key.
+    """
 
 
 class UnsupportedQuery(SearchCryptError):
-    """The statement cannot be given the answer that plaintext would give."""
+    """The statement cannot be given the answer that plaintext would give.
+
+    This raises it::
+
+        session.scalars(select(Patient).order_by(Patient.notes))  # with no index or Scan()
+    """
 
 
 class InvalidValue(SearchCryptError):
-    """A value has the wrong type, or is out of range or too large."""
+    """A value has the wrong type, or is out of range or too large.
+
+    This raises it::
+
+        transforms.casefold(42)
+    """
 
 
 class DecryptionError(SearchCryptError):
-    """A stored value is damaged, misplaced, or was written under another key."""
+    """A stored value is damaged, misplaced, or was written under another key.
+
+    This raises it::
+
+        decrypt(Patient.email, b"not a ciphertext")
+    """
 
 
 class WrongKey(DecryptionError):
@@ -22,8 +45,18 @@ class WrongKey(DecryptionError):
 
 
 class KeyUnavailable(SearchCryptError):
-    """The key that is needed is missing, malformed or out of reach."""
+    """The key that is needed is missing, malformed or out of reach.
+
+    This raises it::
+
+        Keyring.parse("not a key")
+    """
 
 
 class SchemaError(SearchCryptError):
-    """A declaration cannot work as it is written."""
+    """A declaration cannot work as it is written.
+
+    This raises it::
+
+        BlindIndex(bits=16, unique=True)
+    """

@@ -1,4 +1,4 @@
-"""Splits the SQL that a catalogue keeps as text into words, to see which names it uses."""
+"""Splits raw SQL into words, to see which names it uses."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _MYSQL = (
     r'"(?:[^"\\]|""|\\.)*"|`(?:[^`]|``)*`',
 )
 _SPELLINGS = {
+    # Where the database is unknown, nothing is safe to skip as a comment.
+    "": (r"(?!)", _STRING, _QUOTED),
     "mariadb": _MYSQL,
     "mysql": _MYSQL,
     "postgresql": (_COMMENT, rf"[eE]{_MYSQL[1]}|{_STRING}", _QUOTED),
@@ -28,9 +30,9 @@ _SPELLINGS = {
 @dataclass(frozen=True)
 class Word:
     kind: str
-    """`string`, `quoted` or `bare`. A sign, such as a comma, is bare."""
+    """The word's kind: `string`, `quoted` or `bare`. A sign, such as a comma, is bare."""
     text: str
-    """Without its quotes."""
+    """The word's text, without its quotes."""
     start: int
     end: int
     depth: int
@@ -44,7 +46,8 @@ class Word:
         return self.text.lower() == name.lower()
 
 
-def words_of(sql: str, dialect: str) -> list[Word]:
+def words_of(sql: str, dialect: str = "") -> list[Word]:
+    """Splits SQL into words, as the database that `dialect` names would, and drops comments."""
     comment, string, quoted = _SPELLINGS[dialect]
     pattern = rf"{comment}|(?P<string>{string})|(?P<quoted>{quoted})|(?P<bare>\w[\w$]*|\S)"
     words, depth = [], 0
@@ -59,8 +62,8 @@ def words_of(sql: str, dialect: str) -> list[Word]:
     return words
 
 
-def program_words(sql: str, dialect: str) -> list[Word]:
-    """With the words inside its strings, since a routine may run those as SQL."""
+def program_words(sql: str, dialect: str = "") -> list[Word]:
+    """Splits a routine into words, and its strings too, since it may run those as SQL."""
 
     def opened(word: Word) -> Iterator[Word]:
         if word.kind == "string" or (word.kind == "quoted" and " " in word.text):
@@ -71,8 +74,29 @@ def program_words(sql: str, dialect: str) -> list[Word]:
     return [inner for word in words_of(sql, dialect) for inner in opened(word)]
 
 
+def occurrences(sql: str, name: str) -> Iterator[tuple[str, str]]:
+    """Yields each spelling of a name outside strings, in any case, with the SQL that follows it."""
+    for word in (word for word in words_of(sql) if word.kind != "string"):
+        end = word.start + len(name)
+        if word.spells(name):
+            yield word.text, sql[word.end :]
+        elif not name.isidentifier() and sql[word.start : end].lower() == name.lower():
+            yield sql[word.start : end], sql[end:]  # as in SQLite's [first name]
+
+
+def inserts_into(words: Sequence[Word], table: str) -> bool:
+    """Tells whether the words have an INSERT INTO this table, of any schema."""
+    starts = (n for n in range(len(words)) if _keyword(words, n - 2) == "INSERT")
+    for n in (n for n in starts if _keyword(words, n - 1) == "INTO"):
+        while _keyword(words, n + 1) == ".":
+            n += 2
+        if any(word.spells(table) for word in words[n : n + 1]):
+            return True
+    return False
+
+
 def mentions(words: Sequence[Word], name: str) -> bool:
-    """Whether the words name this column, and not just a string, function or table like it."""
+    """Tells whether the words name this column and not just a string, function or table like it."""
     return any(
         word.kind != "string"
         and word.spells(name)
@@ -83,7 +107,7 @@ def mentions(words: Sequence[Word], name: str) -> bool:
 
 
 def uses(words: Sequence[Word], table: str, column: str) -> bool:
-    """Whether these statements may read or write the table's column. In doubt, they may."""
+    """Tells whether these statements may read or write the table's column. In doubt, they may."""
     places = [n for n, word in enumerate(words) if word.kind != "string" and word.spells(table)]
     aliases = {table.lower()}
     for n in places:
@@ -107,7 +131,7 @@ def uses(words: Sequence[Word], table: str, column: str) -> bool:
 
 
 def _is_table(words: Sequence[Word], n: int) -> bool:
-    """Whether the name at `n` stands where no column can. In doubt, it may be a column."""
+    """Tells whether the name at `n` stands where no column can. In doubt, it may be a column."""
     after = _keyword(words, n + 1)
     if _keyword(words, n - 1) == ".":
         if words[n - 2].spells("new") or words[n - 2].spells("old"):
@@ -127,7 +151,7 @@ def _is_table(words: Sequence[Word], n: int) -> bool:
 
 
 def _follows_from(words: Sequence[Word], n: int) -> bool:
-    """Whether `n` starts a FROM clause. IS DISTINCT FROM and `extract(... FROM` start none."""
+    """Tells whether `n` starts a FROM clause, as IS DISTINCT FROM and `extract(... FROM` do not."""
     if _keyword(words, n - 1) != "FROM" or _keyword(words, n - 2) == "DISTINCT":
         return False
     depth = words[n - 1].depth
@@ -140,18 +164,18 @@ def _keyword(words: Sequence[Word], n: int) -> str:
 
 
 def undoubled(compiled: str, dialect: sa.Dialect) -> str:
-    """SQL as the server gets it. Compiling it for some drivers has doubled each %."""
+    """Returns SQL as the server gets it. Compiling it for some drivers has doubled each %."""
     doubles = "%%" in str(sa.text("%").compile(dialect=dialect))
     return compiled.replace("%%", "%") if doubles else compiled
 
 
 def escaped(sql: str) -> str:
-    """For `text()` and `op.execute()`, which would take `:name` for a parameter."""
+    """Escapes each `:name`, which `text()` and `op.execute()` would take for a parameter."""
     return re.sub(r"(?<![:\w])(?=:[\w$]*(?![:\w$]))", r"\\", sql)
 
 
 def is_same(sql: str, other: str, dialect: str) -> bool:
-    """But for spaces, comments, and the case and quoting of names."""
+    """Tells whether two texts are one SQL, but for spaces, comments, and names' case and quotes."""
     first, second = (
         [(w.kind, w.text) if w.kind == "string" else w.text.lower() for w in words_of(s, dialect)]
         for s in (sql, other)

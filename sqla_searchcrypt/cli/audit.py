@@ -1,4 +1,4 @@
-"""`audit`."""
+"""Defines the `audit` command, which measures what a stolen dump gives away."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`check`."""
+"""Defines the `check` command, which compares a database with the models."""
 
 from __future__ import annotations
 

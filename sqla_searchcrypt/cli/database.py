@@ -68,8 +68,8 @@ async def _with_async_connection(url: URL, work: Callable[[Connection], T]) -> T
 
 
 def _options(url: URL) -> dict[str, Any]:
-    """A pooler such as PgBouncer may give each transaction another connection to the server, so
-    no prepared statement is used twice, and no two have the same name.
+    """Returns engine options that suit a pooler such as PgBouncer, which may give each transaction
+    another connection: no prepared statement is used twice, and no two have the same name.
     """
     arguments: dict[str, Any] = {}
     driver = url.get_dialect().driver

@@ -1,4 +1,4 @@
-"""`erase`."""
+"""Defines the `erase` command, which destroys an owner's key."""
 
 from __future__ import annotations
 

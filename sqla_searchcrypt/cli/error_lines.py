@@ -59,7 +59,7 @@ def _warning_lines() -> Iterator[None]:
 
 
 def described(error: BaseException) -> str:
-    """An error's class and place. Its text is left out, since it may quote anything."""
+    """Returns an error's class and place, but not its text, which may quote anything."""
     if isinstance(error, SyntaxError):
         return f"SyntaxError at {error.filename}:{error.lineno}"
     frame = traceback.extract_tb(error.__traceback__)[-1]
@@ -67,7 +67,7 @@ def described(error: BaseException) -> str:
 
 
 def _without_secrets(message: str, arguments: list[str]) -> str:
-    """Click quotes the arguments that it rejects, and one may be a misplaced URL or key."""
+    """Hides the arguments that Click quotes in an error, since one may be a URL or a key."""
     pieces = {piece for argument in arguments for piece in (argument, *argument.split("=", 1))}
     for piece in sorted(pieces, key=len, reverse=True):
         if not _HARMLESS.fullmatch(piece):

@@ -1,4 +1,4 @@
-"""`init`."""
+"""Defines the `init` command, which installs a migration template."""
 
 from __future__ import annotations
 

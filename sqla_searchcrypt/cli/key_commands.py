@@ -1,4 +1,4 @@
-"""`keygen`, `rotate` and `key-usage`."""
+"""Defines the `keygen`, `rotate` and `key-usage` commands."""
 
 from __future__ import annotations
 

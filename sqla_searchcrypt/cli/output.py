@@ -1,4 +1,4 @@
-"""Plain text for people."""
+"""Formats the commands' tables and figures as plain text."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import click
 
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], *, align: str) -> None:
-    """`align` has a `<` or `>` for each column."""
+    """Prints rows in aligned columns. `align` has a `<` or `>` for each column."""
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
     for row in (headings, *rows):
         cells = zip(row, align, widths, strict=True)

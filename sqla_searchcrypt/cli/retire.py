@@ -1,4 +1,4 @@
-"""`retire`."""
+"""Defines the `retire` command, which takes a master key out of the ring."""
 
 from __future__ import annotations
 

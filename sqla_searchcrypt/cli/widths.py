@@ -1,4 +1,4 @@
-"""`plan`."""
+"""Defines the `plan` command, which compares the widths of a blind index."""
 
 from __future__ import annotations
 

@@ -37,7 +37,7 @@ def _declarations(column: Column[Any]) -> list[Declaration]:
 
 
 def declared_indexes(column: Column[Any]) -> list[ColumnIndex]:
-    """In the order of declaration, after the one that the type implies."""
+    """Lists a column's indexes in the order of declaration, after any that its type implies."""
     declared = [d for d in _declarations(column) if isinstance(d, ColumnIndex)]
     implied = column.type.implied_indexes() if isinstance(column.type, Encrypted) else []
     # Spelling out the implied index replaces it.
@@ -113,7 +113,7 @@ def _bind_ids(column: Column[Any], table: Table, type_: ExternalUUID) -> None:
 
 
 def default_to_new_ids(column: Column[Any]) -> None:
-    """The application makes a `uuid7` key, as the database makes a sequential one."""
+    """Gives a `uuid7` primary key a default, since the database cannot generate one."""
     type_ = column.type
     if not (isinstance(type_, IdType) and type_.own and type_.own.stores_uuid):
         return

@@ -12,9 +12,9 @@ from sqlalchemy import Column, Table, TextClause
 from sqlalchemy.engine import Dialect
 from sqlalchemy.ext.compiler import compiles
 
+from sqla_searchcrypt.columns.backends import backend_of
 from sqla_searchcrypt.sql.compat.bases import ColumnArgument
 from sqla_searchcrypt.sql.types.protected import CiphertextType
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 # Every database respells a condition, and keeps this constant in it.
 _MARK = "searchcrypt ciphertext"
@@ -27,14 +27,14 @@ _SIGNS = (f"'{_MARK}", f"\\{_PATTERN}'", f"\\001{_REST}'")
 
 
 def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
-    """`CHECK (...)` for the column `name`, or nothing on a database that is not supported."""
-    if dialect.name not in ("postgresql", "sqlite", *MYSQL):
+    """Returns `CHECK (...)` for the column `name`, or nothing on an unsupported database."""
+    if not backend_of(dialect).checks_ciphertexts:
         return ""
     column = dialect.identifier_preparer.quote(name)
     if type_.is_text:
         prefix = type_.searchable.field.backend.prefix.decode()  # type: ignore[attr-defined]
         start, size, shortest = f"'{prefix}'", len(prefix), _SHORTEST_TEXT
-    elif dialect.name == "postgresql":
+    elif backend_of(dialect).checks_bytes_by_like:
         return f"CHECK ({column} LIKE E'\\\\{_PATTERN}')"
     else:
         start, size, shortest = "X'01'", 1, _SHORTEST_BINARY
@@ -45,7 +45,7 @@ def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
 
 
 def is_ciphertext_check(condition: object) -> bool:
-    """Whether this is the condition of such a check, as the database reports it."""
+    """Tells whether a condition, as the database reports it, is that of a ciphertext CHECK."""
     # Only text, since compiling an expression on an encrypted column may be refused.
     sql = condition.text if isinstance(condition, TextClause) else condition
     return isinstance(sql, str) and any(sign in sql for sign in _SIGNS)
@@ -64,7 +64,7 @@ def _ddl(check: _Check, compiler: Any, **kw: Any) -> str:
 
 
 def add_checks(table: Table, connection: Any, **kw: Any) -> None:
-    """Before CREATE TABLE."""
+    """Adds a CHECK to each encrypted column, just before CREATE TABLE."""
     remove_checks(table, connection)
     for column in table.c:
         if isinstance(column.type, CiphertextType):
@@ -72,6 +72,6 @@ def add_checks(table: Table, connection: Any, **kw: Any) -> None:
 
 
 def remove_checks(table: Table, connection: Any, **kw: Any) -> None:
-    """After CREATE TABLE."""
+    """Takes the ciphertext CHECKs out of the model again, after CREATE TABLE."""
     for column in table.c:
         column.constraints -= {c for c in column.constraints if isinstance(c, _Check)}

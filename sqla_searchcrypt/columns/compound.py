@@ -32,7 +32,9 @@ class CompoundIndex(Attachable):
 
     As an attribute of a mapped class it takes the attribute's name, and is compared as
     `Patient.ssn_born == (ssn, born)`. As an argument of a Table, it is compared itself, or as
-    `index.of(alias)`. `transforms` gives a transform for any of the columns.
+    `index.of(alias)`. `transforms` gives a transform for any of the columns. For example::
+
+        ssn_born = CompoundIndex("ssn", "born", unique=True)
     """
 
     __visit_name__ = "compound_index"
@@ -113,7 +115,7 @@ class CompoundIndex(Attachable):
         )
 
     def terms_on(self, table: str, columns: Mapping[str, Column[Any]]) -> CompoundTerms:
-        """This index on the columns that a migration script gives in `on=`."""
+        """Builds this index on the columns that a migration script gives in `on=`."""
         if set(self.columns) != set(columns):
             raise SchemaError(f"{table}: on= must give the type of each of {self.columns}")
         return self.terms([columns[name] for name in self.columns])
@@ -146,7 +148,7 @@ class CompoundIndex(Attachable):
         raise AttributeError(f"{self.name} follows from its columns: set {self.columns} instead")
 
     def of(self, table: Any) -> CompoundOperators:
-        """This index on a Table or on an alias of it."""
+        """Returns this index's comparison operators on a Table or on an alias of it."""
         return self._operators([table.c[name] for name in self.columns])
 
     def _of_own_table(self) -> CompoundOperators:

@@ -5,7 +5,6 @@ On random ciphertext they would find nothing and enforce nothing.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,6 +30,7 @@ from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql_words import occurrences, words_of
 
 _FOR_UNIQUENESS = (
     "BlindIndex(unique=True), or bits=256 beside other columns. Over encrypted columns alone, a"
@@ -39,7 +39,7 @@ _FOR_UNIQUENESS = (
 
 
 def _searchable(element: Any) -> Searchable | None:
-    """None also for a column that could not be bound, whose error is already noted."""
+    """Returns an encrypted column's indexes, or None if it is plain or its declaration failed."""
     encrypted = isinstance(element, Column) and isinstance(element.type, CiphertextType)
     return element.type.bound if encrypted else None
 
@@ -160,7 +160,7 @@ def _index_behind(key: Any, unique: bool) -> Terms:
 
 
 def _check_sql(sql: Any, encrypted: list[Column[Any]], where: str) -> None:
-    """SQL in the schema may test an encrypted column for NULL, and nothing else."""
+    """Refuses SQL in the schema that does more with an encrypted column than test it for NULL."""
     for column in encrypted:
         if _reads(sql, column):
             raise SchemaError(
@@ -170,9 +170,9 @@ def _check_sql(sql: Any, encrypted: list[Column[Any]], where: str) -> None:
 
 def _reads(sql: Any, column: Column[Any]) -> bool:
     if isinstance(sql, (str, TextClause)):
-        code = re.sub(r"'[^']*'", "", sql if isinstance(sql, str) else sql.text)
-        mention = rf"(?<!\w){re.escape(column.name)}(?!\w)(?![\"`]?\s+IS\s+(NOT\s+)?NULL)"
-        return re.search(mention, code, re.IGNORECASE) is not None
+        found = occurrences(sql if isinstance(sql, str) else sql.text, column.name)
+        after = (" ".join(word.keyword for word in words_of(rest)[:3]) for _, rest in found)
+        return not all(words.startswith(("IS NULL", "IS NOT NULL")) for words in after)
     if isinstance(sql, BinaryExpression) and isinstance(sql.right, Null):
         return sql.operator not in (operators.is_, operators.is_not)
     if not isinstance(sql, visitors.Visitable):
@@ -182,11 +182,8 @@ def _reads(sql: Any, column: Column[Any]) -> bool:
     return any(_reads(child, column) for child in sql.get_children())  # type: ignore[attr-defined]
 
 
-_AS_TEXT = re.compile(r"""\s*lower\s*\(\s*(["`]?)(\w+)\1\s*\)\s*""", re.IGNORECASE)
-
-
 def caseless_index(key: Any, unique: bool, encrypted: Sequence[Column[Any]]) -> Terms | None:
-    """The index that takes the place of `key`, if that is `lower()` of an encrypted column."""
+    """Gives the index that takes the place of `key` if that is `lower()` of an encrypted column."""
     name = _lowered_name(key)
     column: Any = next((column for column in encrypted if column.name == name), None)
     if column is None:
@@ -205,8 +202,9 @@ def _lowered_name(key: Any) -> str | None:
         case Label():
             return _lowered_name(key.element)
         case TextClause():
-            found = _AS_TEXT.fullmatch(key.text)
-            return found[2] if found else None
+            words = words_of(key.text)
+            is_call = [word.keyword for word in words[:2] + words[3:]] == ["LOWER", "(", ")"]
+            return words[2].text if is_call and words[2].kind != "string" else None
         case Function() if key.name.lower() == "lower" and len(key.clauses) == 1:
             (argument,) = key.clauses
             return argument.name if isinstance(argument, ColumnClause) else None

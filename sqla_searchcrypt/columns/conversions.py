@@ -12,6 +12,7 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.columns.backends import backend_of
 from sqla_searchcrypt.columns.decorators import Decorators
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.callbacks import guarded
@@ -22,7 +23,6 @@ from sqla_searchcrypt.fields.codecs.exact import as_decimal, rounded
 from sqla_searchcrypt.fields.conversion import Conversion
 from sqla_searchcrypt.fields.field import Field, located
 from sqla_searchcrypt.sql.compat import engine_options
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 Step = Callable[[Any], Any]
 
@@ -93,9 +93,9 @@ class AsPlain(Conversion):
             return None
         if self._coerce:
             value = self._codec.coerced(value, dialect.name)
-        if self._codec.unsigned and dialect.name in MYSQL and as_decimal(value) < 0:
+        if self._codec.unsigned and backend_of(dialect).has_unsigned and as_decimal(value) < 0:
             raise InvalidValue("the number is negative, but the column is unsigned")
-        if self._whole and dialect.name != "sqlite":
+        if self._whole and backend_of(dialect).rounds_without_scale:
             number = as_decimal(value)
             value = rounded(number, 0)  # so 3.0 comes back as 3
             if value != number and not self._coerce:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from copy import copy
 from typing import Any
 
@@ -14,10 +13,11 @@ from sqla_searchcrypt.fields.copied_field import CopiedField
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.sql.compat.schema import ddl_after_create
+from sqla_searchcrypt.sql_words import inserts_into, program_words
 
 
 def note_origin(type_: Any, table: Table) -> None:
-    """Call it while the copy of the type still names the column that it came from."""
+    """Records the column that a type was copied from, while the type still names that column."""
     source = getattr(type_.column, "table", None)
     if source is table:
         return  # it is being bound again
@@ -27,7 +27,7 @@ def note_origin(type_: Any, table: Table) -> None:
 
 
 def is_edited_copy(table: Table) -> bool:
-    """Whether a tool has renamed a sibling's B-tree, or made it non-unique, after copying."""
+    """Tells whether a tool has renamed a sibling's B-tree, or made it non-unique, after copying."""
     if all(getattr(column.type, "origin", None) is None for column in table.c):
         return False
     trees = {tree.info.get("searchcrypt_sibling"): tree for tree in table.indexes}
@@ -39,7 +39,7 @@ def is_edited_copy(table: Table) -> bool:
 
 
 def drop_uniqueness(column: Column[Any]) -> None:
-    """Setting `unique = False` on a copy is how tools say that its values may repeat."""
+    """Makes a copy's blind indexes non-unique, if a tool has set `unique = False` on the copy."""
     origin = column.type.origin  # type: ignore[attr-defined]
     if origin is not None and origin.unique and column.unique is False:
         for declaration in column.constraints:
@@ -50,7 +50,7 @@ def drop_uniqueness(column: Column[Any]) -> None:
 def compound_for_copy(
     sibling: Column[Any], declaration: CompoundIndex, index: Any
 ) -> tuple[CompoundIndex, list[str]]:
-    """The declaration, and the keys of its members, for the table that `sibling` was copied to."""
+    """Returns a compound index's declaration and its members' keys, for a copied `sibling`."""
     by_name = {column.name: column for column in sibling.table.c}
     members = [by_name.get(field.column) for field in index.fields]
     is_copy = any(getattr(member.type, "origin", None) is not None for member in by_name.values())
@@ -62,7 +62,7 @@ def compound_for_copy(
 
 
 def as_copied(field: Field, type_: Any, table: Table) -> Field:
-    """A copy has keys of its own, unless the database fills it with the original's cells."""
+    """Gives a copied column its original's keys if a trigger fills it with the original's cells."""
     if type_.key_name is not None or not is_filled_by_trigger(table, type_.origin):
         return field
     type_.key_name = type_.origin.type.searchable.field.key_name
@@ -70,9 +70,9 @@ def as_copied(field: Field, type_: Any, table: Table) -> Field:
 
 
 def is_filled_by_trigger(table: Table, origin: Column[Any] | None) -> bool:
-    """Whether the original comes with a trigger that copies its cells, as they are, to `table`."""
-    inserts = re.compile(
-        rf"""\bINSERT\s+INTO\s+(\S+\.)?["`]?{re.escape(table.name)}["`]?[\s(]""", re.IGNORECASE
-    )
+    """Tells whether the original has a trigger that copies its cells, as they are, to `table`."""
     statements = [] if origin is None else ddl_after_create(origin.table)
-    return any(inserts.search(sql) and "TRIGGER" in sql.upper() for sql in statements)
+    return any(
+        "TRIGGER" in sql.upper() and inserts_into(program_words(sql), table.name)
+        for sql in statements
+    )

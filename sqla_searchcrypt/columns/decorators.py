@@ -66,7 +66,7 @@ def _with_hook(type_: TypeEngine[Any], hook: str) -> list[TypeDecorator[Any]]:
 
 
 def _case_of_operands(type_: TypeEngine[Any]) -> Callable[[str], str] | None:
-    """A comparator builds SQL, so it is tried out. All that it may do is change a value's case."""
+    """Returns the change of case that a comparator applies to operands, and refuses other SQL."""
     found = {_function_around_operand(type_, op) for op in _COMPARISONS}
     if len(found) > 1 or not found <= {"", *_CASES}:
         raise SchemaError(
@@ -77,7 +77,7 @@ def _case_of_operands(type_: TypeEngine[Any]) -> Callable[[str], str] | None:
 
 
 def _function_around_operand(type_: TypeEngine[Any], op: Any) -> str | None:
-    """Its name, "" if there is none, and None if the comparison is of another shape."""
+    """Names the SQL function around a comparison's operand: "" for none, None for another shape."""
     stand_in, probe = column("stand_in", type_), " Probe "
     built = None
     with suppress(Exception):

@@ -125,7 +125,7 @@ def _attach(declaration: CompoundIndex | NoncedUUID, mapper: Mapper[Any]) -> Non
 
 
 def _take_text_ids(mapper: Mapper[Any], class_: type) -> None:
-    """The identity map must hold a row under its UUID, however the id was spelled."""
+    """Converts ids that are assigned as text, so that the identity map always holds UUIDs."""
     for prop in mapper.column_attrs:
         if isinstance(prop.columns[0].type, IdType):
             attribute = getattr(class_, prop.key)

@@ -62,7 +62,7 @@ def set_index_key(
 
 
 def on_their_keys(indexes: Sequence[T], column: Column[Any], table: Table) -> list[T]:
-    """What the setting makes of the indexes that are declared on `column`. The read ones lead."""
+    """Applies `set_index_key` to a column's indexes, and lists the ones that are read first."""
     setting = table.metadata.info.get(_INFO_KEY) or column.info.get(_INFO_KEY)
     if setting is None:
         return list(indexes)

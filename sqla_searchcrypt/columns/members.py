@@ -11,7 +11,7 @@ from sqla_searchcrypt.errors import SchemaError
 
 
 def properties(mapper: Mapper[Any], names: Sequence[str]) -> list[ColumnProperty[Any]]:
-    """The mapper's property for each name, which is an attribute's or a column's."""
+    """Returns the mapper's property for each name, which is an attribute's or a column's."""
     # Not `column_attrs`, which would configure the mappers while classes are still being defined.
     by_column = {getattr(column, "name", key): key for key, column in mapper.columns.items()}
     found = []

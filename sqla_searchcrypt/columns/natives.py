@@ -1,4 +1,5 @@
-"""For a TypeDecorator that gives some databases their own JSON or UUID, and the rest text or bytes.
+"""Supports a TypeDecorator that uses native JSON or UUID on some databases, and text or bytes
+elsewhere.
 
 An encrypted column has one codec, that of the text or the bytes. So where the decorator hands over
 a document or a UUID, the column spells it.
@@ -19,7 +20,7 @@ from sqla_searchcrypt.sql.compat import engine_options
 
 
 def type_on(dialect: Dialect, type_: TypeEngine[Any]) -> TypeEngine[Any]:
-    """What a plain column has in this database, under any decorators."""
+    """Returns the type that a plain column has in this database, under any decorators."""
     while isinstance(type_, TypeDecorator) and len(layers(type_)) > 1:
         type_ = type_.load_dialect_impl(dialect)
     return type_

@@ -1,4 +1,4 @@
-"""External ids of rows that store a random nonce of their own."""
+"""Declares the external ids of rows that store a random nonce of their own."""
 
 from __future__ import annotations
 
@@ -28,6 +28,9 @@ class NoncedUUID:
     As an attribute of a mapped class it can be read, selected and compared. Assigning a UUID sets
     both columns; under "aes" any UUID will do, so ids that are already published can be adopted.
     For Core, `NoncedUUID(...).of(table)` is the expression. The nonce gets a random default.
+    For example::
+
+        public_id = NoncedUUID("id", "nonce")
     """
 
     def __init__(
@@ -65,7 +68,7 @@ class NoncedUUID:
         return type_
 
     def of(self, table: Any) -> ColumnElement[UUID]:
-        """The expression on a Table, or on an alias or subquery of it."""
+        """Returns the UUID's expression on a Table, or on an alias or subquery of it."""
         id_, nonce = (table.c[name] for name in self.columns)
         return IdPair(id_, nonce, self.attach(*(next(iter(c.base_columns)) for c in (id_, nonce))))
 
@@ -96,7 +99,9 @@ class NoncedUUID:
 
 
 class _NewNonce:
-    """SQLAlchemy would wrap a method without arguments in a function that cannot be pickled."""
+    """Generates a column's nonces. It is a class, since SQLAlchemy's wrapper of a method cannot be
+    pickled.
+    """
 
     def __init__(self, ids: NoncedIdField) -> None:
         self.ids = ids
@@ -114,5 +119,5 @@ class _Attribute(IdPair):
         self.attributes, self.key = keys, name
 
     def adapt_to_entity(self, alias: Any) -> _Attribute:
-        """Called by `aliased()`."""
+        """Returns this attribute on an alias of its class, as `aliased()` asks."""
         return _Attribute(alias.entity, self.attributes, self.type, self.key)

@@ -19,7 +19,7 @@ class Problems:
 
     @contextmanager
     def noting(self) -> Iterator[None]:
-        """A SchemaError ends this block only."""
+        """Records a SchemaError that the block raises, and goes on after the block."""
         try:
             yield
         except SchemaError as error:
@@ -29,7 +29,10 @@ class Problems:
         self.messages += error.args if isinstance(error, _Several) else [str(error)]
 
     def report(self, label: str = "") -> None:
-        """`label` names the column, for messages from the layers that do not know it."""
+        """Raises one error for all the recorded problems.
+
+        `label` names the column in each message.
+        """
         messages = [f"{label}: {m}" if label else m for m in dict.fromkeys(self.messages)]
         if messages:
             raise (SchemaError if len(messages) == 1 else _Several)(*messages)

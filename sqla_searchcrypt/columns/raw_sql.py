@@ -1,4 +1,4 @@
-"""Terms and values for SQL that the application writes itself."""
+"""Gives terms and decrypted values to SQL that the application writes itself."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 
 def term(column: Any, value: Any, index: str | None = None) -> bytes | str | None:
-    """What a sibling of the encrypted `column` holds in the rows that have `value`.
+    """Returns what a sibling of the encrypted `column` holds in the rows that have `value`.
 
     `index` is an index's name or its sibling's name; by default it is the index that serves `==`.
     A compound index is reached through any of its members, and takes a tuple. Equal terms of a
-    truncated index are only candidates, which the caller has to decrypt and check.
+    truncated index are only candidates, which the caller has to decrypt and check. For example::
+
+        query = text("SELECT id FROM patient WHERE email_bidx = :term")
+        connection.execute(query, {"term": term(Patient.email, "ann@example.org")})
     """
     if not isinstance(getattr(column, "type", None), CiphertextType):
         raise UnsupportedQuery("term() takes an encrypted column or its mapped attribute")

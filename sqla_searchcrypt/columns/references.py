@@ -8,15 +8,16 @@ from typing import Any
 from sqlalchemy import Column, Connection, Integer, Table, Uuid, inspect
 from sqlalchemy.orm import Mapper
 
+from sqla_searchcrypt.columns.backends import backend_of
 from sqla_searchcrypt.columns.types import ExternalUUID
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 
 def share_id_types(table: Table) -> None:
-    """A foreign key that is a Uuid would store the UUID, and an Integer would show the id.
+    """Gives each foreign key to an ExternalUUID that type. As a Uuid it would store the UUID, and
+    as an Integer it would show the id.
 
     `Mapped[UUID]` and SQLModel declare the former, and sqlacodegen the latter.
     """
@@ -51,8 +52,9 @@ def _share(target: Column[Any] | None, column: Column[Any]) -> None:
 
 
 def match_existing_keys(table: Table, connection: Any, **kw: Any) -> None:
-    """Before CREATE TABLE: a key that is older than its ExternalUUID may be no BIGINT."""
-    if connection.dialect.name not in MYSQL or not isinstance(connection, Connection):
+    """Gives a new foreign key the type of its key, which may be older than its ExternalUUID."""
+    must_match = backend_of(connection.dialect).needs_matching_key_types
+    if not must_match or not isinstance(connection, Connection):
         return
     for key in table.foreign_keys:
         type_ = key.parent.type
@@ -64,7 +66,7 @@ def match_existing_keys(table: Table, connection: Any, **kw: Any) -> None:
 
 
 def refresh_attributes(mapper: Mapper[Any], class_: type) -> None:
-    """An attribute that was used before its key was declared holds a copy with the old type."""
+    """Updates the attributes that were used, and so copied their type, before their key existed."""
     for prop in mapper.column_attrs:
         column = prop.columns[0]
         if isinstance(column, Column) and isinstance(column.type, IdType):
@@ -76,7 +78,9 @@ def refresh_attributes(mapper: Mapper[Any], class_: type) -> None:
 
 
 def check_relationships(mapper: Mapper[Any], class_: type) -> None:
-    """A flush copies the UUID that Python sees from one side to the other."""
+    """Refuses a relationship whose flush would copy an ExternalUUID into a column of
+    another type.
+    """
     for relationship in mapper.relationships:
         pairs = [*relationship.synchronize_pairs, *(relationship.secondary_synchronize_pairs or ())]
         for source, other in pairs:

@@ -43,7 +43,7 @@ class Copies:
 
 
 def adopt_server_default(column: Column[Any], field: Field) -> None:
-    """Anything but a constant is left where it is, to be refused."""
+    """Turns a constant `server_default` into a Python default, and leaves others to be refused."""
     given = column.server_default
     constant = _constant(given.arg) if isinstance(given, DefaultClause) else _COMPUTED
     if constant is _COMPUTED:
@@ -68,7 +68,7 @@ def _constant(sql: Any) -> Any:
 
 
 def _as_assigned(field: Field, constant: Any) -> Any:
-    """The value that, once assigned, leaves the column holding `constant`."""
+    """Returns the value that, once assigned, leaves the column holding `constant`."""
     codec, conversion, dialect = field.codec, field.conversion, DefaultDialect()
     with suppress(InvalidValue, ValueError):
         held = codec.encode(conversion.copied(_parsed(codec, constant), dialect))

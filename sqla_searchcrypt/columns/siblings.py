@@ -29,22 +29,22 @@ _reflected: WeakKeyDictionary[Table, set[str]] = WeakKeyDictionary()
 
 
 def note_reflected(inspector: Any, table: Table, column: Any) -> None:
-    """A sibling that comes from the database is no clash of names."""
+    """Records a reflected column, so that a reflected sibling is not taken for a clash of names."""
     _reflected.setdefault(table, set()).add(column["name"])
 
 
 def terms_of(column: Column[Any]) -> Terms | None:
-    """The index whose terms this column holds, if it is a sibling."""
+    """Returns the index whose terms this column holds, if it is a sibling."""
     return column.info.get("searchcrypt_terms") if isinstance(column, SiblingColumn) else None
 
 
 def compound_of(column: Column[Any]) -> tuple[CompoundIndex, list[str]] | None:
-    """For a compound index's sibling, the declaration and the keys of its members."""
+    """Returns the declaration and the members' keys of the compound index that a sibling serves."""
     return column.info.get("searchcrypt_compound") if isinstance(column, SiblingColumn) else None
 
 
 def columns_behind(column: Column[Any]) -> list[Column[Any]]:
-    """The encrypted columns that a sibling indexes. Any other column stands for itself."""
+    """Returns the encrypted columns that a sibling indexes, or any other column itself."""
     index = terms_of(column)
     if index is None:
         return [column]
@@ -53,7 +53,7 @@ def columns_behind(column: Column[Any]) -> list[Column[Any]]:
 
 
 def add_siblings(table: Table) -> None:
-    """Safe to repeat. It also renews the siblings that `to_metadata` copied from another table."""
+    """Adds each missing sibling to a table, and renews those that `to_metadata` has copied."""
     problems = Problems()
     for column in list(table.c):
         if isinstance(column.type, CiphertextType):
@@ -89,14 +89,14 @@ def add_compound(table: Table, declaration: CompoundIndex, keys: list[str]) -> N
 
 
 def _is_current(column: Column[Any]) -> bool:
-    """Whether a sibling's index is on this table's present columns."""
+    """Tells whether a sibling's index is on this table's present columns."""
     index = terms_of(column)
     bound = [getattr(other.type, "bound", None) for other in column.table.c]
     return index is not None and set(index.fields) <= {b.field for b in bound if b}
 
 
 def _is_replaceable(column: Column[Any]) -> bool:
-    """Whether it is only a copy or a reflection of a sibling."""
+    """Tells whether a column is only a copy or a reflection of a sibling."""
     if terms_of(column):
         return not _is_current(column)
     return column.name in _reflected.get(column.table, ())
@@ -137,7 +137,9 @@ def _add_sibling(table: Table, index: Terms) -> Column[Any]:
 
 
 def check_sharing(table: Table) -> None:
-    """A column may have several such indexes, as while they move to a new key. One must agree."""
+    """Refuses columns whose indexes have one `shared` name but other settings. Where a column has
+    several such indexes, as while they move to a new key, one must agree.
+    """
     own = _shared(table)
     everywhere = [own, *map(_shared, table.metadata.tables.values())] if own else []
     problems, refused = Problems(), set[str]()
@@ -150,7 +152,7 @@ def check_sharing(table: Table) -> None:
 
 
 def _shared(table: Table) -> dict[tuple[str, str], list[Terms]]:
-    """By the shared name and the column."""
+    """Returns a table's shared indexes, by the shared name and the column."""
     found = defaultdict(list)
     for column in table.c:
         if isinstance(column.type, CiphertextType) and column.type.bound:

@@ -17,6 +17,7 @@ from sqla_searchcrypt.columns.arguments import (
     checked_key_name,
     checked_pad,
 )
+from sqla_searchcrypt.columns.backends import backend_of
 from sqla_searchcrypt.columns.indexes import RangeIndex
 from sqla_searchcrypt.crypto.backends import BACKENDS
 from sqla_searchcrypt.crypto.id_codec import SCHEMES
@@ -28,7 +29,6 @@ from sqla_searchcrypt.sql import hooks
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 from sqla_searchcrypt.sql.types.resemblance import declared_class
-from sqla_searchcrypt.sql.types.storage import MYSQL
 
 KeyName = tuple[str, str]
 
@@ -111,7 +111,7 @@ class Encrypted(_Unpickled, CiphertextType):
         return self.make_codec().python_type
 
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that make this type again, without those left at their default."""
+        """Returns the keyword arguments that make this type again, without the defaults."""
         return shown(
             backend=(self.backend, "gcm"),
             key_name=(self.key_name, None),
@@ -127,7 +127,12 @@ class Encrypted(_Unpickled, CiphertextType):
 
 
 class EncryptedString(Encrypted):
-    """Encrypted text. `length` limits the plaintext, in characters."""
+    """A column of encrypted text. `length` limits the plaintext, in characters.
+
+    For example::
+
+        email = mapped_column(EncryptedString(254), BlindIndex(unique=True))
+    """
 
     cache_ok = True
 
@@ -158,7 +163,9 @@ class EncryptedString(Encrypted):
 class OPEInteger(Encrypted):
     """An encrypted signed integer of 8, 16, 32 or 64 bits, with a range index.
 
-    `bucket`, `key_id` and `column` are those of its `RangeIndex`.
+    `bucket`, `key_id` and `column` are those of its `RangeIndex`. For example::
+
+        salary = mapped_column(OPEInteger(32, bucket=5000))
     """
 
     cache_ok = True
@@ -198,6 +205,9 @@ class ExternalUUID(_Unpickled, IdType):
 
     `scheme` is "uuid8", "aes", "cycle-walk", or "uuid7", which stores a UUIDv7 made in the
     application. A foreign key to such a column needs no type, and shows the same UUIDs.
+    For example::
+
+        id = mapped_column(ExternalUUID(), primary_key=True)
     """
 
     cache_ok = True
@@ -219,11 +229,12 @@ class ExternalUUID(_Unpickled, IdType):
         self.impl_instance = Uuid() if scheme == "uuid7" else BigInteger()
 
     def type_engine(self, dialect: Dialect) -> TypeEngine[Any]:
-        kept = self.mysql_type if dialect.name in MYSQL else self.declared_type
+        must_match = backend_of(dialect).needs_matching_key_types
+        kept = self.mysql_type if must_match else self.declared_type
         return kept or super().type_engine(dialect)
 
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that make this type again, without those left at their default."""
+        """Returns the keyword arguments that make this type again, without the defaults."""
         return shown(
             scheme=(self.scheme, "uuid8"), key_id=(self.key_id, 1), key_name=(self.key_name, None)
         )

@@ -43,6 +43,6 @@ def _is_unique_key(item: Any) -> bool:
 
 
 def _has_unique_index(column: Any) -> bool:
-    """Only then does the flag, which a copy of the column keeps, add nothing to the copy's DDL."""
+    """Tells whether a column has a unique index, so that `unique=True` adds nothing to its DDL."""
     index = column.type.searchable.uniqueness
     return bool(index and index.unique)

@@ -33,7 +33,7 @@ class SiblingAttribute(UnusableAttribute):
 
 
 def stand_in_for_siblings(mapper: Mapper[Any], class_: type) -> None:
-    """Safe to repeat, as a sibling may be added after its class is mapped."""
+    """Gives a mapped class a placeholder attribute for each sibling that still lacks one."""
     columns: list[Any] = [column for table in mapper.tables for column in table.c]
     siblings = list(filter(terms_of, columns))
     for sibling in siblings:
@@ -45,7 +45,7 @@ def stand_in_for_siblings(mapper: Mapper[Any], class_: type) -> None:
     look_up = mapper.get_property_by_column
 
     def get_property_by_column(column: Any) -> Any:
-        """A sibling belongs to the attribute whose value it indexes."""
+        """Returns a column's attribute, which for a sibling is the one whose value it indexes."""
         return look_up(columns_behind(column)[0])
 
     vars(mapper)["get_property_by_column"] = get_property_by_column

@@ -1,4 +1,4 @@
-"""Blind index terms: the first bits of a keyed hash, the last byte padded with zero bits.
+"""Computes blind index terms: a keyed hash's first bits, padded to a byte with zero bits.
 
     backend               fast                      slow
     gcm, boring, modern   keyed BLAKE2b-256         Argon2id, salt = BLAKE2b-128(index key)
@@ -30,14 +30,19 @@ Member = bytes | int | bool | float | None
 
 @dataclass(frozen=True)
 class Slow:
-    """The costs of a slow index. They may be raised, never lowered."""
+    """The costs of a slow index. They may be raised, never lowered.
+
+    For example::
+
+        BlindIndex(bits=12, slow=Slow(passes=6, memory_mib=64))
+    """
 
     passes: int = 4
-    """Argon2id's passes over its memory."""
+    """The number of Argon2id's passes over its memory."""
     memory_mib: int = 32
-    """Argon2id's memory, for each core in use."""
+    """The memory that Argon2id uses on each core."""
     rounds: int = 50_000
-    """PBKDF2's rounds, for the `fips` backend."""
+    """The number of PBKDF2's rounds, for the `fips` backend."""
 
     def __post_init__(self) -> None:
         # The upper limits are those of Argon2 and OpenSSL.
@@ -58,7 +63,7 @@ class BlindHasher(KeyHolder):
         self._spare_bits = -bits % 8
 
     def term(self, value: bytes) -> bytes | str:
-        """The term of a value that has already been transformed and encoded."""
+        """Returns the term of a value that has already been transformed and encoded."""
         size, spare = self._size, self._spare_bits
         term = self._hash(value)[:size]
         if spare:
@@ -67,7 +72,7 @@ class BlindHasher(KeyHolder):
         return term.hex() if self._is_text else term
 
     def terms(self, values: Sequence[bytes]) -> list[bytes | str]:
-        """The term of each value. A slow index uses every core, and hashes no value twice."""
+        """Gives the term of each value. A slow index uses every core and hashes no value twice."""
         if not self._is_slow or len(values) < 2:
             return list(map(self.term, values))
         distinct = dict.fromkeys(values)
@@ -78,13 +83,13 @@ class BlindHasher(KeyHolder):
 
 
 def real_bits(backend: str, bits: int) -> int:
-    """How many of a term's bits depend on the value: `fips` hashes to whole bytes only."""
+    """Counts the bits of a term that depend on the value: `fips` hashes to whole bytes only."""
     _check_index(backend, bits)
     return bits - bits % 8 if backend == "fips" and bits > 8 else bits
 
 
 def compound_message(members: Sequence[tuple[str, Member]]) -> bytes:
-    """What a compound index hashes: compact JSON of its columns, as CipherSweet's PHP writes it.
+    """Returns what a compound index hashes: its columns in JSON, as CipherSweet's PHP writes it.
 
     Integers, booleans and None stand as themselves, and bytes as hex(LE64(length)) ‖ padded
     URL-safe base64. A float is first printed as PHP prints it, to 14 digits, so close floats
@@ -105,7 +110,7 @@ def _json_member(value: Member) -> str | int | None:
 
 
 def _php_float(value: float) -> str:
-    """PHP's `(string) $value` at its default precision: `2.5`, `3`, `1.0E-7`, `INF`."""
+    """Spells a float as PHP's `(string) $value` does by default: `2.5`, `3`, `1.0E-7`, `INF`."""
     digits, _, exponent = f"{value:.14G}".partition("E")
     if not exponent:
         return digits

@@ -71,7 +71,7 @@ def _after_fork_in_child() -> None:
 
 
 def _unlock_cached_properties() -> None:
-    """Before Python 3.12, a `cached_property` computes under one lock for all instances."""
+    """Renews the locks of cached properties, which before Python 3.12 all instances share."""
     modules = [m for name, m in sys.modules.items() if m and name.startswith("sqla_searchcrypt.")]
     classes = {v for module in modules for v in vars(module).values() if isinstance(v, type)}
     for member in (member for class_ in classes for member in vars(class_).values()):

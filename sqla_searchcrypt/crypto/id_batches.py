@@ -33,7 +33,7 @@ class Decoded(NamedTuple):
 def encode(
     scheme: str, id_bits: int, keys: IdKeys, ids: ArrayLike, nonces: ArrayLike | None
 ) -> Rows:
-    """See `IdCodec.encode_many`."""
+    """Encodes an array of ids, for `IdCodec.encode_many`."""
     if scheme == "uuid7":
         if nonces is not None:
             raise InvalidValue("a UUIDv7 carries its own nonce")
@@ -52,7 +52,7 @@ def encode(
 
 
 def decode(scheme: str, keys: IdKeys, externals: ArrayLike, stored_nonces: bool) -> Decoded:
-    """See `IdCodec.decode_many`."""
+    """Decodes an array of UUIDs, for `IdCodec.decode_many`."""
     rows = _uuid_rows(externals)
     parts = [_decode_slab(scheme, keys, rows[slab], stored_nonces) for slab in _slabs(len(rows))]
     ids, nonces, valid = zip(*parts, strict=True)
@@ -115,20 +115,20 @@ def _decode_uuid7(keys: IdKeys, rows: Rows) -> Decoded:
 
 
 def _mask_time(keys: IdKeys, high: Words, low: Words) -> Words:
-    """The first round of `uuid7`, whose 74-bit nonce is 12 bits of `high` and all 62 of `low`."""
+    """Runs the first round of `uuid7`, whose 74-bit nonce is 12 bits of `high` and all of `low`."""
     pad = _f(keys, 1, high << 62 | low, high >> 2 & 0x3FF)[:, 0]
     masked: Words = high ^ (pad & _LOW_48) << 12
     return masked
 
 
 def _mask_nonce(keys: IdKeys, high: Words, low: Words) -> tuple[Words, Words]:
-    """The second round of `uuid7`."""
+    """Runs the second round of `uuid7`."""
     pad_low, pad_high = _f(keys, 2, high >> 12).T
     return high ^ (pad_high << 2 | pad_low >> 62) & 0xFFF, low ^ pad_low & _LOW_62
 
 
 def _permute(aes: CipherContext, blocks: Words, walks: bool) -> Words:
-    """Apply `aes` once; if it `walks`, again to each block whose bit 63 is set, until none is."""
+    """Applies `aes` once; if it `walks`, again to each block whose bit 63 is set, until none is."""
     blocks = _ecb(aes, blocks)
     if walks:
         pending = np.flatnonzero(blocks[:, 0] >= _TOP_BIT)
@@ -157,7 +157,7 @@ def _ecb(aes: CipherContext, blocks: Words) -> Words:
 
 
 def _join_uuids(high: Words, low: Words, version: int) -> Rows:
-    """The UUIDs that have these top 60 and bottom 62 free bits."""
+    """Returns the UUIDs that have these top 60 and bottom 62 free bits."""
     words = np.empty((len(high), 2), ">u8")
     words[:, 0] = high >> 12 << 16 | high & 0xFFF | version << 12
     words[:, 1] = low | _TOP_BIT
@@ -165,7 +165,7 @@ def _join_uuids(high: Words, low: Words, version: int) -> Rows:
 
 
 def _split_uuids(rows: Rows, version: int) -> tuple[Words, Words, Flags]:
-    """Undo `_join_uuids`, and tell which rows have the version and the standard variant."""
+    """Undoes `_join_uuids`, and tells which rows have the version and the standard variant."""
     high, low = (words.astype(np.uint64) for words in rows.view(">u8").T)
     valid = (high & 0xF000 == version << 12) & (low >> 62 == 0b10)
     return high >> 16 << 12 | high & 0xFFF, low & _LOW_62, valid

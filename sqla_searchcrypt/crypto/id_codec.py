@@ -1,4 +1,4 @@
-"""External ids: a keyed permutation from a row's (id, nonce) to a UUID that shows neither.
+"""Computes external ids, by a keyed permutation from a row's (id, nonce) to a UUID.
 
 F(k, x) is AES-128 of x as 16 little-endian bytes, read back little-endian and cut to width.
 
@@ -45,10 +45,16 @@ _from_bytes = int.from_bytes
 
 
 class IdCodec(KeyHolder):
-    """Turns the ids of one column into UUIDs and back. Threads can share it."""
+    """Turns the ids of one column into UUIDs and back. Threads can share it.
+
+    For example::
+
+        codec = IdCodec.for_column(master_key, "invoice", "id")
+        assert codec.decode(codec.encode(42)) == 42
+    """
 
     def __init__(self, scheme: str, k0: bytes, k1: bytes, k2: bytes) -> None:
-        """Each key is 16 bytes."""
+        """Takes a scheme's name and three keys of 16 bytes each."""
         if scheme not in SCHEMES:
             raise SchemaError(f"the id scheme must be one of {', '.join(SCHEMES)}")
         self.scheme = scheme
@@ -60,11 +66,11 @@ class IdCodec(KeyHolder):
 
     @classmethod
     def for_column(cls, master: bytes, table: str, column: str, scheme: str = "uuid8") -> Self:
-        """The codec of the column that owns the id, which its foreign keys use too."""
+        """Returns the codec of the column that owns the id, which its foreign keys use too."""
         return cls(scheme, *id_keys(master, table, column))
 
     def encode(self, id: int, nonce: int | None = None) -> UUID:
-        """The external id of a row. Give `nonce` only if the row stores one."""
+        """Returns the external id of a row. Give `nonce` only if the row stores one."""
         if type(id) is not int or not 0 <= id <= self._id_mask:
             _check_unsigned("an id", id, self.id_bits)
         if nonce is not None:
@@ -79,7 +85,9 @@ class IdCodec(KeyHolder):
         return _uuid(_spread(a << self.nonce_bits | b) | _VERSION_8)
 
     def decode(self, external: UUID) -> int | None:
-        """The id of a row that stores no nonce, or None if this codec never issued `external`."""
+        """Returns the id of a row that stores no nonce, or None if this codec never issued
+        `external`.
+        """
         pair = self.decode_pair(external)
         if pair is None:
             return None
@@ -88,7 +96,8 @@ class IdCodec(KeyHolder):
         return id if compare_digest(nonce.to_bytes(8), expected.to_bytes(8)) else None
 
     def decode_pair(self, external: UUID) -> tuple[int, int] | None:
-        """The (id, nonce) behind `external`, or None if the scheme gives no UUID of that form.
+        """Returns the (id, nonce) behind `external`, or None if the scheme gives no UUID of that
+        form.
 
         Any other UUID decodes to some pair, so look the row up by both halves. Under `aes` every
         UUID does, which lets rows keep external ids that they had before.
@@ -107,7 +116,7 @@ class IdCodec(KeyHolder):
         return id, nonce
 
     def encode_uuid7(self, internal: UUID) -> UUID:
-        """The external id of a stored UUIDv7, with no trace of its time."""
+        """Returns the external id of a stored UUIDv7, with no trace of its time."""
         self._require_uuid7()
         if not isinstance(internal, UUID) or internal.int & _FIXED_BITS != _VERSION_7:
             raise InvalidValue("the uuid7 scheme encodes version 7 UUIDs only")
@@ -115,7 +124,7 @@ class IdCodec(KeyHolder):
         return self.encode(free >> self.nonce_bits, free & self._nonce_mask)
 
     def decode_uuid7(self, external: UUID) -> UUID | None:
-        """The UUIDv7 behind `external`, or None if that is not a version 8 UUID."""
+        """Returns the UUIDv7 behind `external`, or None if that is not a version 8 UUID."""
         self._require_uuid7()
         pair = self.decode_pair(external)
         if pair is None:
@@ -123,7 +132,7 @@ class IdCodec(KeyHolder):
         return _uuid(_spread(pair[0] << self.nonce_bits | pair[1]) | _VERSION_7)
 
     def encode_many(self, ids: ArrayLike, nonces: ArrayLike | None = None) -> NDArray[np.uint8]:
-        """Encode n integers to an (n, 16) array whose rows are the bytes of the UUIDs.
+        """Encodes n integers to an (n, 16) array whose rows are the bytes of the UUIDs.
 
         Under `uuid7`, `ids` is such an array too, of the stored UUIDv7s.
         """
@@ -133,7 +142,7 @@ class IdCodec(KeyHolder):
         return id_batches.encode(self.scheme, self.id_bits, self._keys, ids, nonces)
 
     def decode_many(self, externals: ArrayLike, *, stored_nonces: bool = False) -> Decoded:
-        """Undo `encode_many`, giving the arrays `(ids, nonces, valid)`.
+        """Undoes `encode_many`, giving the arrays `(ids, nonces, valid)`.
 
         `valid` is false, and the rest is zero, where `decode` would give None; with
         `stored_nonces`, where `decode_pair` would.
@@ -175,7 +184,7 @@ class IdCodec(KeyHolder):
 
 
 def new_uuid7() -> UUID:
-    """A UUIDv7: the time in milliseconds, then 74 random bits.
+    """Returns a UUIDv7: the time in milliseconds, then 74 random bits.
 
     It has no counter, since the two rounds of `uuid7` rely on those bits being random.
     """
@@ -185,7 +194,9 @@ def new_uuid7() -> UUID:
 
 
 def uuids_of(rows: NDArray[np.uint8]) -> list[UUID]:
-    """The UUIDs in an (n, 16) array, made as `_uuid` does but with no Python call for each."""
+    """Gives the UUIDs in an (n, 16) array, made as `_uuid` does but with no Python call
+    for each.
+    """
     uuids: list[UUID] = list(map(object.__new__, repeat(UUID, len(rows))))
     deque(map(_set_int, uuids, map(_from_bytes, rows.view("V16").ravel().tolist())), 0)
     deque(map(_set_is_safe, uuids, repeat(_UNKNOWN_SAFETY)), 0)
@@ -200,12 +211,12 @@ def _check_unsigned(what: str, value: object, bits: int) -> None:
 
 
 def _spread(free: int) -> int:
-    """Move 122 bits apart, leaving zeros for the version and the variant."""
+    """Moves 122 bits apart, leaving zeros for the version and the variant."""
     return free >> 74 << 80 | (free >> 62 & 0xFFF) << 64 | free & 0x3FFF_FFFF_FFFF_FFFF
 
 
 def _gather(uuid: int) -> int:
-    """Undo `_spread`."""
+    """Undoes `_spread`."""
     return uuid >> 80 << 74 | (uuid >> 64 & 0xFFF) << 62 | uuid & 0x3FFF_FFFF_FFFF_FFFF
 
 
@@ -215,7 +226,7 @@ _UNKNOWN_SAFETY = SafeUUID.unknown
 
 
 def _uuid(value: int) -> UUID:
-    """`UUID(int=value)` without the parsing of arguments, which costs more than the AES."""
+    """Builds `UUID(int=value)` without the parsing of arguments, which costs more than the AES."""
     uuid = object.__new__(UUID)
     _set_int(uuid, value)
     _set_is_safe(uuid, _UNKNOWN_SAFETY)

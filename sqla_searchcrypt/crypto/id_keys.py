@@ -13,7 +13,9 @@ Blocks = Callable[[bytes], bytes]
 
 
 class _PerThread(threading.local):
-    """`threading.local` runs `__init__` again in each thread that uses the object."""
+    """Holds one thread's cipher contexts: `threading.local` runs `__init__` again in each
+    thread.
+    """
 
     def __init__(self, ciphers: tuple[Cipher[ECB], ...]) -> None:
         f0, f1, f2 = (cipher.encryptor().update for cipher in ciphers)
@@ -22,7 +24,7 @@ class _PerThread(threading.local):
 
 
 class IdKeys(KeyHolder):
-    """Each block is a separate id, so ECB here is the bare block cipher and not a mode."""
+    """The AES keys of an id column. Each block is a separate id so ECB is the bare block cipher."""
 
     def __init__(self, k0: bytes, k1: bytes, k2: bytes) -> None:
         self.ciphers = tuple(Cipher(AES(checked_key(key, 16)), ECB()) for key in (k0, k1, k2))

@@ -24,7 +24,7 @@ class KeyHolder:
 
 
 def checked_key(key: bytes, size: int = 32) -> bytes:
-    """Return `key`, or refuse it: some primitives would quietly accept a short or empty one."""
+    """Returns `key`, or refuses it: some primitives would quietly accept a short or empty one."""
     if not isinstance(key, bytes) or len(key) != size:
         raise KeyUnavailable(f"a key must be exactly {size} bytes")
     return key

@@ -37,7 +37,7 @@ if sys.byteorder != "little":
 
 
 def kernel_terms(key: bytes, prefix: bytes, bits: int, values: Sequence[int]) -> list[bytes]:
-    """The terms of signed values that fit in `bits` bits, which are at most 64.
+    """Returns the terms of signed values that fit in `bits` bits, which are at most 64.
 
     `prefix` is what the hash takes before a value's bits, and is shorter than a block.
     """
@@ -48,14 +48,14 @@ def kernel_terms(key: bytes, prefix: bytes, bits: int, values: Sequence[int]) ->
     return rows
 
 
-def _fill_terms(
+def _fill_terms(  # noqa: C901 - Numba compiles and caches this one function, with all its loops.
     key: bytes,
     prefix: bytes,
     values: NDArray[np.int64],
     order: NDArray[np.intp],
     terms: NDArray[np.uint8],
 ) -> None:
-    """Write the term of each value to its row of `terms`, taking them in the given order."""
+    """Writes the term of each value to its row of `terms`, taking them in the given order."""
     bits = terms.shape[1] - 1
     key_words = np.frombuffer(key, np.uint32)
     prefix_words = np.zeros(16, np.uint32)
@@ -111,7 +111,9 @@ def _fill_terms(
 
 
 def _compression(wanted: Sequence[int]) -> Any:
-    """An intrinsic `(chain, block, size, flags, out)` that fills the `wanted` rows of `out`."""
+    """Returns an intrinsic `(chain, block, size, flags, out)` that fills the `wanted` rows of
+    `out`.
+    """
 
     def typed(typing: Any, chain: Any, block: Any, size: Any, flags: Any, out: Any) -> Any:
         words = types.uint32[:, ::1]
@@ -124,7 +126,7 @@ def _compression(wanted: Sequence[int]) -> Any:
 def _emit_compression(
     wanted: Sequence[int], context: Any, builder: Any, signature: Any, arguments: Any
 ) -> Any:
-    """Emit BLAKE3's compression of a block of the first chunk, in every lane.
+    """Emits BLAKE3's compression of a block of the first chunk, in every lane.
 
     Numba has no vector type, and LLVM does not vectorise this unasked, so it is written in IR.
     """

@@ -1,4 +1,4 @@
-"""Range terms: bytes that sort as their integers do (CLWW with a backward carry).
+"""Computes range terms: bytes that sort as their integers do (CLWW with a backward carry).
 
 A signed value of n bits is offset by 2^(n-1). Its bits b[i] are taken from the top, and each is
 fed to the hash as one byte, 0 or 1.
@@ -40,7 +40,7 @@ _UNSALTED_PREFIX = _hash_prefix(b"")
 
 
 def reference_term(key: bytes, bits: int, value: int, salt: bytes = b"") -> bytes:
-    """The term of a signed value that fits in `bits` bits."""
+    """Returns the term of a signed value that fits in `bits` bits."""
     unsigned = value + (1 << bits - 1)
     value_bits = f"{unsigned:0{bits}b}".encode().translate(_DIGITS_TO_BYTES)
     hasher = blake3(_hash_prefix(salt), key=key)
@@ -61,11 +61,13 @@ class RangeHasher(KeyHolder):
         self._bits = bits
 
     def term(self, value: int) -> bytes:
-        """The term of one value. This never waits for the kernel."""
+        """Returns the term of one value. This never waits for the kernel."""
         return self.terms((value,))[0]
 
     def terms(self, values: Sequence[int], *, may_wait: bool = True) -> list[bytes]:
-        """The term of each value. A bulk write loads the kernel, unless `may_wait` is false."""
+        """Returns the term of each value. A bulk write loads the kernel, unless `may_wait` is
+        false.
+        """
         if not values:
             return []
         self._check(values)
@@ -86,7 +88,7 @@ class RangeHasher(KeyHolder):
 
 
 def warm_up() -> None:
-    """Load the kernel now, compiling it if no cache has it, so that no write has to wait.
+    """Loads the kernel now, compiling it if no cache has it, so that no write has to wait.
 
     Where it cannot run, this logs a warning and terms keep coming from the reference.
     """
@@ -94,7 +96,7 @@ def warm_up() -> None:
 
 
 def kernel_loaded() -> bool:
-    """Whether range terms come from the compiled kernel."""
+    """Tells whether range terms come from the compiled kernel."""
     return _loader.kernel is not None
 
 
@@ -110,7 +112,7 @@ class _BulkLoader(Loader[Kernel]):
 
 
 def _import_checked_kernel() -> Kernel:
-    """Import the kernel, and trust no compiler, CPU or cache file until it has agreed with us."""
+    """Imports the kernel, and trusts no compiler, CPU or cache file until its results are right."""
     from sqla_searchcrypt.crypto.range_kernel import kernel_terms
 
     key = bytes(range(32))

@@ -1,4 +1,4 @@
-"""Text terms: a keyed Bloom filter of the folded text's trigrams.
+"""Computes text terms, each a keyed Bloom filter of the folded text's trigrams.
 
     positions(trigram) = the two LE32 words that start BLAKE3(key, UTF-8 of trigram), modulo bits
 
@@ -37,7 +37,7 @@ def _folded(text: str) -> str:
 
 
 def trigrams(runs: Sequence[str]) -> Iterator[str]:
-    """Of any text that is made of `runs`, in order and with anything between them."""
+    """Returns the trigrams of any text that has `runs` in order, with anything between them."""
     for place, run in enumerate(runs):
         marked = START * (place == 0) + fold(run) + END * (place == len(runs) - 1)
         yield from (marked[at : at + 3] for at in range(len(marked) - 2))
@@ -51,7 +51,7 @@ class TextHasher(KeyHolder):
         self._bits = bits
 
     def terms(self, texts: Iterable[Iterable[str]]) -> list[bytes]:
-        """The filter of each text, given its trigrams."""
+        """Returns the filter of each text, given its trigrams."""
         size, full = (self._bits + 7) // 8, (1 << self._bits) - 1
         masks: dict[str, int] = {}
         found = []

@@ -5,7 +5,7 @@ from sqla_searchcrypt.crypto.kernels.loading import loader
 
 
 def warm_up() -> None:
-    """Load the compiled kernels now, so that the first bulk write and the first reads are fast.
+    """Loads the compiled kernels now, so that the first bulk write and the first reads are fast.
 
     Where one cannot run, the libraries keep doing its work. Call it as a process starts::
 

@@ -14,23 +14,26 @@ from sqlalchemy.sql import operators
 
 
 class Conversion:
-    """This one changes nothing. A column whose type asks for more is given a subclass."""
+    """Converts a column's values before encryption and after it.
+
+    This base class changes nothing.
+    """
 
     changes_values = False
     """Whether a value that the application assigns can differ from the one that is held."""
 
     def written(self, values: Sequence[Any], dialect: Dialect) -> Sequence[Any]:
-        """What to hold for assigned values, None among them."""
+        """Returns what the column is to hold for assigned values, which may be None."""
         return values
 
     def copied(self, value: Any, dialect: Dialect) -> Any:
-        """What to hold for a value that another column held."""
+        """Returns what the column is to hold for a value that another column held."""
         return value
 
     def searched(
         self, values: Sequence[Any], dialect: Dialect, op: Any = operators.eq, typed: bool = True
     ) -> list[Any]:
-        """What to compare the held values with.
+        """Converts search values to the form in which the column holds its own.
 
         `typed` is False for a parameter that has another type than the column, as `literal(5)` has.
         """

@@ -11,7 +11,7 @@ from sqla_searchcrypt.fields.codecs.strings import TextCodec
 
 
 def decode_many(codec: Codec, plaintexts: Plaintexts) -> list[Any]:
-    """What `codec.decode` gives for each, or raises."""
+    """Decodes each plaintext as `codec.decode` does, or raises."""
     # Chosen by the method, so that a subclass that decodes in its own way takes no shortcut.
     decode = type(codec).decode
     if decode is TextCodec.decode:

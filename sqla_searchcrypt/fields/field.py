@@ -23,7 +23,7 @@ _SLAB_SIZE = 1024  # A longer column goes in slabs, whose buffers stay in the CP
 
 
 def located(error: SearchCryptError, label: str) -> SearchCryptError:
-    """The same error, naming the table and column that the layers below do not know."""
+    """Returns the error with the names of the table and column, which lower layers do not know."""
     advice = ""
     if isinstance(error, DecryptionError):
         advice = (
@@ -58,7 +58,9 @@ class Field:
         self.binding = RowBinding(bind_to, self.backend.is_text) if bind_to else None
 
     def aads(self, rows: Sequence[Sequence[Any]], names: Sequence[object]) -> list[bytes]:
-        """Each row's associated data. The rows hold the stored values of the columns `names`."""
+        """Returns each row's associated data. The rows hold the stored values of the columns
+        `names`.
+        """
         if self.binding is None:
             return [b""] * len(rows)
         places = list(map(names.index, self.bind_to))
@@ -94,7 +96,7 @@ class Field:
             raise located(error, self.label) from None
 
     def encrypt_constants(self, values: Sequence[Any]) -> list[Stored | None]:
-        """Values that a statement selects in the place of cells, and that no row stores."""
+        """Encrypts values that a statement selects in the place of cells and that no row stores."""
         if self.binding is None:
             return self.encrypt_many(values)
         ending, aad = self.binding.of_no_row()
@@ -104,7 +106,10 @@ class Field:
         ]
 
     def decrypt(self, stored: Any, aad: bytes = b"") -> Any:
-        """Without `aad`, a bound cell comes joined with its values: see `RowBinding.split`."""
+        """Decrypts a cell.
+
+        Without `aad`, it comes joined with its values: see `RowBinding.split`.
+        """
         if stored is None:
             return None
         try:
@@ -117,7 +122,7 @@ class Field:
             raise self._located(error) from None
 
     def decrypt_many(self, cells: Sequence[Any], aads: Sequence[bytes] | None = None) -> list[Any]:
-        """`decrypt` of each cell, with its associated data if there are any."""
+        """Decrypts each cell, with its associated data if there are any."""
         if aads is not None and len(aads) != len(cells):
             raise ValueError("there must be associated data for each cell")
         if len(cells) < _SMALLEST_BATCH:
@@ -132,7 +137,7 @@ class Field:
         return values
 
     def rebound(self, stored: Any, old_aad: bytes, new_aad: bytes) -> Stored | None:
-        """The same value, for a row whose bound values change. It keeps its handle."""
+        """Encrypts a value again for a row whose bound values change. It keeps its handle."""
         if stored is None:
             return None
         try:
@@ -168,12 +173,12 @@ class Field:
 
 
 def _beside(gappy: Sequence[Any], aads: Sequence[bytes] | None) -> Sequence[bytes] | None:
-    """Those of `aads` whose place in `gappy` is not None."""
+    """Returns those of `aads` whose place in `gappy` is not None."""
     return aads and [aad for item, aad in zip(gappy, aads, strict=True) if item is not None]
 
 
 def bound_columns(fields: Iterable[Field]) -> list[str]:
-    """The plain columns that must be read with these, to decrypt them."""
+    """Lists the plain columns that must be read with these fields, to decrypt them."""
     return list(dict.fromkeys(name for field in fields for name in field.bind_to))
 
 

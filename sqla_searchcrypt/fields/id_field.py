@@ -20,7 +20,7 @@ _SMALLEST_BATCH = 32  # Below this, NumPy's cost for each call outweighs what it
 
 
 def as_uuid(value: Any) -> Any:
-    """The UUID that a text spells, and anything else as it is."""
+    """Returns the UUID that a text spells, and anything else as it is."""
     return (parse_uuid(value) or value) if type(value) is str else value
 
 
@@ -59,7 +59,7 @@ class IdField:
         return IdCodec(self.scheme, *ring.id_keys(self.key_id, *self.key_name))
 
     def new(self) -> UUID:
-        """A fresh id of the `uuid7` scheme."""
+        """Returns a fresh id of the `uuid7` scheme."""
         return self.codec().encode_uuid7(new_uuid7())
 
     def to_external(self, stored: Any) -> UUID | None:
@@ -72,7 +72,7 @@ class IdField:
             raise located(error, self.label) from None
 
     def to_external_many(self, values: Sequence[Any]) -> list[UUID | None]:
-        """`to_external` of each value, several times as fast for a long column."""
+        """Applies `to_external` to each value, several times as fast for a long column."""
         present = [value for value in values if value is not None]
         if len(present) >= _SMALLEST_BATCH:
             # The loop below explains whatever the batch cannot take.
@@ -97,7 +97,7 @@ class IdField:
         return self.codec().encode_many(np.fromiter(stored, np.int64, len(stored)))
 
     def find(self, value: Any) -> Any:
-        """The stored id, or None for an id that this column never issued."""
+        """Returns the stored id, or None for an id that this column never issued."""
         external = self.parse(value)
         if external is None:
             return None
@@ -107,7 +107,7 @@ class IdField:
         return stored if stored is not None and stored < _BIGINT_LIMIT else None
 
     def parse(self, value: Any) -> UUID | None:
-        """None for text that spells no UUID: that is just another id that was never issued."""
+        """Parses an id. Text that spells no UUID gives None, like any id that was never issued."""
         if not isinstance(value, (UUID, str)):
             raise InvalidValue(
                 f"{self.label}: an ExternalUUID takes a UUID or its text, not"

@@ -14,7 +14,7 @@ Transform = Callable[[Any], Any]
 
 
 def transformed(codec: Codec, transform: Transform, value: Any) -> bytes | int | bool | float:
-    """`transform(value)`, as bytes or as a number."""
+    """Applies a transform to a value, and returns the result as bytes or as a number."""
     result = _apply(transform, _as_read_back(codec, value))
     if isinstance(result, bytes):
         return result
@@ -39,7 +39,7 @@ def transformed(codec: Codec, transform: Transform, value: Any) -> bytes | int |
 
 
 def message_of(codec: Codec, transform: Transform, value: Any) -> bytes:
-    """`transform(value)` in the encodings of text, integer, float and boolean columns."""
+    """Applies a transform, and encodes its result as a text, number or boolean column would."""
     result = transformed(codec, transform, value)
     if isinstance(result, bytes):
         return result

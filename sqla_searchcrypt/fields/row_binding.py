@@ -21,17 +21,18 @@ _PACKED_STARTS = [pack(bytes(size))[:12] for size in range(36)]
 
 @dataclass(frozen=True)
 class RowBinding:
-    """It works on the text of stored values, so a migration needs to know no column's type."""
+    """Builds associated data from the text of stored values, so it needs no column's type."""
 
     columns: tuple[str, ...]
     as_ciphersweet: bool
 
     def aad(self, stored: Sequence[Any]) -> bytes:
-        """For one row's values of `columns`, as a driver sends or returns them."""
+        """Gives the associated data for one row's `columns`, as a driver sends or returns them."""
         return self._of_texts([self._text(value) for value in stored])
 
     def split(self, joined: Any) -> tuple[Any, bytes]:
-        """The cell and its associated data, from the form in which a statement selects them.
+        """Returns the cell and its associated data, from the form in which a statement selects
+        them.
 
         That is the cell and then, for each column, a comma and its text in hex, or `-` for NULL.
         It is parsed from the end, which SQL wrote, so no stored cell can bring its own.
@@ -47,7 +48,7 @@ class RowBinding:
         return cell, self._of_texts(texts)
 
     def split_many(self, joined: Sequence[Any]) -> tuple[list[Any], list[bytes]]:
-        """`split` of each, with a shortcut for the commonest case: `gcm`, and one short value."""
+        """Applies `split` to each cell, with a shortcut for `gcm` with one short bound value."""
         if len(self.columns) == 1 and not self.as_ciphersweet:
             with suppress(TypeError, ValueError, IndexError):
                 parts = [bytes(value).rpartition(b",") for value in joined]
@@ -58,7 +59,7 @@ class RowBinding:
         return [cell for cell, _ in pairs], [aad for _, aad in pairs]
 
     def of_no_row(self) -> tuple[str, bytes]:
-        """What `split` takes after a cell, and the associated data, for values that no row has."""
+        """Returns what `split` takes after a cell and the associated data, for values of no row."""
         ending = ",fefe" * len(self.columns)
         return ending, self.split(ending)[1]
 

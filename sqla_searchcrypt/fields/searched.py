@@ -13,7 +13,7 @@ from sqla_searchcrypt.fields.field import Field
 
 @dataclass(frozen=True)
 class Searched:
-    """Equal for equal comparisons, so that those can share their parameters."""
+    """Converts a comparison's search values. Equal ones can share their parameters."""
 
     fields: tuple[Field, ...]
     dialect: Dialect

@@ -21,7 +21,7 @@ class BlindTerms(HashedTerms):
     field: Field
     transform: Transform | None = None
     entropy: float = math.inf
-    """Of the transformed values, in bits. Only the planner uses it."""
+    """The entropy of the transformed values, in bits. Only the planner uses it."""
 
     UNNAMED = "bidx"
 

@@ -34,14 +34,14 @@ class Bucketing:
     def __init__(self, width: int | Fraction, bits: int) -> None:
         self.width = width
         self.bits = bits
-        """Enough for the number of any bucket."""
+        """The number of bits that holds the number of any bucket."""
 
     def bucket(self, rank: int) -> int:
         return rank // self.width
 
 
 class FloatBucketing(Bucketing):
-    """Floats' ranks are not evenly spaced, so here `width` is a distance between values."""
+    """Numbers the buckets of floats, whose ranks are uneven, by a `width` between values."""
 
     def bucket(self, rank: int) -> int:
         limit = 1 << self.bits - 1
@@ -70,7 +70,7 @@ def bucketing_for(codec: Codec, width: Width) -> Bucketing:
 
 
 def width_of(codec: Codec, ranks: int) -> Width | None:
-    """The `bucket` that spans this many ranks, unless that depends on where it lies."""
+    """Returns the `bucket` that spans this many ranks, unless that depends on where it lies."""
     if codec.kind in _CLOCKS:
         return ranks * _CLOCKS[codec.kind][0]
     if codec.kind in ("float", "time(tz)"):

@@ -26,7 +26,7 @@ _NEAREST_MATCH: dict[Any, Callable[[int, int], int]] = {
 
 @dataclass(eq=False, kw_only=True)
 class BucketTerms(RangeTerms):
-    """Its `name` has the width in it, so that the terms of two widths cannot be lined up."""
+    """A bucketed range index. Its `name` has the width so that two widths' terms do not line up."""
 
     bucket: Width
     bucketing: Bucketing
@@ -42,7 +42,9 @@ class BucketTerms(RangeTerms):
         return self.bucket * steps
 
     def narrow(self, op: Any, term: ColumnElement[Any], parameter: Parameter) -> Narrowing:
-        """`age > 30` is within `age_ope >= :edge`, and unsure only where `age_ope = :edge`."""
+        """Narrows `age > 30` to `age_ope >= :edge`, which is unsure only where `age_ope =
+        :edge`.
+        """
         if op not in _NEAREST_MATCH:
             return super().narrow(op, term, parameter)
         upwards = op in (operators.ge, operators.gt)
@@ -51,7 +53,9 @@ class BucketTerms(RangeTerms):
             return self._at_ranks(bounds, _NEAREST_MATCH[op])
 
         def cut_edges(bounds: Sequence[Any]) -> list[Any]:
-            """No row's term, where the bound falls between two buckets."""
+            """Returns the term of the bucket that each bound cuts, or no row's term if it cuts
+            none.
+            """
             return [
                 self.BELOW if bound is not None and is_between(bound) else edge
                 for bound, edge in zip(bounds, edges(bounds), strict=True)

@@ -18,7 +18,7 @@ _SPELLINGS = {
 
 
 class ByteAt(FunctionElement[int]):
-    """`ByteAt(column, position)`, counting from 0."""
+    """The SQL for one byte of a binary column: `ByteAt(column, position)`, counting from 0."""
 
     type = Integer()
     inherit_cache = True

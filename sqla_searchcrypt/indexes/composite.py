@@ -19,11 +19,11 @@ from sqla_searchcrypt.indexes.terms import Spelling, shown
 
 @dataclass(eq=False, kw_only=True)
 class CompoundTerms(HashedTerms):
-    """Its values are tuples, one item for each member."""
+    """A compound index, whose values are tuples with one item for each member."""
 
     members: tuple[Field, ...]
     transforms: Mapping[str, Transform]
-    """By the member's column name."""
+    """The transforms, by the member's column name."""
 
     def __post_init__(self) -> None:
         given = [self.transforms.get(field.column) for field in self.members]
@@ -66,7 +66,7 @@ class CompoundTerms(HashedTerms):
         return list(zip(*columns, strict=True))
 
     def parts(self, values: Any) -> tuple[Any, ...]:
-        """Each member as it is compared: None for NULL, and `...` for what no row can hold."""
+        """Gives each member as it is compared: None for NULL and `...` for what no row can hold."""
         if not isinstance(values, (tuple, list)) or len(values) != len(self.members):
             raise InvalidValue(f"give a tuple of {len(self.members)} values, one for each column")
         return tuple(map(self._part, self.members, values))

@@ -32,14 +32,14 @@ def tree_name(table: str, sibling: str, digest: str) -> str:
 
 
 def fingerprint_in(name: str, table: str, sibling: str) -> str | None:
-    """The digest in a B-tree's name, or None if that is not the sibling's own B-tree."""
+    """Returns the digest in a B-tree's name, or None if that is not the sibling's own B-tree."""
     digest = name[-_DIGEST_SIZE:]
     ours = _DIGEST.fullmatch(digest) and name == tree_name(table, sibling, digest)
     return digest if ours else None
 
 
 def shortened(name: str, limit: int = _MAX_NAME_BYTES) -> str:
-    """`name` within `limit` bytes. Long names that start alike stay different."""
+    """Shortens `name` to `limit` bytes. Long names that start alike stay different."""
     if len(name.encode()) <= limit:
         return name
     start = name.encode()[: limit - _DIGEST_SIZE - 1].decode(errors="ignore")
@@ -57,7 +57,7 @@ def fingerprint(index: Terms) -> str:
 
 
 def _behaviour(codec: Codec, transform: Transform | None) -> list[str | None] | None:
-    """Bytecode differs between Pythons, so a transform is known by what it makes of samples.
+    """Identifies a transform by what it makes of samples, since bytecode differs between Pythons.
 
     Its name counts too: a new name is how to announce a change that no sample shows.
     """

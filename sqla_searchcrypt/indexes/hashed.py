@@ -48,11 +48,11 @@ class HashedTerms(Terms):
     @property
     @abstractmethod
     def key_path(self) -> tuple[str, str, str]:
-        """The table, column and index name that its key is derived from."""
+        """Returns the table, column and index name from which this index's key is derived."""
 
     @abstractmethod
     def message(self, value: Any) -> bytes | None:
-        """What is hashed for `value`, or None if no stored value can equal it."""
+        """Returns what is hashed for `value`, or None if no stored value can equal it."""
 
     @property
     def equality_key(self) -> Callable[[Any], object]:
@@ -71,7 +71,7 @@ class HashedTerms(Terms):
         return keywords | self.placement()
 
     def decoys(self, terms: Sequence[Any], count: int) -> list[Any]:
-        """Terms of no text, which cannot be told from `terms` without the key.
+        """Returns terms of no text, which cannot be told from `terms` without the key.
 
         The same terms get the same decoys, or a repeated search would show which are real.
         """

@@ -41,22 +41,22 @@ class Plan:
 
     @property
     def max_coincidences(self) -> float:
-        """The bound that C must stay below."""
+        """Returns the bound that C must stay below."""
         return math.sqrt(self.rows)
 
     @property
     def widths(self) -> tuple[int, ...]:
-        """The widths that fit, in ascending order."""
+        """Returns the widths that fit, in ascending order."""
         return tuple(option.bits for option in self.options if option.fits)
 
     @property
     def best(self) -> int | None:
-        """The widest that fits, which is the fastest to search."""
+        """Returns the greatest width that fits, which is the fastest to search."""
         return max(self.widths, default=None)
 
     @property
     def problem(self) -> str | None:
-        """Why no width fits, or None if one does."""
+        """Explains why no width fits, or returns None if one does."""
         if self.widths:
             return None
         if self.max_coincidences <= MIN_COINCIDENCES:
@@ -78,7 +78,7 @@ class Plan:
 
 
 def coincidences(rows: int, indexes: Iterable[tuple[int, float]]) -> float:
-    """C for a column's indexes, each given as (bits, entropy of its input in bits)."""
+    """Computes C for a column's indexes, each given as (bits, entropy of its input in bits)."""
     if not 1 <= rows <= _MAX_ROWS:
         raise SchemaError("The number of rows must be from 1 to 2**64.")
     return rows * math.pow(2, -sum(min(index) for index in _checked(indexes)))
@@ -91,7 +91,7 @@ def plan(
     others: Iterable[tuple[int, float]] = (),
     backend: str = "gcm",
 ) -> Plan:
-    """Weigh the widths of a new index beside the column's `others`, given as (bits, entropy)."""
+    """Weighs the widths of a new index beside the column's `others`, given as (bits, entropy)."""
     existing = [(real_bits(backend, bits), known) for bits, known in _checked(others)]
     options = []
     for bits in range(1, _MAX_BITS + 1):

@@ -69,11 +69,11 @@ class RangeTerms(Terms):
         return self.for_rows([value])[0]
 
     def floors(self, values: Sequence[Any]) -> list[Stored | None]:
-        """For each bound, the term of the greatest storable value that is not above it."""
+        """Returns, for each bound, the term of the greatest storable value that is not above it."""
         return self._located(lambda bounds: self._at_ranks(bounds, min), values)
 
     def ceilings(self, values: Sequence[Any]) -> list[Stored | None]:
-        """For each bound, the term of the least storable value that is not below it."""
+        """Returns, for each bound, the term of the least storable value that is not below it."""
         return self._located(lambda bounds: self._at_ranks(bounds, max), values)
 
     def _for_search(self, values: Sequence[Any]) -> list[Any]:

@@ -17,7 +17,7 @@ _CASELESS = (transforms.casefold, transforms.lowercase, transforms.loose)
 
 
 class Searchable:
-    """Where two indexes could serve, as while one moves to a new key, the first declared does."""
+    """A column's indexes by what they serve. Where two could serve, the first declared does."""
 
     def __init__(
         self, field: Field, indexes: Iterable[Terms], scan: Scanning | None = None
@@ -33,7 +33,7 @@ class Searchable:
 
         is_natural = self.order is None and not (scan and scan.order)
         self.buckets = next((i for i in self.readable if i.sorts and is_natural), None)
-        """In its absence, narrows ranges and the first rows of a sort."""
+        """The index that narrows ranges and the first rows of a sort, if none gives the order."""
 
         self.within_buckets = (scan or Scanning(DEFAULT_ROWS, None)) if self.buckets else None
         """Ranks the rows that `buckets` cannot tell apart."""
@@ -61,10 +61,10 @@ class Searchable:
 
         folding = [i for t in _CASELESS for i in self.readable if t in i.member_transforms.values()]
         self.caseless = tuple(folding)
-        """Have equal terms for values that differ only in letter case, and perhaps for others."""
+        """The indexes whose terms are equal for values that differ only in letter case."""
 
     def joining(self, other: Searchable) -> tuple[Terms, Terms] | None:
-        """An index of each column, whose terms are equal just where `self == other`."""
+        """Returns an index of each column, whose terms are equal just where `self == other`."""
         pairs = product(self._defining_equality(), other._defining_equality())
         return next(((mine, theirs) for mine, theirs in pairs if mine.agrees_with(theirs)), None)
 

@@ -60,7 +60,7 @@ class Terms(ABC):
     key_id: int
     standby: bool = False
     outgoing: bool = False
-    """Written only for instances that still read it, so left NULL once its key is gone."""
+    """Whether it is written only for processes that still read it and NULL once its key is gone."""
     unique: bool = False
     shared: str | None = None
     """The name under which several columns have one key for this index."""
@@ -70,7 +70,7 @@ class Terms(ABC):
     @property
     @abstractmethod
     def fields(self) -> tuple[Field, ...]:
-        """The columns that a term is made from."""
+        """Returns the columns that a term is made from."""
 
     @property
     def is_compound(self) -> bool:
@@ -78,22 +78,22 @@ class Terms(ABC):
 
     @property
     def member_transforms(self) -> Mapping[str, Transform]:
-        """By the name of the column whose values each is given."""
+        """Returns the transforms, by the name of the column whose values each is given."""
         return {}
 
     @property
     @abstractmethod
     def real_bits(self) -> int:
-        """How many bits of a term depend on the value."""
+        """Counts the bits of a term that depend on the value."""
 
     @property
     def wide(self) -> bool:
-        """Whether different values share a term too rarely for a unique constraint to mind."""
+        """Tells if different values share a term too rarely for a unique constraint to mind."""
         return True
 
     @property
     def exact(self) -> bool:
-        """Whether equal terms prove a match, with no need to decrypt."""
+        """Tells whether equal terms prove a match, with no need to decrypt."""
         return self.wide
 
     @property
@@ -107,7 +107,7 @@ class Terms(ABC):
 
     @property
     def planned_as(self) -> tuple[int, float] | None:
-        """Its width and its values' entropy, if it takes coincidences from the column's others."""
+        """Gives the index's width and its values' entropy if it lowers the others' coincidences."""
         return None
 
     @property
@@ -117,10 +117,10 @@ class Terms(ABC):
     @property
     @abstractmethod
     def default_column(self) -> str:
-        """The sibling's name where `column=` is not given."""
+        """Returns the sibling's name where `column=` is not given."""
 
     def storage(self) -> TypeEngine[Any]:
-        """The sibling's type."""
+        """Returns the sibling's type."""
         if self.is_text:
             return String(2 * self.size)
         # MySQL cannot index a whole BLOB.
@@ -128,18 +128,22 @@ class Terms(ABC):
 
     @abstractmethod
     def settings(self) -> list[Any]:
-        """This kind's part of the fingerprint. Databases keep its digest, so it never changes."""
+        """Returns this kind's part of the fingerprint. Databases keep its digest, so it never
+        changes.
+        """
 
     @abstractmethod
     def spelling(self) -> Spelling:
-        """The declaration, with every setting that the stored terms depend on."""
+        """Returns the declaration, with every setting that the stored terms depend on."""
 
     def agrees_with(self, other: Terms) -> bool:
-        """Whether equal values have equal terms in both, so that the siblings can be compared."""
+        """Tells whether equal values have equal terms in both indexes, so that they can be
+        compared.
+        """
         return self is other or self.recipe() == other.recipe()
 
     def recipe(self) -> dict[str, Any]:
-        """All that a value's term depends on, under the names that an error would give it."""
+        """Gives all that a value's term depends on, under the names that an error would give it."""
         return {
             "key": [field.key_name for field in self.fields],
             "key_id": self.key_id,
@@ -151,7 +155,7 @@ class Terms(ABC):
         }
 
     def placement(self) -> dict[str, Any]:
-        """The keyword arguments that all declarations share."""
+        """Returns the keyword arguments that all declarations share."""
         return shown(
             key_id=(self.key_id, 1),
             column=(self.column, self.default_column),
@@ -159,19 +163,21 @@ class Terms(ABC):
         )
 
     def on_fields(self, fields: Sequence[Field]) -> Self:
-        """The same index, on columns that have been renamed."""
+        """Returns this index on columns that have been renamed."""
         return replace(self, field=fields[0])  # type: ignore[call-arg]
 
     def bucket_of(self, steps: int) -> object:
-        """The `bucket=` that would give this many neighbouring terms one term, if it is known."""
+        """Returns the `bucket=` that would give this many neighbouring terms one term, if it is
+        known.
+        """
         return None
 
     def values_of(self, columns: Sequence[Sequence[Any]]) -> Sequence[Any]:
-        """What `for_rows` takes, given the plaintexts of each of `fields`."""
+        """Returns what `for_rows` takes, given the plaintexts of each of `fields`."""
         return columns[0]
 
     def narrow(self, op: Any, term: ColumnElement[Any], parameter: Parameter) -> Narrowing:
-        """`column <op> value`, given the column's `term`. Every kind serves ==, IS and IN."""
+        """Builds the SQL for `column <op> value` on its `term`. Every kind serves ==, IS and IN."""
         bound = op(term, parameter(self.for_search))
         return Narrowing(bound, None if self.exact else bound)
 
@@ -184,13 +190,13 @@ class Terms(ABC):
         return self.for_search([value])[0]
 
     def for_rows(self, values: Sequence[Any]) -> list[Stored | None]:
-        """The terms to store beside `values`."""
+        """Returns the terms to store beside `values`."""
         if self.outgoing and self.key_id not in active_keyring():
             return [None] * len(values)
         return self._located(self._for_rows, values)
 
     def for_search(self, values: Sequence[Any]) -> list[Stored | None]:
-        """The terms of rows equal to `values`; an empty one where no row can be."""
+        """Returns the terms of rows equal to `values`; an empty one where no row can be."""
         return self._located(self._for_search, values)
 
     def _located(self, compute: Callable[[Any], list[Any]], values: Sequence[Any]) -> list[Any]:
@@ -207,5 +213,5 @@ class Terms(ABC):
 
 
 def shown(**given: tuple[Any, Any]) -> dict[str, Any]:
-    """Of `name=(value, default)`, the values that differ from their default."""
+    """Takes `name=(value, default)` pairs and returns the values that differ from their default."""
     return {name: value for name, (value, default) in given.items() if value != default}

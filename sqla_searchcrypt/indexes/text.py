@@ -27,7 +27,7 @@ _MOST_TRIGRAMS = 2 * _PROBES
 
 @dataclass(eq=False, kw_only=True)
 class TextTerms(Terms):
-    """Equal texts have equal filters, so it narrows `==` too, as a truncated blind index does."""
+    """A text index. Equal texts have equal filters, so it narrows `==` too."""
 
     kind = "text"
     narrows_patterns = True
@@ -63,11 +63,11 @@ class TextTerms(Terms):
         return Spelling("TextIndex", [], {"bits": self.bits} | self.placement())
 
     def narrows(self, runs: Runs) -> bool:
-        """Whether the pattern has a trigram. If not, `narrow_pattern` leaves every row."""
+        """Tells whether the pattern has a trigram. If not, `narrow_pattern` leaves every row."""
         return any(trigrams(runs))
 
     def narrow_pattern(self, term: ColumnElement[Any], parameter: Parameter) -> Narrowing:
-        """`column LIKE pattern`, under any case rule. The searched values are `Runs`."""
+        """Narrows `column LIKE pattern`, under any case rule. The searched values are `Runs`."""
         tests = []
         for number in range(min(_PROBES, self.size)):
             position, mask = (
@@ -88,7 +88,7 @@ class TextTerms(Terms):
         ]
 
     def _probes(self, runs: Runs) -> list[tuple[int, int]]:
-        """Each position in the pattern's filter with its byte, those that rule out most first."""
+        """Lists each position in the pattern's filter with its byte, the most selective first."""
         return sorted(enumerate(self.filter_of(runs)), key=lambda probe: -probe[1].bit_count())
 
     def _for_search(self, values: Sequence[Any]) -> list[Any]:

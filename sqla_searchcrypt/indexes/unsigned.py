@@ -1,4 +1,4 @@
-"""Range terms for unsigned integers, which agree with the signed type's wherever it has one."""
+"""Computes range terms for unsigned integers, which agree with those of the signed type."""
 
 from __future__ import annotations
 

@@ -97,7 +97,10 @@ def tenant(keyring: Keyring | KeyProvider) -> AbstractContextManager[Keyring]:
     """Use a tenant's keys in this thread or task until the block ends. Blocks nest.
 
     A provider is called on entry. Tasks created in the block inherit its keys; a thread does so
-    only if it is given the context, as by `asyncio.to_thread`.
+    only if it is given the context, as by `asyncio.to_thread`. For example::
+
+        with tenant(clinic_ring), Session(engine) as session:
+            patients = session.scalars(select(Patient)).all()
     """
     return _BlockOnly(_using(keyring))
 

@@ -34,7 +34,9 @@ class Keyring(KeyHolder):
 
     The primary key, by default the one with the highest id, encrypts; all of them decrypt.
     Of a retired key, a ring that is read from text may keep what its ids need.
-    Rings with the same keys and the same primary are equal.
+    Rings with the same keys and the same primary are equal. For example::
+
+        configure(Keyring({1: old_key, 2: new_key}))
     """
 
     __slots__ = (

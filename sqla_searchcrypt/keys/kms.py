@@ -25,7 +25,9 @@ class KmsProvider(UnwrappingProvider):
     client, by default one from boto3's own configuration. `encryption_context` is the one that
     the keys were wrapped with. `kms_key_id` refuses keys that any other KMS key wrapped; if it
     is an ARN, the default client calls its region. A retired key keeps its id, with the value
-    that `searchcrypt retire` wrote.
+    that `searchcrypt retire` wrote. For example::
+
+        configure(KmsProvider({1: wrapped}, encryption_context={"app": "clinic"}))
     """
 
     _service = "AWS KMS"

@@ -15,14 +15,22 @@ class KeyProvider(Protocol):
     """Any callable that takes no arguments and returns a `Keyring`.
 
     It reports a failure by raising `KeyUnavailable`. Of any other exception only the class is
-    passed on, since its text may hold a key.
+    passed on, since its text may hold a key. For example::
+
+        provider: KeyProvider = lambda: Keyring.parse(read_secret("keys"))
+        configure(provider)
     """
 
     def __call__(self) -> Keyring: ...
 
 
 class EnvironmentProvider:
-    """Keys from an environment variable, in the form that `Keyring.parse` reads."""
+    """Keys from an environment variable, in the form that `Keyring.parse` reads.
+
+    For example::
+
+        configure(EnvironmentProvider("CLINIC_KEYS"))
+    """
 
     def __init__(self, variable: str = "SEARCHCRYPT_KEYS") -> None:
         self._variable = variable
@@ -38,7 +46,12 @@ class EnvironmentProvider:
 
 
 class FileProvider:
-    """Keys from a UTF-8 or UTF-16 file of at most 64 KiB, in the form of `Keyring.parse`."""
+    """Keys from a UTF-8 or UTF-16 file of at most 64 KiB, in the form of `Keyring.parse`.
+
+    For example::
+
+        configure(FileProvider("/run/secrets/keys"))
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         # Loading is lazy, and a daemon may have changed its directory by then.

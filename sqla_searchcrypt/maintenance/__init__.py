@@ -1,1 +1,1 @@
-"""Looking after a database that is in use: rotation, checks, repairs and audits."""
+"""Looks after a database that is in use: rotation, checks, repairs and audits."""

@@ -86,7 +86,7 @@ def check_database(
 
 
 def _is_about(where: ColumnElement[Any], table: Table) -> bool:
-    """A condition that names no table, such as raw SQL, is about every one."""
+    """Tells whether a condition is about a table. One that names none is about every table."""
     named = select(where).columns_clause_froms
     return not named or table in set(named)
 
@@ -111,7 +111,7 @@ def check_table(
     repair: bool = False,
     allow_other_keys: bool = False,
 ) -> Checked:
-    """Without `sample` it reads every row, and commits after each batch."""
+    """Checks one table. Without `sample` it reads every row, and commits after each batch."""
     drift = find_drift(connection, model)
     problems = [*_absent_keys(model), *drift.problems]
     ring = active_keyring()

@@ -106,7 +106,7 @@ class Contents:
                         (self._missing if has is None else self._stale)[index].add(key)
 
     def repairable(self) -> list[Terms]:
-        """The indexes with wrong terms, unless it may be the key that is wrong."""
+        """Returns the indexes with wrong terms, unless it may be the key that is wrong."""
         wrong = (i for i in self._model.indexes if i in self._missing or i in self._stale)
         return [index for index in wrong if not self._suspects_key(index)]
 

@@ -16,7 +16,7 @@ Failures = dict[int, type[DecryptionError]]
 def decrypt_readable(
     field: Field, cells: Sequence[Any], aads: Sequence[bytes]
 ) -> tuple[list[Any], Failures]:
-    """The values, with None for each failure."""
+    """Decrypts the cells, with None for each that fails, and says which failed and why."""
     try:
         return field.decrypt_many(cells, aads), {}
     except DecryptionError:
@@ -33,7 +33,7 @@ def decrypt_readable(
 
 
 def undecoded(field: Field) -> Field:
-    """The same column read as bytes, for work that must not depend on its declared type."""
+    """Returns the field as one of bytes, for work that must not depend on its declared type."""
     return Field(
         field.table,
         field.column,

@@ -140,7 +140,7 @@ def _undeclared_siblings(model: Protected, trees: list[Any]) -> list[Problem]:
 
 
 def _hidden_rows(connection: Connection, model: Protected, schema: str | None) -> list[Problem]:
-    """A verdict on the rows that a policy lets through would pass for one on the table."""
+    """Reports row security, under which a check of the visible rows would pass for the table's."""
     if not backend_of(connection).may_hide_rows(model.table.name, schema):
         return []
     return [Problem(model.name, HIDDEN_ROWS, SchemaError, urgent=False)]
@@ -149,7 +149,7 @@ def _hidden_rows(connection: Connection, model: Protected, schema: str | None) -
 def _missing_uniqueness(
     model: Protected, inspector: Inspector, schema: str | None, trees: list[Any]
 ) -> list[Problem]:
-    """Of the application's own constraints, which were moved from a column to its sibling."""
+    """Reports the application's unique constraints on siblings that the database lacks."""
     declared = [
         {column.name for column in item.columns}
         for item in (*model.table.indexes, *model.table.constraints)
@@ -184,7 +184,7 @@ _log = logging.getLogger(__name__)
 
 
 def warn_of_weak_nonces(connection: Connection, model: Protected) -> None:
-    """Only a warning, since the UUIDs work, and may be published."""
+    """Warns of nonces that are not random. It is no error, since the UUIDs may be published."""
     table = model.table
     for column in table.c if table.primary_key else ():
         if column.name not in model.ids or not (ids := nonced_ids(column)):

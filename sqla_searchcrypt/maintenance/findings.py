@@ -12,7 +12,7 @@ _ROWS_NAMED = 5
 
 @dataclass(frozen=True)
 class Problem:
-    """`rows` holds the stored primary keys of a few of the rows concerned.
+    """One thing that a check has found. `rows` holds the primary keys of a few rows concerned.
 
     A problem that is not `urgent` leaves this application's answers right, and is normal while a
     change is being rolled out.

@@ -51,7 +51,9 @@ def in_schemas(
 
 
 def protected_tables(models: Any) -> list[Protected]:
-    """`models` is a declarative base, a MetaData, a mapped class, a Table, or a list of these."""
+    """Lists the protected tables of a base, a MetaData, a mapped class, a Table, or a list of
+    these.
+    """
     found = [_protected(table) for table in dict.fromkeys(_tables(models))]
     if not any(table.fields or table.ids for table in found):
         raise SchemaError(

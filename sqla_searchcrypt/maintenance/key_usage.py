@@ -195,7 +195,7 @@ def _place(connection: Connection, model: Protected, column: str) -> str:
 
 
 def _reflect(connection: Connection, relation: Relation) -> Table:
-    """A relation's columns, with its primary key if its rows can be paged by that."""
+    """Reflects a relation's columns, with its primary key if its rows can be paged by that."""
     inspector, dialect = inspect(connection), connection.dialect
     schema = None if relation.schema == dialect.default_schema_name else relation.schema
     with warnings.catch_warnings(action="ignore", category=SAWarning):  # of unknown types
@@ -223,7 +223,7 @@ def _why_unreadable(cell: Any, error: type[Exception]) -> Outcome:
 def count_values(
     connection: Connection, model: Protected, where: Any = None
 ) -> Counter[tuple[str, Outcome]]:
-    """The number of values that are not NULL, for each column and outcome."""
+    """Counts the values that are not NULL, for each column and outcome."""
     counts: Counter[tuple[str, Outcome]] = Counter()
     columns = [field.column for field in model.fields] + bound_columns(model.fields)
     ciphers = {undecoded(field): field.cipher() for field in model.fields}

@@ -45,7 +45,7 @@ def untyped(table: str, schema: str | None, columns: Iterable[str]) -> Table:
 
 
 def siblings_among(table: str, trees: Iterable[Mapping[str, Any]]) -> list[str]:
-    """The siblings of a table, known by their B-trees as an Inspector lists them."""
+    """Returns the siblings of a table, known by their B-trees as an Inspector lists them."""
     found = []
     for tree in trees:
         column, *others = tree["column_names"] or [None]
@@ -65,7 +65,7 @@ def may_hold_ciphertexts(type_: TypeEngine[Any]) -> bool:
 def holds_ciphertexts(
     connection: Connection, cell: Column[Any], key_names: Iterable[KeyName]
 ) -> bool:
-    """Whether a column with no model has encrypted values, perhaps among plain ones.
+    """Tells whether a column with no model has encrypted values, perhaps among plain ones.
 
     Other bytes can start as a `gcm` cell does. So unless the column's first values all look
     encrypted, one has to fit the active keys, under its own name or one of `key_names`.

@@ -24,7 +24,7 @@ _CELLS_TO_TRY = 20
 
 @dataclass(frozen=True)
 class Rotated:
-    """`unreadable` counts, for each column, the values that were left as they are."""
+    """The result of a rotation. `unreadable` counts each column's values that were left alone."""
 
     read: int
     written: int

@@ -89,7 +89,7 @@ def batch_copy_name(table: str) -> str:
 
 
 def owns_transaction(context: MigrationContext) -> bool:
-    """False where env.py began the transaction itself, so that Alembic may not commit it."""
+    """Tells whether Alembic may commit, which it may not if env.py began the transaction itself."""
     return not context._in_external_transaction
 
 
@@ -119,7 +119,7 @@ def take_batches(context: MigrationContext, around: Callable[..., None]) -> Call
 
 @cache
 def _wrap_flush() -> None:
-    """On the class, since with recreate="always" a batch asks its context nothing."""
+    """Wraps `flush` on the class, since with recreate="always" a batch asks its context nothing."""
     flush = BatchOperationsImpl.flush
 
     def offered(batch: Any) -> None:
@@ -133,18 +133,18 @@ def _wrap_flush() -> None:
 
 
 def describes_table(batch: Any) -> bool:
-    """Whether the script has its own word on what the table is to keep."""
+    """Tells whether the script describes the batch's table itself, as with `copy_from`."""
     extras = (batch.table_args, batch.table_kwargs, batch.reflect_args)
     return batch.copy_from is not None or any(extras) or len(batch.reflect_kwargs["listeners"]) > 1
 
 
 def operations_of(batch: Any) -> list[tuple[str, Any, Any]]:
-    """Each one's name and arguments."""
+    """Lists the name and the arguments of each operation in a batch."""
     return list(batch.batch)
 
 
 def casts(batch: Any, stored: Column[Any], type_: TypeEngine[Any]) -> bool:
-    """Whether Alembic would convert the column's values to its new type."""
+    """Tells whether Alembic would convert the column's values to its new type."""
     transfer = {"expr": stored}
     batch.impl.cast_for_batch_migrate(stored, transfer, type_)
     return transfer["expr"] is not stored

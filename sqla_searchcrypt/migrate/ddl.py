@@ -24,7 +24,7 @@ from sqla_searchcrypt.sql_words import escaped
 
 
 class Statement(ExecutableDDLElement):
-    """DDL that SQLAlchemy has no construct for, whose names are already quoted."""
+    """A DDL statement that SQLAlchemy has no construct for, whose names are already quoted."""
 
     def __init__(self, sql: str) -> None:
         self.sql = sql
@@ -36,7 +36,7 @@ def _as_written(statement: Statement, compiler: Any, **kw: Any) -> str:
 
 
 def verbatim(step: Step, sql: str) -> str:
-    """SQL from the catalogue or a script, for a Statement: some drivers need each % doubled."""
+    """Prepares raw SQL for a Statement, since some drivers need each % doubled."""
     return str(text(escaped(sql)).compile(dialect=step.context.dialect))
 
 
@@ -60,7 +60,7 @@ def definition(step: Step, column: Column[Any]) -> str:
 
 
 def as_stored(step: Step, column: Column[Any]) -> Column[Any]:
-    """The column as the database sees it."""
+    """Returns the column as the database sees it."""
     type_ = column.type
     if isinstance(type_, Encrypted):
         type_ = ciphertext_storage(type_.is_text, step.context.dialect.name)
@@ -74,7 +74,7 @@ def as_stored(step: Step, column: Column[Any]) -> Column[Any]:
 
 
 def ciphertext_check(step: Step, column: Column[Any], name: str | None = None) -> str:
-    """The CHECK that keeps plaintext out of an encrypted column, with a space before it."""
+    """Returns the CHECK that keeps plaintext out of an encrypted column, with a space before it."""
     if not isinstance(column.type, Encrypted):
         return ""
     return f" {check_clause(name or column.name, column.type, step.context.dialect)}".rstrip()
@@ -95,7 +95,7 @@ def create_btree(step: Step, index: Terms) -> None:
 
 
 def refuse_other_settings(table: Table, indexes: Sequence[Terms]) -> None:
-    """Terms made under other settings than the application's would never be found."""
+    """Refuses an index the database has under other settings, whose terms would not be found."""
     found = sibling_btrees(table)
     for index in indexes:
         if index.column not in found or found[index.column][1] != fingerprint(index):

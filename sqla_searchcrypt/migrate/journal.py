@@ -52,7 +52,7 @@ def is_unfinished(context: MigrationContext) -> bool:
 
 
 def refuse_unfinished(context: MigrationContext) -> None:
-    """A script that is generated from a schema left part-way would suit no other database."""
+    """Refuses to autogenerate from a schema left part-way, which no other database would match."""
     if is_unfinished(context):
         raise MigrationStopped(
             "a revision has stopped part-way on this database: correct the rows or its script, and"
@@ -116,7 +116,9 @@ class Journal:
         self._commit()
 
     def finish(self) -> None:
-        """The DROP first commits, which empties the journal and stamps the revision at once."""
+        """Drops the journal. The DROP first commits, which empties it and stamps the revision at
+        once.
+        """
         self._connection.execute(self._table.delete())
         self._table.drop(self._connection)
         self.abandon()
@@ -126,7 +128,7 @@ class Journal:
             self._connection.execute(select(func.release_lock(self._lock)))
 
     def _name(self, description: str) -> str:
-        """By content and not by position, so that a script can be mended between two runs."""
+        """Names a step by content and not by position so a script can be mended between runs."""
         scoped = repr((self._heads, self._scope, description))
         self._seen[scoped] += 1
         return sha256(f"{scoped} {self._seen[scoped]}".encode()).hexdigest()
@@ -166,7 +168,7 @@ class Journal:
 
 
 def _lock_name(connection: Connection) -> str:
-    """One for each database. The digest only shortens it, and MySQL has no md5() of its own."""
+    """Names this database's lock. The digest only shortens it and MySQL has no md5() of its own."""
     database = connection.scalar(select(func.database())) or ""
     return f"searchcrypt_{md5(database.encode(), usedforsecurity=False).hexdigest()}"
 

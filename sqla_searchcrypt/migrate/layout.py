@@ -24,7 +24,7 @@ Members = Mapping[str, TypeEngine[Any]]
 
 
 def attached(table: str, column: Column[Any]) -> Column[Any]:
-    """A copy of a script's column in a table of its own, which gives it its keys and indexes."""
+    """Copies a script's column into a table of its own, which gives it its keys and indexes."""
     own = private.unattached(column)
     bind_to = own.type.bind_to if isinstance(own.type, Encrypted) else ()
     Table(table, MetaData(), own, *(Column(name) for name in bind_to if name != own.name))
@@ -38,7 +38,7 @@ def encrypted_type(column: Column[Any]) -> Encrypted:
 
 
 def format_of(type_: Encrypted) -> tuple[Any, ...]:
-    """What the ciphertexts depend on."""
+    """Returns the settings that a type's ciphertexts depend on."""
     field = type_.searchable.field
     padding = [field.pad] if field.pad else []
     return type_.backend, field.key_name, field.codec.kind, *field.bind_to, *padding
@@ -61,9 +61,9 @@ def member_names(index: Terms) -> list[str]:
 class Layout:
     table: str
     types: dict[str, Encrypted] = field(default_factory=dict)
-    """By column name."""
+    """The encrypted types, by column name."""
     indexes: dict[str, Terms] = field(default_factory=dict)
-    """By sibling name."""
+    """The indexes, by sibling name."""
 
     @classmethod
     def of(cls, table: Table) -> Layout:
@@ -76,7 +76,7 @@ class Layout:
         return self.types[name].searchable.field
 
     def own_indexes(self, name: str) -> list[Terms]:
-        """Without the compound indexes that the column is a member of."""
+        """Lists a column's indexes, without the compound indexes that it is a member of."""
         return [index for index in self.indexes.values() if member_names(index) == [name]]
 
     def members(self, index: Terms) -> dict[str, Encrypted]:
@@ -98,7 +98,7 @@ class Layout:
         }
 
     def renamed(self, table: str, names: Mapping[str, str], *, siblings_follow: bool) -> Layout:
-        """Under new names and the same keys. Only siblings with default names can follow."""
+        """Gives the layout under new names and the same keys. Only default sibling names follow."""
         result, fields = Layout(table), {}
         for old, type_ in self.types.items():
             pinned, new = copy.copy(type_), names.get(old, old)

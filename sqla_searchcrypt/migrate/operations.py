@@ -68,7 +68,14 @@ __all__ = [
 
 
 def begin() -> None:
-    """Makes the rest of the revision, Alembic's own operations too, safe to kill and run again."""
+    """Makes the rest of the revision, Alembic's own operations too, safe to kill and run again.
+
+    For example::
+
+        def upgrade():
+            searchcrypt.begin()
+            op.drop_column("patient", "nickname")
+    """
     with stopping():
         alembic_internals.require()
         preflight.check_revision(op.get_context())
@@ -80,7 +87,9 @@ def add_column(
 ) -> None:
     """Adds an encrypted column, with its indexes. The rows that the table has get `fill`.
 
-    Without it, a NOT NULL column's own constant `default=` serves.
+    Without it, a NOT NULL column's own constant `default=` serves. For example::
+
+        searchcrypt.add_column("patient", sa.Column("notes", EncryptedString()), fill="")
     """
     with stopping():
         new = layout.attached(table, column)
@@ -103,7 +112,12 @@ def add_column(
 
 
 def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
-    """Drops an encrypted column and its values, with its indexes."""
+    """Drops an encrypted column and its values, with its indexes.
+
+    For example::
+
+        searchcrypt.drop_column("patient", sa.Column("notes", EncryptedString()))
+    """
 
     def work(step: Step) -> None:
         old = layout.attached(table, column)
@@ -128,6 +142,13 @@ def encrypt_column(
     They are read through the type of `existing`, which may be a TypeDecorator. `convert` is
     applied to each that is not NULL. `definition` is the plain column's SQL by database, such as
     `{"sqlite": "text CHECK (email <> '')"}`; the constraints in it may go with the column.
+    For example::
+
+        searchcrypt.encrypt_column(
+            "patient",
+            sa.Column("email", EncryptedString(), BlindIndex()),
+            existing=sa.Column("email", sa.Text()),
+        )
     """
     _replace("encrypt_column", (False, True), table, schema, existing, column, convert, definition)
 
@@ -143,7 +164,13 @@ def decrypt_column(
 ) -> None:
     """Replaces the encrypted column `existing` with the plain `column`, and keeps its values.
 
-    On a database that `definition` names, the column gets that SQL as its definition.
+    On a database that `definition` names, the column gets that SQL as its definition. For example::
+
+        searchcrypt.decrypt_column(
+            "patient",
+            sa.Column("email", sa.Text()),
+            existing=sa.Column("email", EncryptedString(), BlindIndex()),
+        )
     """
     _replace("decrypt_column", (True, False), table, schema, existing, column, convert, definition)
 
@@ -156,7 +183,16 @@ def reencrypt_column(
     convert: Convert | None = None,
     schema: str | None = None,
 ) -> None:
-    """Gives an encrypted column another type or other settings, and keeps its values."""
+    """Gives an encrypted column another type or other settings, and keeps its values.
+
+    For example::
+
+        searchcrypt.reencrypt_column(
+            "patient",
+            sa.Column("notes", EncryptedString()),
+            existing=sa.Column("notes", EncryptedString(backend="boring")),
+        )
+    """
     _replace("reencrypt_column", (True, True), table, schema, existing, column, convert)
 
 
@@ -196,7 +232,12 @@ def _replace(
 def declare_column(
     table: str, name: str, type_: TypeEngine[Any], *, schema: str | None = None
 ) -> None:
-    """Checks that each value decrypts and fits `type_`, which later revisions then start from."""
+    """Checks that each value decrypts and fits `type_`, which later revisions then start from.
+
+    For example::
+
+        searchcrypt.declare_column("patient", "email", EncryptedString(254))
+    """
 
     def work(step: Step) -> None:
         column = layout.attached(table, sa.Column(name, type_))
@@ -222,7 +263,9 @@ def add_index(
 ) -> None:
     """Adds an index's sibling and B-tree, and fills them unless the index is on standby.
 
-    `fill=False` is for a table that has no rows yet.
+    `fill=False` is for a table that has no rows yet. For example::
+
+        searchcrypt.add_index("patient", BlindIndex(), on={"email": EncryptedString()})
     """
     with stopping():
         terms = layout.index_on(table, index, on)
@@ -242,7 +285,12 @@ def add_index(
 def fill_index(
     table: str, index: Declaration, *, on: Members, where: Any = None, schema: str | None = None
 ) -> None:
-    """Writes the terms that an index lacks or has wrong, while the table stays in use."""
+    """Writes the terms that an index lacks or has wrong, while the table stays in use.
+
+    For example::
+
+        searchcrypt.fill_index("patient", BlindIndex(), on={"email": EncryptedString()})
+    """
     with stopping():
         where = as_condition(where)
         terms = layout.index_on(table, index, on)
@@ -263,7 +311,12 @@ def fill_index(
 
 
 def drop_index(table: str, index: Declaration, *, on: Members, schema: str | None = None) -> None:
-    """Drops an index's sibling and B-tree."""
+    """Drops an index's sibling and B-tree.
+
+    For example::
+
+        searchcrypt.drop_index("patient", BlindIndex(), on={"email": EncryptedString()})
+    """
     with stopping():
         terms = layout.index_on(table, index, on)
 
@@ -291,9 +344,11 @@ def drop_constraint(
 def add_constraint(
     table: str, sql: str, *, column: str | None = None, schema: str | None = None
 ) -> None:
-    """Undoes `drop_constraint`.
+    """Adds a constraint as `drop_constraint` describes one, and so undoes that.
 
-    searchcrypt.add_constraint("patient", "UNIQUE (org_id, email)")
+    For example::
+
+        searchcrypt.add_constraint("patient", "UNIQUE (org_id, email)")
     """
     work = partial(inline_constraints.change, sql=sql, column=column, add=True)
     run_step("add_constraint", table, schema, column, work, settings=sql)
@@ -302,7 +357,12 @@ def add_constraint(
 def rename_column(
     table: str, column: sa.Column[Any], *, new_name: str, schema: str | None = None
 ) -> None:
-    """Renames an encrypted column, its siblings and their B-trees. Its keys stay the same."""
+    """Renames an encrypted column, its siblings and their B-trees. Its keys stay the same.
+
+    For example::
+
+        searchcrypt.rename_column("patient", sa.Column("note", EncryptedString()), new_name="notes")
+    """
 
     def work(step: Step) -> None:
         old = Layout(table)
@@ -332,7 +392,12 @@ def rename_column(
 
 
 def rename_table(table: str, *, new_name: str, schema: str | None = None) -> None:
-    """Renames a table and its siblings' B-trees. Its columns' keys stay the same."""
+    """Renames a table and its siblings' B-trees. Its columns' keys stay the same.
+
+    For example::
+
+        searchcrypt.rename_table("patient", new_name="client")
+    """
 
     def work(step: Step) -> None:
         op.rename_table(table, new_name, schema=step.schema)
@@ -365,7 +430,9 @@ def copy_column(
     """Makes `target` equal `source` in every row, while the table stays in use.
 
     One of the two is an encrypted column that an earlier revision added. The other is read or
-    written through `plain_type`, by default its type in the database.
+    written through `plain_type`, by default its type in the database. For example::
+
+        searchcrypt.copy_column("patient", source="email", target="email_encrypted")
     """
 
     def work(step: Step) -> None:
@@ -387,7 +454,9 @@ def drop_plaintext(
 ) -> None:
     """Drops the source of a `copy_column`, once each of its values is found in `target`.
 
-    With `accept_changes`, any other value that decrypts will do, but never a NULL.
+    With `accept_changes`, any other value that decrypts will do, but never a NULL. For example::
+
+        searchcrypt.drop_plaintext("patient", source="email", target="email_encrypted")
     """
 
     def work(step: Step) -> None:
@@ -413,7 +482,7 @@ def _settings(column: sa.Column[Any]) -> str:
 
 
 def _refuse_undeclared_indexes(step: Step, column: sa.Column[Any]) -> None:
-    """As another branch may have added: its terms would stay behind, and find nothing."""
+    """Refuses a column with an index that the call omits, as when another branch has added it."""
     if step.is_offline or step.state or not isinstance(column.type, Encrypted):
         return
     declared = {index.column for index in layout.indexes_of(column)}

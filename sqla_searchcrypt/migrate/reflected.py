@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection
 from typing import Any
 
@@ -24,6 +23,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.domains import without_domains
 from sqla_searchcrypt.indexes.fingerprints import fingerprint_in
+from sqla_searchcrypt.sql_words import occurrences
 
 
 def reflect(connection: Connection, name: str, schema: str | None) -> Table:
@@ -31,7 +31,7 @@ def reflect(connection: Connection, name: str, schema: str | None) -> Table:
 
 
 def sibling_btrees(table: Table) -> dict[str, tuple[Index, str]]:
-    """For each sibling, its own B-tree and the fingerprint in that B-tree's name."""
+    """Returns each sibling's own B-tree, and the fingerprint in that B-tree's name."""
     found = {}
     for index in table.indexes:
         for column in index.columns if len(index.columns) == 1 else ():
@@ -41,7 +41,7 @@ def sibling_btrees(table: Table) -> dict[str, tuple[Index, str]]:
 
 
 def dependents(table: Table, names: Collection[str]) -> list[Index | Constraint]:
-    """The indexes and constraints that use any of these columns, but for siblings' own B-trees."""
+    """Lists the indexes and constraints on any of these columns, but for siblings' own B-trees."""
     own = {tree.name for tree, _ in sibling_btrees(table).values()}
     items: list[Any] = [*table.indexes, *table.constraints]
     items += [c for column in table.c for c in column.constraints if isinstance(c, CheckConstraint)]
@@ -73,8 +73,8 @@ def _mentions(part: Any, names: Collection[str]) -> bool:
     if isinstance(part, Column):
         return part.name in names
     if isinstance(part, (str, TextClause, ColumnClause)):
-        code = re.sub(r"'[^']*'", "", str(part))
-        return any(re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", code) for name in names)
+        found = (pair for name in names for pair in occurrences(str(part), name))
+        return any(spelling in names and not rest.startswith("(") for spelling, rest in found)
     return any(_mentions(inner, names) for inner in visitors.iterate(part) if inner is not part)
 
 

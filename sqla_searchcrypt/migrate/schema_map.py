@@ -12,13 +12,13 @@ from sqlalchemy import Connection
 
 
 def _map_of(connection: object) -> dict[str | None, str | None]:
-    """With `--sql` there is only a stand-in for a connection, and it has no map."""
+    """Returns a connection's `schema_translate_map`. The stand-in under `--sql` has none."""
     options = connection.get_execution_options() if isinstance(connection, Connection) else {}
     return dict(options.get("schema_translate_map") or {})
 
 
 def translated(connection: object, schema: str | None) -> str | None:
-    """The schema in the database that a script's or a model's schema stands for."""
+    """Returns the schema in the database that a script's or a model's schema stands for."""
     return _map_of(connection).get(schema, schema)
 
 
@@ -37,7 +37,7 @@ def resolved(connection: Any, schema: str | None) -> Iterator[str | None]:
 
 
 def in_translated_schema(connection: Connection, statement: Any) -> Any:
-    """Alembic's own ALTER TABLE, sent to the same table as the rest of the revision."""
+    """Points Alembic's own ALTER TABLE at the same schema as the rest of the revision."""
     if not isinstance(statement, AlterTable):
         return statement
     moved = copy.copy(statement)

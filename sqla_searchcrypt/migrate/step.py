@@ -25,9 +25,9 @@ class Step:
     context: MigrationContext
     table: str
     schema: str | None
-    """As the database knows it, after any `schema_translate_map`."""
+    """The schema as the database knows it, after any `schema_translate_map`."""
     declared_schema: str | None
-    """As the script gives it."""
+    """The schema as the script gives it."""
     description: str
     journal: Journal | None = None
     name: str = ""
@@ -55,7 +55,7 @@ class Step:
         return not self.is_offline and self.connection.scalar(any_row) is not None
 
     def shape(self) -> str:
-        """The table's columns and B-trees, but for those that are still being filled."""
+        """Describes the table's columns and B-trees, but for those that are still being filled."""
         with suppress(SchemaError):
             stored = self.reflect()
             columns = (f"{c.name} {c.type!r}" for c in stored.c if not c.name.startswith(TEMPORARY))
@@ -66,7 +66,7 @@ class Step:
 
     @property
     def state(self) -> str | None:
-        """What an earlier, interrupted run noted of this step."""
+        """Returns what an earlier, interrupted run noted of this step."""
         return self.journal.state(self.name) if self.journal else None
 
     def note(self, state: str | None) -> None:

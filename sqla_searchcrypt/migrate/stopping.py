@@ -31,7 +31,7 @@ def stopping() -> Iterator[None]:
 
 
 def _show(stopped: MigrationStopped) -> MigrationStopped:
-    """`flask db` and its like only log the error, to a logger that `fileConfig` turned off."""
+    """Prints the error for `flask db` and its like, which only log it to a disabled logger."""
     options = getattr(getattr(alembic.context, "config", None), "cmd_opts", None)
     is_logged = logging.getLogger("alembic.util.messaging").isEnabledFor(logging.ERROR)
     if not stopped.is_shown and not (hasattr(options, "cmd") and is_logged):

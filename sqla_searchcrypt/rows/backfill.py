@@ -82,7 +82,7 @@ class BatchTerms:
         self._rows = 0
 
     def __call__(self, values: Mapping[Field, Sequence[Any]]) -> list[list[Stored | None]]:
-        """For each index its terms, given the plaintexts of each of their fields."""
+        """Returns the terms of each index, given the plaintexts of each of their fields."""
         self._rows += len(next(iter(values.values()), ()))
         # A batch with NULLs in it is never large enough to load the kernel by itself.
         if self._has_range and self._rows >= _ROWS_WORTH_THE_KERNEL:

@@ -27,14 +27,14 @@ _SAMPLE_SIZE = 20
 def sample(
     connection: Connection, name: str, schema: str | None, column_name: str, where: Any = None
 ) -> Sequence[Any]:
-    """A few of a column's stored values that are not NULL."""
+    """Returns a few of a column's stored values that are not NULL."""
     return [row[0] for row in sample_rows(connection, name, schema, [column_name], where)]
 
 
 def sample_rows(
     connection: Connection, name: str, schema: str | None, names: Sequence[str], where: Any = None
 ) -> Sequence[Any]:
-    """The same for the first of several columns, with the others beside it."""
+    """Returns a few rows of several columns, in which the first column is not NULL."""
     cells: list[Any] = list(map(column, names))
     query = select(*cells).select_from(table(name, *cells, schema=schema))
     query = query.where(cells[0].is_not(None)).limit(_SAMPLE_SIZE)
@@ -56,7 +56,7 @@ def has_lookalikes(
 
 
 def keys_fit(field: Field, stored: Any, *bound: Any) -> bool | None:
-    """Whether the active keys open a value. None if it is damaged, which says nothing of them.
+    """Tells whether the active keys open a value. A damaged one says nothing, and gives None.
 
     `bound` are the row's values of the columns that the field is bound to.
     """
@@ -68,7 +68,7 @@ def keys_fit(field: Field, stored: Any, *bound: Any) -> bool | None:
 
 
 def may_be_ciphertext(stored: Any) -> bool:
-    """False proves that this package did not write the value. True proves nothing."""
+    """Tells whether a value has the form of a ciphertext, which does not prove that it is one."""
     if isinstance(stored, (bytes, memoryview)):
         return len(stored) >= _LEAST_GCM_SIZE and bytes(stored[:1]) == b"\x01"
     return isinstance(stored, str) and _TEXT.fullmatch(stored) is not None

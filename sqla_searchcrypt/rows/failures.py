@@ -48,7 +48,7 @@ def guarded(connection: Connection, label: str, action: Callable[[], T]) -> T:
 
 
 def explained(label: str, action: Callable[[], T]) -> T:
-    """For changes to a schema, whose errors are worth reading unless they can quote a row."""
+    """Runs a change of schema, and keeps the database's message unless it can quote a row."""
     try:
         return action()
     except DBAPIError as error:
@@ -120,8 +120,8 @@ def refusal(error: DBAPIError) -> str:
 
 
 def error_code(error: DBAPIError) -> str:
-    """PostgreSQL's SQLSTATE ("40P01"), MySQL's and MariaDB's number ("1213") or SQLite's name
-    ("SQLITE_BUSY"). If the error has none, the name of the driver's exception class.
+    """Returns PostgreSQL's SQLSTATE ("40P01"), MySQL's number ("1213") or SQLite's name
+    ("SQLITE_BUSY"). An error that has none gives the name of the driver's exception class.
     """
     cause = error.orig
     first = next(iter(getattr(cause, "args", ())), None)

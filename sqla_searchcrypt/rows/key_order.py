@@ -21,7 +21,7 @@ _GROWTH = 8
 
 
 class Batch(NamedTuple):
-    """`rows[n]` holds the values read from the row whose stored primary key is `keys[n]`."""
+    """A batch of rows, in which `rows[n]` has the stored primary key `keys[n]`."""
 
     keys: list[Key]
     rows: list[Values]
@@ -49,7 +49,7 @@ def scan(
 def both_ends(
     connection: Connection, table: Table, *, reads: Sequence[Named], rows: int, where: Any = None
 ) -> Batch:
-    """Up to `rows` rows, half with the lowest keys and half with the highest."""
+    """Reads up to `rows` rows, half with the lowest keys and half with the highest."""
     stored = StoredTable(connection, table, reads, where)
     statement = stored.select(reads)
     found = dict(stored.fetch(statement.order_by(*stored.key).limit(rows // 2)))
@@ -87,7 +87,7 @@ def batches(
 
 
 def size_of(values: Values) -> int:
-    """Roughly, in bytes."""
+    """Estimates a row's size in bytes."""
     return 16 + sum([len(value) for value in values if type(value) in (bytes, str)])
 
 

@@ -20,7 +20,7 @@ _MAX_PARTS = 4096
 
 @dataclass(frozen=True)
 class Part:
-    """Part `number` of `count`, from 1.
+    """One process's share of a table's rows: part `number` of `count`, from 1.
 
     A row's part follows from its key alone. Cutting between the lowest and the highest key would
     leave gaps, since those change between the start of one process and the next.
@@ -45,7 +45,7 @@ class Part:
 
 
 def _spelling(value: Any) -> str:
-    """The same under every driver and session time zone."""
+    """Spells a key's value alike under every driver and session time zone."""
     if isinstance(value, datetime) and value.tzinfo:
         value = value.astimezone(UTC)
     return value.hex() if isinstance(value, (bytes, bytearray)) else str(value)

@@ -101,7 +101,7 @@ def rewrite_rows(
 
 
 _Plan = dict[Key, tuple[Values, Sequence[Any]]]
-"""For each row, the values that were read and those to write."""
+"""The values that were read and those to write, for each row."""
 
 
 def _plan(batch: Batch, compute: Compute) -> _Plan:

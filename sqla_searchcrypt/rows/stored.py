@@ -61,7 +61,7 @@ def mentions(condition: Any, columns: Sequence[Named]) -> bool:
 
 
 def unplanned(condition: Any) -> ColumnElement[bool]:
-    """The same test, in a form that a planner expects most rows to pass.
+    """Rewrites a condition in a form that a planner expects most rows to pass.
 
     Where it has no statistics, PostgreSQL expects few rows, and sorts the table for every batch.
     """
@@ -70,7 +70,7 @@ def unplanned(condition: Any) -> ColumnElement[bool]:
 
 
 class StoredTable:
-    """Keys go back to the driver just as they came, so they need no type and no secret."""
+    """A table's stored values. Keys go back to the driver as they came, and so need no secret."""
 
     def __init__(
         self, connection: Connection, table: Table, columns: Sequence[Named], where: Any = None
@@ -125,7 +125,9 @@ class StoredTable:
         return found
 
     def lock(self, statement: Select[Any], keys: list[Key], wait: bool) -> dict[Key, Values]:
-        """The newest values of these rows. Unless it may `wait`, it leaves out the locked ones."""
+        """Locks these rows and reads their newest values. Unless it may `wait`, it skips locked
+        ones.
+        """
         # `key_share` makes it FOR NO KEY UPDATE on PostgreSQL, which lets foreign keys be checked.
         locking = statement.with_for_update(skip_locked=not wait, key_share=True)
         found: dict[Key, Values] = {}
@@ -157,7 +159,7 @@ class StoredTable:
 
 
 class _Verbatim(TypeEngine[Any]):
-    """Unlike NullType, SQLAlchemy does not replace it with a guess from the value."""
+    """A type that, unlike NullType, SQLAlchemy does not replace with a guess from the value."""
 
 
 def _bound(value: Any) -> ColumnElement[Any]:
@@ -169,7 +171,10 @@ def _is_integer(type_: TypeEngine[Any]) -> bool:
 
 
 def as_condition(where: Any) -> ColumnElement[Any] | None:
-    """A string is taken as raw SQL, and None selects every row."""
+    """Turns a `where=` argument into a condition.
+
+    A string is raw SQL and None selects every row.
+    """
     if where is None:
         return None
     if isinstance(where, str):

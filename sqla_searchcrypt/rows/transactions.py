@@ -1,4 +1,4 @@
-"""Where each batch's transaction begins and ends."""
+"""Begins and ends each batch's transaction."""
 
 from __future__ import annotations
 

@@ -24,7 +24,7 @@ _ARRAY_DRIVERS = ("psycopg", "psycopg2", "asyncpg")
 
 
 class Updates:
-    """Each row that it is given is a key followed by the values to write.
+    """Writes rows, each of which is given as a key followed by the values to write.
 
     `stamps` are MySQL's ON UPDATE columns, which keep their value only if it is assigned to them.
     """

@@ -63,7 +63,7 @@ def refuse_what_cannot_be_undone(
     watched: Watched,
     triggers: list[ActiveTrigger],
 ) -> None:
-    """MyISAM and Aria keep a damaged value, so there reading it back comes too late."""
+    """Refuses a rewrite that a trigger may damage, on an engine such as MyISAM with no rollback."""
     if not any(trigger.definition for trigger in triggers) or backend_of(connection).can_roll_back(
         table
     ):

@@ -17,7 +17,7 @@ from sqla_searchcrypt.rows.verification import Verifier, Watched, refuse_what_ca
 
 
 class Writer:
-    """Making one warns of the triggers that it cannot hold off."""
+    """Writes and verifies batches. It warns, as it is made, of triggers that it cannot disable."""
 
     def __init__(
         self, connection: Connection, table: Table, reads: Sequence[Named], writes: Sequence[Named]
@@ -35,11 +35,11 @@ class Writer:
         self._verifier = Verifier(stored, writes, watched, triggers)
 
     def without_triggers(self, *, briefly: bool) -> AbstractContextManager[None]:
-        """Enter it before locking any row, since it may have to wait for the table."""
+        """Disables the triggers. Enter it before locking any row, as it may wait for the table."""
         return self._backend.triggers_disabled(self._table, self._names, briefly)
 
     def write(self, rows: Mapping[Key, Sequence[Any]]) -> None:
-        """The rows must be locked. If it raises, the caller rolls back."""
+        """Writes rows that are already locked. If it raises, the caller rolls back."""
         with self._verifier.verifying(rows):
             self._updates.write([(*key, *new) for key, new in rows.items()])
 

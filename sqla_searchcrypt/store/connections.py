@@ -18,6 +18,7 @@ from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
 
 from sqla_searchcrypt.errors import KeyUnavailable
 from sqla_searchcrypt.rows.failures import error_code
+from sqla_searchcrypt.store.backends import backend_of
 
 T = TypeVar("T")
 
@@ -128,9 +129,7 @@ class _PrivateLoop:
 
 def _transact(connection: Connection, work: Callable[[Connection], T]) -> T:
     with connection:
-        if connection.dialect.name != "sqlite":
-            # Whatever the engine's level, a key that may yet be rolled back must not be read.
-            connection.execution_options(isolation_level="READ COMMITTED")
+        backend_of(connection).read_committed(connection)
         result = work(connection)
         connection.commit()
         return result

@@ -1,4 +1,4 @@
-"""`KeyStore`, which makes, keeps and erases owners' keys."""
+"""Defines `KeyStore`, which makes, keeps and erases owners' keys."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from sqla_searchcrypt.keys.keyring import Keyring
 from sqla_searchcrypt.keys.owners import ERASED, Erased, OwnerId, Owners, checked_kind, spell_id
 from sqla_searchcrypt.keys.parsing import KEY_BYTES
 from sqla_searchcrypt.store import table
+from sqla_searchcrypt.store.backends import BACKENDS
 from sqla_searchcrypt.store.cache import RingCache, now
 from sqla_searchcrypt.store.connections import Transactions
 from sqla_searchcrypt.store.wrapping import TOMBSTONE, Wrapper
@@ -43,7 +44,7 @@ class KeyStore(Owners):
     def __init__(self, engine: Engine | AsyncEngine, *, cache_seconds: float = 60) -> None:
         sync_engine = getattr(engine, "sync_engine", engine)
         is_engine = isinstance(sync_engine, Engine) and hasattr(engine, "dispose")
-        if not is_engine or engine.dialect.name not in table.DIALECTS:
+        if not is_engine or engine.dialect.name not in BACKENDS:
             raise InvalidValue(
                 "KeyStore takes an Engine or an AsyncEngine of PostgreSQL, MariaDB, MySQL or"
                 " SQLite, as in KeyStore(create_engine('sqlite:///keys.db'))."

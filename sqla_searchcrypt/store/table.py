@@ -1,7 +1,6 @@
 """The key store's table, and the statements on it. Each is safe to repeat."""
 
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from typing import Any
 
 import sqlalchemy as sa
@@ -9,12 +8,12 @@ from sqlalchemy import Connection
 from sqlalchemy.schema import CreateTable
 
 from sqla_searchcrypt.keys.owners import MAX_ID_BYTES, MAX_KIND_BYTES
+from sqla_searchcrypt.store.backends import backend_of
 
-DIALECTS = ("postgresql", "mariadb", "mysql", "sqlite")
 BATCH_SIZE = 2_000
 
 Cells = dict[bytes, Any]
-"""Wrapped keys by spelled id. In a damaged SQLite file, one may be of any type."""
+"""The wrapped keys by spelled id. In a damaged SQLite file, one may be of any type."""
 
 
 def _bytes(length: int) -> sa.LargeBinary:
@@ -61,17 +60,7 @@ def read_sample(connection: Connection, header: bytes) -> Sequence[Any]:
 
 def insert(connection: Connection, kind: bytes, cells: Cells, *, overwrite: bool) -> None:
     """Adds rows. An owner that has one keeps it, unless `overwrite` is set."""
-    name = connection.dialect.name.replace("mariadb", "mysql")
-    statement = import_module(f"sqlalchemy.dialects.{name}").insert(_keys)
-    if name == "mysql":
-        winner = statement.inserted if overwrite else _keys.c
-        statement = statement.on_duplicate_key_update(wrapped=winner.wrapped)
-    elif overwrite:
-        statement = statement.on_conflict_do_update(
-            index_elements=_keys.primary_key, set_={"wrapped": statement.excluded.wrapped}
-        )
-    else:
-        statement = statement.on_conflict_do_nothing()
+    statement = backend_of(connection).upsert(_keys, "wrapped", overwrite)
     # Writers that lock in one order do not deadlock.
     rows = [{"kind": kind, "owner": owner, "wrapped": cells[owner]} for owner in sorted(cells)]
     _write(connection, statement, rows)
@@ -89,13 +78,9 @@ def replace(connection: Connection, kind: bytes, old: Cells, new: Cells) -> None
 
 
 def empty_write_ahead_log(connection: Connection) -> None:
-    """Empties SQLite's log, which would otherwise keep the page that held an erased key."""
-    if connection.dialect.name == "sqlite":
-        connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").close()
+    backend_of(connection).empty_log(connection)
 
 
 def _write(connection: Connection, statement: Any, rows: Sequence[Mapping[str, bytes]]) -> None:
-    if connection.dialect.name == "sqlite":
-        # Otherwise the file's free space keeps copies of rows that have moved or changed.
-        connection.exec_driver_sql("PRAGMA secure_delete = ON").close()
+    backend_of(connection).wipe_freed_space(connection)
     connection.execute(statement, rows)

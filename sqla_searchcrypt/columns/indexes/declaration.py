@@ -25,7 +25,7 @@ class Declaration(ColumnArgument):
         parent.constraints.add(self)
 
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that make it again, without those left at their default."""
+        """Returns the keyword arguments that make this declaration again, without the defaults."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -48,11 +48,11 @@ class ColumnIndex(Declaration):
         self.standby = standby
 
     def terms(self, field: Field, before: Sequence[Terms]) -> Terms:
-        """This index on `field`, which already has the indexes `before`."""
+        """Builds this index on `field`, which already has the indexes `before`."""
         raise NotImplementedError
 
     def terms_on(self, table: str, columns: Mapping[str, Column[Any]]) -> Terms:
-        """This index on the column that a migration script gives in `on=`."""
+        """Builds this index on the column that a migration script gives in `on=`."""
         if len(columns) != 1:
             raise SchemaError(f"{table}: on= must give the name and type of the one indexed column")
         (column,) = columns.values()

@@ -1,4 +1,4 @@
-"""Authenticated, randomized encryption of one column's values, in four formats."""
+"""Encrypts one column's values, with authentication and randomness, in four formats."""
 
 from sqla_searchcrypt.crypto.backends.boring import BoringCipher
 from sqla_searchcrypt.crypto.backends.cipher import Cipher

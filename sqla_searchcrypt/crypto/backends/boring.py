@@ -1,4 +1,4 @@
-"""CipherSweet's `boring` backend: XChaCha20, then a BLAKE2b MAC.
+"""Implements CipherSweet's `boring` backend: XChaCha20, then a BLAKE2b MAC.
 
     body = nonce(24) ‖ mac(32) ‖ c
     c    = XChaCha20(B2(field key, "message-encryption"), nonce, plaintext)

@@ -26,13 +26,13 @@ class Cipher(KeyHolder, ABC):
     commits: ClassVar[bool]
     """Whether a ciphertext can open under one key only."""
     handle: ClassVar[slice]
-    """Where a stored value has its first 12 random bytes, by which a query names its row."""
+    """The place of a stored value's first 12 random bytes, by which a query names its row."""
     overhead: ClassVar[int]
     """The bytes that a cell has beyond its plaintext, before any base64."""
     _random_size: ClassVar[int]
 
     def __init__(self, keys: Mapping[int, bytes], primary: int) -> None:
-        """`keys` holds the column's field keys by key id."""
+        """Takes the column's field keys, by key id."""
         if not all(isinstance(key_id, int) and 0 <= key_id <= MAX_KEY_ID for key_id in keys):
             raise KeyUnavailable(f"a key id must be an integer from 0 to {MAX_KEY_ID}")
         if primary not in keys:
@@ -42,13 +42,13 @@ class Cipher(KeyHolder, ABC):
         self._keys = {key_id: checked_key(keys[key_id]) for key_id in (primary, *keys)}
 
     def encrypt(self, plaintext: bytes, aad: bytes = b"") -> bytes | str:
-        """Encrypt under the primary key. The result opens only with the same `aad`."""
+        """Encrypts a value under the primary key. The result opens only with the same `aad`."""
         return self._seal(os.urandom(self._random_size), plaintext, aad)
 
     def encrypt_many(
         self, plaintexts: Sequence[bytes], aads: Sequence[bytes] | None = None
     ) -> list[bytes | str]:
-        """Encrypt each plaintext, asking the system for random bytes only once."""
+        """Encrypts each plaintext, asking the system for random bytes only once."""
         seal, size = self._seal, self._random_size
         random = os.urandom(size * len(plaintexts))
         return [
@@ -62,7 +62,7 @@ class Cipher(KeyHolder, ABC):
         ]
 
     def reencrypt(self, stored: object, aad: bytes = b"") -> bytes | str:
-        """Encrypt a stored value again, under the primary key and with the same handle.
+        """Encrypts a stored value again, under the primary key and with the same handle.
 
         Keeping the handle lets a running query still find the row. The other random bytes are
         fresh, or whoever holds the old key could plant rows that share a nonce under the new one.
@@ -70,23 +70,25 @@ class Cipher(KeyHolder, ABC):
         return self.reseal(stored, self.decrypt(stored, aad), aad)
 
     def reseal(self, stored: object, plaintext: bytes, aad: bytes = b"") -> bytes | str:
-        """`reencrypt`, for a caller that has just decrypted `stored` to `plaintext`."""
+        """Does what `reencrypt` does, for a caller that has just decrypted `stored` to
+        `plaintext`.
+        """
         random = self._handle_bytes(stored) + os.urandom(self._random_size - HANDLE_SIZE)
         return self._seal(random, plaintext, aad)
 
     def key_id_of_sound(self, stored: object, aad: bytes = b"") -> int:
-        """`key_id` of a value that is known to decrypt, which a backend need not open again."""
+        """Gives the `key_id` of a value that is known to decrypt without opening it if possible."""
         return self.key_id(stored, aad)
 
     def open_batch(
         self, cells: Sequence[object], aads: Sequence[bytes] | None = None
     ) -> Plaintexts | None:
-        """All the plaintexts at once, or None: then `decrypt` gives each, or says what is wrong."""
+        """Returns all the plaintexts at once, or None, in which case `decrypt` must open each."""
         return None
 
     @abstractmethod
     def decrypt(self, stored: object, aad: bytes = b"") -> bytes:
-        """The plaintext of a value as a database driver returns it.
+        """Returns the plaintext of a value as a database driver returns it.
 
         Raises `WrongKey` if it is well formed but no key fits, and `DecryptionError` for any
         other fault.
@@ -94,12 +96,12 @@ class Cipher(KeyHolder, ABC):
 
     @abstractmethod
     def key_id(self, stored: object, aad: bytes = b"") -> int:
-        """The id of the key that opens `stored`. Raises as `decrypt` does."""
+        """Returns the id of the key that opens `stored`. Raises as `decrypt` does."""
 
     @abstractmethod
     def _seal(self, random: bytes, plaintext: bytes, aad: bytes) -> bytes | str:
-        """The stored form of `plaintext` under the primary key, given unused random bytes."""
+        """Gives the stored form of `plaintext` under the primary key, given unused random bytes."""
 
     @abstractmethod
     def _handle_bytes(self, stored: object) -> bytes:
-        """The first 12 of the random bytes that `stored` was sealed with."""
+        """Returns the first 12 of the random bytes that `stored` was sealed with."""

@@ -23,11 +23,11 @@ class TextCipher(Cipher):
 
     @abstractmethod
     def _seal_body(self, key: bytes, random: bytes, plaintext: bytes, aad: bytes) -> bytes:
-        """The bytes that go inside the envelope."""
+        """Returns the bytes that go inside the envelope."""
 
     @abstractmethod
     def _open_body(self, key: bytes, body: bytes, aad: bytes) -> bytes | None:
-        """The plaintext, or None if `key` does not authenticate `body`."""
+        """Returns the plaintext, or None if `key` does not authenticate `body`."""
 
     def _seal(self, random: bytes, plaintext: bytes, aad: bytes) -> str:
         return self._wrap(self._seal_body(self._primary_key, random, plaintext, aad)).decode()

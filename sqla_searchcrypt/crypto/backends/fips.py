@@ -1,4 +1,4 @@
-"""CipherSweet's `fips` backend: AES-256-CTR, then HMAC-SHA384.
+"""Implements CipherSweet's `fips` backend: AES-256-CTR, then HMAC-SHA384.
 
 body = salt(32) ‖ nonce(16) ‖ mac(48) ‖ c
 c    = AES-256-CTR(HKDF(field key, salt, "AES-256-CTR"), nonce, plaintext)

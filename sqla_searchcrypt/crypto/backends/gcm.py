@@ -87,7 +87,7 @@ class GcmCipher(Cipher):
 
 
 def header_of(key_id: int) -> bytes:
-    """How each value under that key starts."""
+    """Returns the bytes with which each `gcm` cell under this key starts."""
     return _VERSION + key_id.to_bytes(2)
 
 

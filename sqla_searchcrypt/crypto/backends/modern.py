@@ -1,4 +1,4 @@
-"""CipherSweet's deprecated `modern` backend: XChaCha20-Poly1305, which commits to no key.
+"""Implements CipherSweet's deprecated `modern` backend, whose cells commit to no key.
 
 body = nonce(24) ‖ c ‖ tag(16), under the field key, with associated data nonce ‖ aad
 """

@@ -1,4 +1,4 @@
-"""XChaCha20's 24-byte nonce on top of `cryptography`, which offers only ChaCha20."""
+"""Builds XChaCha20's 24-byte nonce on top of `cryptography`, which offers only ChaCha20."""
 
 import struct
 
@@ -10,7 +10,7 @@ _CONSTANTS = b"expand 32-byte k"
 
 
 def hchacha20(key: bytes, nonce: bytes) -> bytes:
-    """The subkey for a 16-byte nonce.
+    """Returns the subkey for a 16-byte nonce.
 
     A ChaCha20 block is the permuted state plus the input state. HChaCha20 is the first and last
     rows of the permuted state alone, and the input of those rows is public: subtract it.
@@ -23,7 +23,7 @@ def hchacha20(key: bytes, nonce: bytes) -> bytes:
 
 
 def xchacha20(key: bytes, nonce: bytes, data: bytes) -> bytes:
-    """XOR `data` with the keystream from block 0. This authenticates nothing."""
+    """XORs `data` with the keystream from block 0. This authenticates nothing."""
     return _chacha20(hchacha20(key, nonce[:16]), bytes(8) + nonce[16:], data)
 
 

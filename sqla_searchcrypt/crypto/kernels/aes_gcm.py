@@ -1,4 +1,4 @@
-"""AES-256 and GHASH on x86's own instructions, in LLVM IR.
+"""Emits AES-256 and GHASH on x86's own instructions, in LLVM IR.
 
 Everything here is straight-line code on registers: it has no branch and no table.
 """
@@ -21,7 +21,7 @@ _POLYNOMIAL = BLOCK([0xC2 << 56, 0])  # Its middle terms, x^127 + x^126 + x^121,
 
 
 def expand_key(code: Emitter, low: Any, high: Any) -> list[Any]:
-    """The 15 round keys of FIPS 197, from the two halves of a key."""
+    """Returns the 15 round keys of FIPS 197, from the two halves of a key."""
     keys = [low, high]
     for index in range(2, 15):
         # With four equal columns ShiftRows does nothing, so AESENCLAST is SubWord and an XOR.
@@ -44,13 +44,13 @@ def encrypt_block(code: Emitter, keys: Sequence[Any], block: Any) -> Any:
 
 
 def big_endian(code: Emitter, high: Any, low: Any) -> Any:
-    """The block BE64(high) ‖ BE64(low)."""
+    """Builds the block BE64(high) ‖ BE64(low)."""
     block = code.insert_element(code.insert_element(ZERO, low, SIZE(0)), high, SIZE(1))
     return _reverse(code, block)
 
 
 def first_bytes(code: Emitter, block: Any, count: Any) -> Any:
-    """`block` with zeros from byte `count` on."""
+    """Returns `block` with zeros from byte `count` on."""
     limit = code.trunc(code.smaller(count, SIZE(16)), BYTE)
     limits = _shuffle(code, code.insert_element(_BYTES([0] * 16), limit, SIZE(0)), [0] * 16)
     is_kept = code.icmp_signed("<", _BYTES(list(range(16))), code.bitcast(limits, _BYTES))
@@ -58,7 +58,7 @@ def first_bytes(code: Emitter, block: Any, count: Any) -> Any:
 
 
 class Ghash:
-    """GHASH by way of POLYVAL, whose bit order is the CPU's: see appendix A of RFC 8452."""
+    """Computes GHASH by way of POLYVAL, whose bit order is the CPU's: see RFC 8452, appendix A."""
 
     def __init__(self, code: Emitter, key: Any) -> None:
         self._code = code

@@ -1,4 +1,4 @@
-"""BLAKE3's compression of 16 blocks at once, in LLVM IR. Both kernels use it.
+"""Emits BLAKE3's compression of 16 blocks at once, in LLVM IR, for both kernels.
 
 A hash word is a vector with a lane for each block.
 """
@@ -29,7 +29,7 @@ def constant(word: int) -> Any:
 def compress(
     builder: Any, chain: Sequence[Any], message: Sequence[Any], size: Any, flags: Any
 ) -> list[Any]:
-    """Emit the 16 output words for a block of the first chunk. LLVM drops those left unused."""
+    """Emits the 16 output words for a block of the first chunk. LLVM drops those left unused."""
 
     def broadcast(word: Any) -> Any:
         vector = builder.insert_element(constant(0), word, WORD(0))

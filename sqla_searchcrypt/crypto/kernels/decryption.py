@@ -17,7 +17,7 @@ _SIGNATURE = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_char_p] * 6, *[ctypes.
 
 
 class DecryptionKernel:
-    """Making one compiles it. It keeps nothing between calls, so threads can share it."""
+    """The decryption kernel, which is compiled as it is made. Threads can share it."""
 
     def __init__(self) -> None:
         self._engine = open_cells.emit().compile()
@@ -26,7 +26,7 @@ class DecryptionKernel:
     def open(
         self, keys: bytes, cells: Sequence[Any], aads: Sequence[bytes] | None = None
     ) -> Plaintexts | None:
-        """The plaintexts, or None unless every cell is sound. See `open_cells.Arguments`."""
+        """Gives the plaintexts or None unless every cell is intact. See `open_cells.Arguments`."""
         count = len(cells)
         if not count or len(keys) % 36 or not _BINARY.issuperset(map(type, cells)):
             return None

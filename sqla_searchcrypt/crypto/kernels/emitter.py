@@ -27,14 +27,14 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         self.store(value, self.bitcast(self.at(pointer, offset), value.type.as_pointer()), align=1)
 
     def variable(self, initial: Any) -> Any:
-        """A place on the stack, for `load` and `store`. One made in a loop is reused."""
+        """Reserves a place on the stack, for `load` and `store`. One made in a loop is reused."""
         with self.goto_entry_block():
             place = self.alloca(initial.type)
         self.store(initial, place)
         return place
 
     def advance(self, variable: Any, amount: Any) -> Any:
-        """Add to a variable, and give its value from before."""
+        """Adds to a variable, and returns its value from before."""
         before = self.load(variable)
         self.store(self.add(before, amount), variable)
         return before
@@ -44,7 +44,7 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
 
     @contextmanager
     def loop(self, stop: Any, step: int = 1) -> Iterator[Any]:
-        """`for index in range(0, stop, step)`."""
+        """Emits the loop `for index in range(0, stop, step)`."""
         counter = self.variable(SIZE(0))
         test, body, done = (self.append_basic_block() for _ in range(3))
         self.branch(test)
@@ -57,12 +57,12 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         self.position_at_end(done)
 
     def require(self, a: Any, operator: str, b: Any) -> None:
-        """Return -1 from the function unless the unsigned comparison holds."""
+        """Emits code that returns -1 from the function unless the unsigned comparison holds."""
         with self.if_then(self.not_(self.icmp_unsigned(operator, a, b)), likely=False):
             self.ret(SIZE(-1))
 
     def intrinsic(self, name: str, *arguments: Any) -> Any:
-        """Call an instruction whose result is of its first argument's type."""
+        """Calls an instruction whose result is of its first argument's type."""
         kinds = [argument.type for argument in arguments]
         function = self.module.globals.get(name) or ir.Function(
             self.module, ir.FunctionType(kinds[0], kinds), name
@@ -70,7 +70,7 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         return self.call(function, arguments)
 
     def compile(self) -> Any:
-        """An engine that holds the machine code. Nothing is read from or written to disk."""
+        """Gives an engine that holds the machine code. Nothing is read from or written to disk."""
         # Where the system forbids executable memory, LLVM says nothing and the first call crashes.
         binding.check_jit_execution()
         binding.initialize_native_target()

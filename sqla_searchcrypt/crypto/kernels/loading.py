@@ -1,4 +1,4 @@
-"""When the kernels are compiled: once in a process, and only when it has enough work for them."""
+"""Compiles the kernels once in a process, and only when it has enough work for them."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class BackgroundLoader(Loader["DecryptionKernel"]):
     _thread: threading.Thread | None = None
 
     def count(self, cells: int) -> None:
-        """Note cells that the kernel could have read. This never waits for it."""
+        """Notes cells that the kernel could have read. This never waits for it."""
         self._cells += cells
         if self._cells >= CELLS_BEFORE_LOADING and not self._thread and not self._tried:
             # No daemon: a process that exits under a running LLVM can crash.

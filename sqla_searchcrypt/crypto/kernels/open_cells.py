@@ -87,7 +87,7 @@ def emit() -> Emitter:
 
 
 def _take(code: Emitter, buffer: Any, size: Any, position: Any, length: Any) -> Any:
-    """The next `length` bytes of a buffer, if it has as many left."""
+    """Returns the next `length` bytes of a buffer, if it has as many left."""
     code.require(length, "<=", code.sub(size, code.load(position)))
     return code.at(buffer, code.advance(position, length))
 
@@ -97,7 +97,7 @@ def _header(code: Emitter, cell: Any) -> Any:
 
 
 def _fill_lane(code: Emitter, given: Arguments, cell: Any, chain: Any, message: Any) -> None:
-    """Set one lane up to hash the cell's header and nonce under the key that the header names."""
+    """Sets one lane up to hash the cell's header and nonce under the key that the header names."""
     header, found = _header(code, cell), code.variable(SIZE(-1))
     with code.loop(given.keys_size, _KEY_ENTRY_SIZE) as entry:
         is_match = code.icmp_unsigned("==", code.read(WORD, given.keys, entry), header)
@@ -121,7 +121,7 @@ def _derive(code: Emitter, chain: Any, message: Any, derived: Any) -> None:
 
 
 def _verify(code: Emitter, derived: Any, cell: Any, size: Any, aad: Any, aad_size: Any) -> Any:
-    """Go on only if the commitment and the tag are both right. Gives the cell's round keys."""
+    """Goes on only if the commitment and the tag are both right, and returns the round keys."""
     okm = [
         _block_of(code, [code.read(WORD, derived, (row + n) * _ROW_SIZE) for n in range(4)])
         for row in range(0, 16, 4)

@@ -1,4 +1,4 @@
-"""Python values to the bytes that are encrypted, hashed and ordered.
+"""Converts Python values to the bytes that are encrypted, hashed and ordered.
 
 Each codec's docstring gives its layout. Layouts and probes are fixed for good: stored rows and
 the names of indexes depend on them.

@@ -1,4 +1,4 @@
-"""PostgreSQL's INET."""
+"""Encodes the addresses of PostgreSQL's INET."""
 
 from contextlib import suppress
 from ipaddress import (

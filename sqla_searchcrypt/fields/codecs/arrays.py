@@ -10,14 +10,14 @@ from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.codecs.codec import MAX_VALUE_BYTES, Codec, too_large, wrong_type
 
 MAX_DIMENSIONS = 6
-"""As on PostgreSQL."""
+"""The most dimensions that an array may have, as on PostgreSQL."""
 
 _HEAD = struct.Struct("<BI")
 _NULL, _ITEM, _LIST = range(3)
 
 
 class ArrayCodec(Codec):
-    """Each part starts with a tag byte and an LE32 count.
+    """Encodes an array in parts, each of which starts with a tag byte and an LE32 count.
 
     The tag is 0 for NULL, 1 for an item of `count` bytes, and 2 for a list of `count` parts. The
     canonical form is the same, with the items' canonical forms.
@@ -67,7 +67,7 @@ class ArrayCodec(Codec):
         return self.mapped(value, lambda item: self.item.coerced_for_search(item, database))
 
     def mapped(self, value: Any, convert: Callable[[Any], Any], depth: int = 0) -> Any:
-        """The array with `convert` applied to each item that is not None."""
+        """Returns the array with `convert` applied to each item that is not None."""
         if self._is_list(value, depth):
             return self.python_type(self.mapped(part, convert, depth + 1) for part in value)
         return None if value is None else convert(value)

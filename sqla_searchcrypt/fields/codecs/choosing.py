@@ -1,4 +1,4 @@
-"""Which codec serves a SQLAlchemy type."""
+"""Chooses the codec for a SQLAlchemy type."""
 
 import re
 from collections.abc import Set
@@ -40,7 +40,7 @@ _EXACT_COLLATION = re.compile(r"C|POSIX|binary|ucs_basic|\w+_bin", re.IGNORECASE
 def codec_for(
     type_: types.TypeEngine[Any], *, int_bits: int | None = None, unsigned: bool = False
 ) -> Codec:
-    """The codec of a type. `int_bits` and `unsigned` override those of an integer type.
+    """Returns the codec of a type. `int_bits` and `unsigned` override those of an integer type.
 
     It serves the type under any decorators, which are left to the column's `Conversion`.
     """
@@ -50,9 +50,10 @@ def codec_for(
         if not isinstance(type_, types.Integer) or int_bits not in (8, 16, 32, 64):
             raise SchemaError("a width in bits is for integer types, and is 8, 16, 32 or 64")
         return IntegerCodec(int(int_bits))
-    # Subclasses come first: Enum is a String, and before SQLAlchemy 2.1 Float is a Numeric.
+    if codec := _number_codec(type_, unsigned) or _time_codec(type_):
+        return codec
     match type_:
-        case types.Enum():
+        case types.Enum():  # It is also a String.
             return EnumCodec(type_)
         case types.String() if type_.__visit_name__ != "SET":
             _require_exact_equality(type_)
@@ -61,27 +62,6 @@ def codec_for(
             return BytesCodec()
         case object(__visit_name__="TINYBLOB" | "MEDIUMBLOB" | "LONGBLOB"):
             return BytesCodec()
-        case types.SmallInteger():
-            return IntegerCodec(16, unsigned)
-        case types.Integer():
-            # A plain Integer holds 64 bits on SQLite.
-            return IntegerCodec(64, unsigned)
-        case types.Boolean():
-            return BooleanCodec()
-        case types.Float():
-            return FloatCodec(type_.asdecimal)
-        case types.Numeric(scale=int(scale)):
-            return FixedDecimalCodec(type_.precision, scale, type_.asdecimal)
-        case types.Numeric():
-            return FreeDecimalCodec(type_.precision, type_.asdecimal)
-        case types.DateTime():
-            return DateTimeCodec(aware=bool(type_.timezone))
-        case types.Date():
-            return DateCodec()
-        case types.Time():
-            return TimeCodec(aware=bool(type_.timezone))
-        case types.Interval() | object(__visit_name__="INTERVAL"):
-            return IntervalCodec()
         case object(__visit_name__="INET"):
             return InetCodec()
         case types.ARRAY():
@@ -97,15 +77,46 @@ def codec_for(
     )
 
 
+def _number_codec(type_: types.TypeEngine[Any], unsigned: bool) -> Codec | None:
+    match type_:
+        case types.SmallInteger():
+            return IntegerCodec(16, unsigned)
+        case types.Integer():
+            # A plain Integer holds 64 bits on SQLite.
+            return IntegerCodec(64, unsigned)
+        case types.Boolean():
+            return BooleanCodec()
+        case types.Float():  # Before SQLAlchemy 2.1, it is also a Numeric.
+            return FloatCodec(type_.asdecimal)
+        case types.Numeric(scale=int(scale)):
+            return FixedDecimalCodec(type_.precision, scale, type_.asdecimal)
+        case types.Numeric():
+            return FreeDecimalCodec(type_.precision, type_.asdecimal)
+    return None
+
+
+def _time_codec(type_: types.TypeEngine[Any]) -> Codec | None:
+    match type_:
+        case types.DateTime():
+            return DateTimeCodec(aware=bool(type_.timezone))
+        case types.Date():
+            return DateCodec()
+        case types.Time():
+            return TimeCodec(aware=bool(type_.timezone))
+        case types.Interval() | object(__visit_name__="INTERVAL"):
+            return IntervalCodec()
+    return None
+
+
 def layers(type_: types.TypeEngine[Any]) -> list[types.TypeEngine[Any]]:
-    """The application's decorators from the outside in, and then the plain type under them."""
+    """Lists the application's decorators from the outside in, and then the type under them."""
     if isinstance(type_, types.TypeDecorator) and not isinstance(type_, types.Interval):
         return [type_, *layers(_under(type_))]
     return [type_]
 
 
 def _under(decorator: types.TypeDecorator[Any]) -> types.TypeEngine[Any]:
-    """Its `impl`, unless its settings choose another kind of value, such as text for bytes."""
+    """Returns a decorator's `impl`, unless its settings choose text for bytes or the reverse."""
     impl, cls, base = decorator.impl_instance, type(decorator), types.TypeDecorator
     if (
         cls.load_dialect_impl is not base.load_dialect_impl
@@ -119,7 +130,7 @@ def _under(decorator: types.TypeDecorator[Any]) -> types.TypeEngine[Any]:
 
 
 def own_hooks(type_: types.TypeEngine[Any]) -> set[str]:
-    """Those of `PROCESSING` that the type adds to SQLAlchemy's, which only serve a driver."""
+    """Gives the `PROCESSING` hooks that a type adds to SQLAlchemy's, which only serve a driver."""
     decorated = len(layers(type_)) > 1
     found: set[str] = set()
     for cls in type(type_).__mro__:
@@ -132,7 +143,7 @@ def own_hooks(type_: types.TypeEngine[Any]) -> set[str]:
 
 
 def _plain(type_: types.TypeEngine[Any], honoured: Set[str]) -> types.TypeEngine[Any]:
-    """The type under any decorators, whose hooks must be ones that the column will run."""
+    """Returns the type under any decorators, whose hooks must be ones that the column will run."""
     *decorators, plain = layers(type_)
     for layer in (*decorators, plain):
         for hook in sorted(own_hooks(layer) - (set() if layer is plain else honoured)):

@@ -27,7 +27,7 @@ class Codec(ABC):
     python_type: type[Any]
 
     probes: tuple[Any, ...]
-    """Fixed samples, whose images under a transform reveal that it has changed."""
+    """The fixed samples whose images under a transform reveal that it has changed."""
 
     indexable = True
 
@@ -45,56 +45,58 @@ class Codec(ABC):
 
     @abstractmethod
     def encode(self, value: Any) -> bytes:
-        """The bytes to encrypt. Raises `InvalidValue` unless the value can come back exactly."""
+        """Returns the bytes to encrypt, or raises `InvalidValue` if the value cannot come back."""
 
     @abstractmethod
     def decode(self, data: bytes) -> Any:
-        """The value of decrypted bytes. Raises `DecryptionError` if they are of another type."""
+        """Returns the value of decrypted bytes, or raises `DecryptionError` for another type's."""
 
     @abstractmethod
     def canonical(self, value: Any) -> bytes | None:
-        """What a blind index hashes: equal bytes for equal values, stored or searched for.
+        """Returns what a blind index hashes: equal bytes for equal values, stored or searched for.
 
         None if no stored value can equal this one. Raises `InvalidValue` for a wrong type.
         """
 
     def native(self, value: Any) -> Any:
-        """The value as it would be read back, or as it is if the column cannot hold it."""
+        """Returns the value as it would be read back, or as it is if the column cannot hold it."""
         with suppress(InvalidValue):
             return self.decode(self.encode(value))
         return value
 
     def comparable(self, value: Any) -> Any:
-        """A search value, such that Python's operators compare it rightly with decoded ones."""
+        """Converts a search value so that Python's operators compare it rightly with
+        decoded ones.
+        """
         return value if self.canonical(value) is None else self.native(value)
 
     def coerced(self, value: Any, database: str) -> Any:
-        """What a plain column would make of an assigned value, even with loss.
+        """Returns what a plain column would make of an assigned value, even with loss.
 
         `database` is a dialect's name. What cannot be converted is left for `encode` to refuse.
         """
         return value
 
     def coerced_for_search(self, value: Any, database: str) -> Any:
-        """The same for a search value, which a database never rounds."""
+        """Converts a search value as a plain column would, which never rounds it."""
         return value
 
     def compound_member(self, value: Any) -> bytes | int | bool | float:
-        """The value's part of a compound term. It must have a canonical form."""
+        """Returns the value's part of a compound term. It must have a canonical form."""
         canonical = self.canonical(value)
         if canonical is None:
             raise InvalidValue("the column cannot hold this value")
         return self._member(canonical)
 
     def rank(self, value: Any) -> int:
-        """The signed integer of `range_bits` bits that sorts as this storable value does."""
+        """Gives the signed integer of `range_bits` bits that sorts as this storable value does."""
         floor, ceiling = self.bounds(value)
         if floor != ceiling:
             raise InvalidValue("the column cannot hold this value")
         return floor
 
     def bounds(self, value: Any) -> tuple[int, int]:
-        """The greatest rank at or below a search value, and the least at or above it.
+        """Returns the greatest rank at or below a search value, and the least at or above it.
 
         Past the column's highest rank they are (highest, highest + 1), and before its lowest
         (lowest - 1, lowest), so one of them may not fit in `range_bits`.

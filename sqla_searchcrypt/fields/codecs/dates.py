@@ -28,7 +28,7 @@ _PROBE_OFFSETS = (0, -300, 330, 60, -720)
 
 
 class DateCodec(Codec):
-    """`YYYY-MM-DD` in ASCII, which is also the canonical form. The rank is days since 1970."""
+    """Encodes a date as `YYYY-MM-DD`, which is also canonical. The rank is days since 1970."""
 
     kind = "date"
     python_type = date
@@ -69,7 +69,7 @@ class DateCodec(Codec):
 
 
 class DateTimeCodec(Codec):
-    """`YYYY-MM-DDTHH:MM:SS.ffffff` in ASCII, and if aware the offset, `+HH:MM` or `+HH:MM:SS`.
+    """Encodes `YYYY-MM-DDTHH:MM:SS.ffffff`, and if aware the offset, `+HH:MM` or `+HH:MM:SS`.
 
     The offset comes back, but not the name of its zone. The rank is microseconds since 1970, in
     UTC if aware, and the canonical form is the rank as signed LE64.
@@ -147,7 +147,7 @@ def check_offset(value: datetime | time, aware: bool) -> None:
 
 
 def _moment(value: object) -> datetime:
-    """A date stands for its midnight."""
+    """Returns a value as a datetime, in which a date stands for its midnight."""
     if type(value) is datetime:
         return value
     value = unboxed(value)
@@ -161,7 +161,7 @@ def _moment(value: object) -> datetime:
 
 
 def _day(value: object) -> tuple[date, bool]:
-    """The date, and whether the value is later than its midnight."""
+    """Returns the date, and whether the value is later than its midnight."""
     if type(value) is date:
         return value, False
     moment = _moment(value)
@@ -178,7 +178,7 @@ def _parsed(value: object) -> datetime:
 
 
 def _naive(moment: datetime, database: str) -> datetime:
-    """PostgreSQL converts to its session's zone, taken to be UTC. The others drop the offset."""
+    """Drops a value's offset. PostgreSQL first converts to its session's zone, taken to be UTC."""
     offset = moment.utcoffset()
     with suppress(OverflowError):
         naive = moment.replace(tzinfo=None)

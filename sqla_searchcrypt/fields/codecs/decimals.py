@@ -1,4 +1,4 @@
-"""Decimal numbers.
+"""Encodes decimal numbers.
 
 A value is stored in ASCII as a sign, digits padded with zeros on the left, `E`, and an exponent
 of a sign and four digits: 12.5 in a Numeric(6, 2) is `+001250E-0002`. Each cell carries its
@@ -30,11 +30,11 @@ class _DecimalCodec(Codec):
 
     @abstractmethod
     def _fit(self, number: Decimal) -> Decimal | None:
-        """The equal number that the column would store, if there is one."""
+        """Returns the equal number that the column would store, if there is one."""
 
     @abstractmethod
     def _width(self, digits: int) -> int:
-        """How far to pad this many digits."""
+        """Returns the width to which this many digits are padded."""
 
     def encode(self, value: Any) -> bytes:
         number = self._fit(as_decimal(value))

@@ -1,4 +1,4 @@
-"""JSON documents."""
+"""Encodes JSON documents."""
 
 import json
 from contextlib import suppress
@@ -16,13 +16,13 @@ from sqla_searchcrypt.fields.codecs.codec import (
 )
 
 MAX_DEPTH = 100
-"""Far below Python's recursion limit, so that what is written can be read from any call stack."""
+"""The deepest nesting: far below Python's recursion limit, so that any call stack can read it."""
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"))
 
 
 class JsonCodec(Codec):
-    """Compact JSON in UTF-8, with keys in their given order. `JSON.NULL` is `null`."""
+    """Encodes compact JSON in UTF-8, with keys in their given order. `JSON.NULL` is `null`."""
 
     kind = "json"
     any_length = True
@@ -59,7 +59,7 @@ class JsonCodec(Codec):
 
 
 def _check(document: object, any_keys: bool = False) -> None:
-    """Refuse, before any text is built, what would not come back or is sure to be too large."""
+    """Refuses, before any text is built, what would not come back or is sure to be too large."""
     level = [document]
     least_size = 0
     for _ in range(MAX_DEPTH + 1):

@@ -1,4 +1,4 @@
-"""Enumerations."""
+"""Encodes enumerations."""
 
 from contextlib import suppress
 from typing import Any

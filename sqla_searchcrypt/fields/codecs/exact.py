@@ -1,4 +1,4 @@
-"""Exact arithmetic on numbers of any type, whatever the thread's decimal context."""
+"""Computes exactly with numbers of any type, whatever the thread's decimal context."""
 
 import re
 from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, ROUND_FLOOR, ROUND_HALF_UP, Context, Decimal
@@ -19,7 +19,7 @@ _NUMERAL = re.compile(r" *[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,9})? *", re.ASC
 
 
 def is_integer(value: object) -> bool:
-    """True for NumPy's integers too, but not for a bool, nor for its timedelta64."""
+    """Tells whether a value is an integer, as NumPy's are, but not a bool or a timedelta64."""
     is_interval = getattr(getattr(value, "dtype", None), "kind", None) == "m"
     return isinstance(value, Integral) and not isinstance(value, bool) and not is_interval
 
@@ -29,7 +29,7 @@ def is_flag(value: object) -> bool:
 
 
 def as_decimal(value: Any) -> Decimal:
-    """A number or its text as a Decimal. A float stands for its shortest repr: 0.1 is a tenth."""
+    """Converts a number or its text to a Decimal. A float stands for its shortest repr."""
     value = unboxed(value)
     if isinstance(value, Decimal):
         number = value
@@ -51,7 +51,10 @@ def as_decimal(value: Any) -> Decimal:
 
 
 def rounded(number: Decimal, scale: int, rounding: str = ROUND_HALF_UP) -> Decimal:
-    """To `scale` decimals. By default halves go away from zero, as they do on the servers."""
+    """Rounds to `scale` decimals.
+
+    By default halves go away from zero, as they do on the servers.
+    """
     if not number.is_finite() or number.adjusted() > _MAX_DIGITS:
         return number
     return number.quantize(Decimal(1).scaleb(-scale, EXACT), rounding, EXACT)

@@ -1,4 +1,4 @@
-"""Floating-point numbers."""
+"""Encodes floating-point numbers."""
 
 import math
 import struct
@@ -67,7 +67,7 @@ class FloatCodec(Codec):
 
 
 def _neighbours(value: Any) -> tuple[float, float]:
-    """The doubles at or below, and at or above, a number."""
+    """Returns the doubles at or below, and at or above, a number."""
     value = unboxed(value)
     if isinstance(value, float):
         if math.isnan(value):

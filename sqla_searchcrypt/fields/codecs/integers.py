@@ -15,7 +15,7 @@ _SIGNED_LIMIT = 1 << 63
 
 
 class IntegerCodec(Codec):
-    """Signed LE64 at every width, as in CipherSweet. An integer is its own rank.
+    """Encodes an integer of any width as signed LE64, like CipherSweet. It is its own rank.
 
     An unsigned type only raises the upper limit, so that its cells are those of the signed type.
     From 2**63 on they need a ninth byte.

@@ -1,11 +1,11 @@
-"""NumPy's scalars, as pandas hands them out, without importing NumPy."""
+"""Unboxes NumPy's scalars, as pandas hands them out, without importing NumPy."""
 
 from contextlib import suppress
 from typing import Any
 
 
 def unboxed(value: Any) -> Any:
-    """The Python value that a NumPy scalar equals. Anything else is returned as it is."""
+    """Returns the Python value that a NumPy scalar equals, and anything else as it is."""
     if type(value).__module__ != "numpy" or getattr(value, "ndim", None) != 0:
         return value
     if value.dtype.kind not in "mM":

@@ -1,4 +1,4 @@
-"""Text and bytes."""
+"""Encodes text and bytes."""
 
 from datetime import date
 from decimal import Decimal
@@ -20,7 +20,7 @@ _MAX_INTEGER_BITS = 2000
 
 
 class TextCodec(Codec):
-    """UTF-8, as in CipherSweet. `length` counts characters."""
+    """Encodes text in UTF-8, as CipherSweet does. `length` counts characters."""
 
     kind = "text"
     any_length = True

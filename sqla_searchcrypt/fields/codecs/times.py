@@ -15,12 +15,12 @@ _NAIVE = rb"\d\d:\d\d:\d\d\.\d{6}"
 _AWARE = _NAIVE + rb"[+-]\d\d:\d\d(:\d\d)?"
 _PROBES = (time(), time(6, 30), time(12, 0, 0, 500_000), time(23, 59, 59, 999_999))
 _OFFSETS = 1 << 18
-"""More than the seconds from the lowest UTC offset to the highest."""
+"""A bound on the seconds from the lowest UTC offset to the highest."""
 _LIMIT = 1 << 63
 
 
 class TimeCodec(Codec):
-    """`HH:MM:SS.ffffff` in ASCII, and if aware the offset. This is also the canonical form.
+    """Encodes a time as `HH:MM:SS.ffffff`, and if aware the offset. This is also canonical.
 
     The rank is microseconds since midnight. If aware, it is those in UTC times 2**18, less the
     offset in seconds: as on PostgreSQL, one instant in two zones is two values.

@@ -1,4 +1,4 @@
-"""UUIDs."""
+"""Encodes UUIDs."""
 
 from contextlib import suppress
 from typing import Any
@@ -48,7 +48,7 @@ class UuidCodec(Codec):
 
 
 def parse_uuid(value: Any) -> UUID | None:
-    """`value` as a UUID, if it is one or spells one in any way that `uuid.UUID` reads."""
+    """Returns `value` as a UUID, if it is one or spells one in any way that `uuid.UUID` reads."""
     if isinstance(value, UUID):
         return value
     if isinstance(value, str) and len(value) <= _MAX_SPELLING:

@@ -32,7 +32,7 @@ class Target:
     bits: int
     unique: bool
     index: Terms | None = None
-    """Where the models are at hand."""
+    """The index as the models declare it, if they were given."""
 
     @property
     def is_coarse(self) -> bool:
@@ -46,7 +46,7 @@ class Target:
         return f"{self.column.table.fullname}.{self.column.name}"
 
     def select(self, *columns: Any, where: Any) -> Select[Any]:
-        """From the rows that have a term."""
+        """Selects `columns` from the rows that have a term."""
         query = select(*columns).where(self.column.is_not(None))
         return query if where is None else query.where(Grouping(where))
 
@@ -54,7 +54,7 @@ class Target:
         return guarded(connection, self.label, lambda: connection.execute(query).all())
 
     def counted_terms(self, connection: Connection, where: Any) -> Iterator[tuple[int, int]]:
-        """Each binary term in order, as an integer, with the number of its rows."""
+        """Yields each binary term in order, as an integer, with the number of its rows."""
         column = self.column
         first = self.select(column, func.count(), where=where).group_by(column).order_by(column)
         query = first
@@ -105,7 +105,7 @@ def discovered_targets(connection: Connection, schema: str | None = None) -> Ite
 
 
 def _fetch_terms(connection: Connection, table: str, query: Select[Any]) -> list[bytes] | None:
-    """None if the column only has a sibling's name."""
+    """Fetches a column's terms, or returns None if it only has a sibling's name."""
     found = guarded(connection, table, lambda: connection.scalars(query).all())
     try:
         return [bytes.fromhex(t) if isinstance(t, str) else memoryview(t).tobytes() for t in found]
@@ -124,7 +124,7 @@ def _kind_of(sibling: str, terms: list[bytes], size: int) -> Kind:
 
 
 def _looks_random(terms: list[bytes]) -> bool:
-    """Whether about half of the bits are set, as they are in hashes but seldom in filters."""
+    """Tells whether about half of the bits are set, as they are in hashes but seldom in filters."""
     bits = 8 * sum(len(term[1:-1]) for term in terms)
     ones = sum(int.from_bytes(term[1:-1]).bit_count() for term in terms)
     return abs(ones - bits / 2) <= max(3 * math.sqrt(bits), bits / 5)

@@ -16,7 +16,7 @@ _SATURATED = 0.7
 
 @dataclass(frozen=True)
 class TextAudit:
-    """`mean_trigrams` is how many different trigrams a row's set bits suggest that it has.
+    """The audit of a text index. `mean_trigrams` estimates a row's trigrams from its set bits.
 
     `mean_coincidence` is the chance that a row which lacks a trigram has its bits all the same.
     The lower it is, the more surely a dump shows which rows share a part of their text.

@@ -29,7 +29,7 @@ def shows_sign(tree: Side, bits: int) -> bool:
 
 
 def shown_below_fork(lower: Side, upper: Side, height: int) -> tuple[bool, bool]:
-    """For each side, whether the carries prove the bit after the fork."""
+    """Tells, for each side of a fork, whether the carries prove the bit after the fork."""
     if height == 0:
         return False, False
     gap = (_byte(upper, height) - _byte(lower, height)) % 256 - 128
@@ -48,7 +48,7 @@ def _possible_carries(side: Side, height: int) -> tuple[int, ...]:
 
 
 def _is_proven(side: Side, height: int, carries: Iterable[int]) -> bool:
-    """False at a fork, whose bit is counted already."""
+    """Tells if the carries prove a bit. At a fork they do not, as its bit is counted already."""
     sums = [256 * carry + _byte(side, height) for carry in carries]
     return not side.forks_next and bool(sums) and (max(sums) < 128 or min(sums) > 256)
 

@@ -18,7 +18,8 @@ _TOO_FEW_ROWS = MIN_COINCIDENCES**2
 
 @dataclass(frozen=True)
 class BlindAudit:
-    """`coincidences` is the mean number of other rows that have a row's term.
+    """The audit of a blind index. `coincidences` is the mean number of other rows with a row's
+    term.
 
     `joint_coincidences` counts those that have its terms in all the column's blind indexes. With
     no key, a row with the very same value cannot be told from a coincidence.
@@ -60,7 +61,7 @@ def audit_blind(
 def _buckets(
     connection: Connection, target: Target, others: list[Target], where: Any
 ) -> tuple[int, int, float]:
-    """The rows, the buckets, and the mean number of other rows in a row's bucket."""
+    """Counts the rows, the buckets, and the mean number of other rows in a row's bucket."""
     grouped = target.select(func.count().label("size"), where=where)
     size = grouped.group_by(*(t.column for t in (target, *others))).subquery().c.size
     totals = select(func.sum(size), func.count(), func.sum(size * size))
@@ -95,7 +96,7 @@ def _judge(
 
 
 def _repeated_values(bits: int, rows: int, distinct: int) -> int | None:
-    """The number of different values, if far fewer than the rows and too few to share terms."""
+    """Estimates the different values if they are far fewer than the rows and rarely share terms."""
     possible = 2.0**bits
     if distinct >= possible:
         return None

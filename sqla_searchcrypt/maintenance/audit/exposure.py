@@ -25,7 +25,7 @@ _DENSE = 0.75
 
 @dataclass(frozen=True)
 class RangeAudit:
-    """`varying_bits` is the number of positions at which some two values first differ.
+    """The audit of a range index. `varying_bits` counts the places where two values first differ.
 
     The exposed bits are those of a row's value that can be read from the dump for certain.
     `mean_carry_bits` is the part of them that the carries add.
@@ -45,7 +45,7 @@ class RangeAudit:
 
 @dataclass
 class _Branch:
-    """Part of the tree, and the height of the fork between it and the branch before it."""
+    """A part of the tree, with the height of the fork between it and the branch before it."""
 
     fork: int
     rows: int
@@ -141,7 +141,7 @@ def _judge(
 
 
 def _advise_bucket(target: Target, forks: Counter[int]) -> str:
-    """One that hides the lower half of the bits that vary."""
+    """Suggests a bucket that hides the lower half of the bits that vary."""
     heights = sorted(forks)
     hidden = (len(heights) + 1) // 2
     steps = 2 << heights[hidden - 1]

@@ -37,7 +37,8 @@ class Cells:
 
 @dataclass(frozen=True)
 class LengthAudit:
-    """`bits` is the entropy of the lengths, and `rarest` counts the rows of the rarest length.
+    """The audit of a column's lengths. `bits` is their entropy, and `rarest` the rows of the
+    rarest.
 
     `index` names the column, under the key that a report's other entries have.
     """

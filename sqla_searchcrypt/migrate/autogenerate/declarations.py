@@ -28,7 +28,7 @@ from sqla_searchcrypt.migrate.autogenerate.type_decorators import without_decora
 
 
 class Code(str):
-    """Python source that is already rendered."""
+    """A string of Python source that is already rendered."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -69,10 +69,8 @@ class Renderer:
             case dict():
                 items = (f"{str(name)!r}: {self.render(item)}" for name, item in value.items())
                 return Code(f"{{{', '.join(items)}}}")
-            case timedelta():
-                self._context.imports.add("import datetime")
-            case Decimal():
-                self._context.imports.add("from decimal import Decimal")
+            case timedelta() | Decimal():
+                return Code(literal(value, self._context.imports))
             case Code():
                 return value
         return Code(repr(str(value) if isinstance(value, str) else value))

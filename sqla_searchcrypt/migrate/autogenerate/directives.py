@@ -33,7 +33,7 @@ class Value:
 
 @dataclass
 class Function:
-    """Python that is written into the script, and the module that it needs."""
+    """A function that is written into the script, and the module that it needs."""
 
     source: str
     module: str
@@ -80,7 +80,7 @@ class Directive(ops.MigrateOperation):
 
 @dataclass(eq=False)
 class Verbatim(ops.MigrateOperation):
-    """Alembic's operations for an upgrade and for a downgrade that it could not derive."""
+    """A pair of lists of Alembic's operations, for a downgrade that Alembic could not derive."""
 
     forward: Sequence[ops.MigrateOperation]
     backward: Sequence[ops.MigrateOperation]

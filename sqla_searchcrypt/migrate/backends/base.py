@@ -31,7 +31,7 @@ class Loss(NamedTuple):
     problem: str
     hint: str
     is_readable: bool = True
-    """If not, some drivers fail on the value, and others quietly return the nearest one."""
+    """Whether drivers can read the value. If not, some fail, and others return the nearest one."""
 
 
 class RevisionTransaction(Protocol):

@@ -17,13 +17,13 @@ CHANGE_HINT = "change that in an earlier revision, or leave the column as it is"
 class Dependent:
     kind: str
     name: str
-    """Empty if it has none."""
+    """The object's name, or an empty string if it has none."""
     column: str = field(compare=False)
     hint: str = RECREATE_HINT
     owner: str = ""
     """The table that it belongs to, if that is another."""
     problem: str = ""
-    """For where "it uses the column" would not be true."""
+    """The message to show, where "it uses the column" would not be true."""
     stops: bool = True
     by_name: bool = False
     """Whether it only names the column, and so will go on with the one that replaces it."""
@@ -34,13 +34,13 @@ class Dependent:
     statements: tuple[str, ...] = ()
     """The SQL that makes it again, just as it is."""
     clause: str = ""
-    """Its text in CREATE TABLE, where no statement can drop or add it."""
+    """The constraint's text in CREATE TABLE, where no statement can drop or add it."""
     holder: str | None = None
     """The column in whose definition that text stands."""
     is_inline: bool = False
     """Whether that is the column itself and it reads no other, so that the two go together."""
     portable: tuple[str, ...] = ()
-    """Its columns, or a CHECK's condition, if Alembic's own operation makes just the same."""
+    """The columns, or a CHECK's condition, if Alembic's own operation makes just the same."""
 
     @property
     def is_movable(self) -> bool:

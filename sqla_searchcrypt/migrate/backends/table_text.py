@@ -24,7 +24,7 @@ class Clause:
     text: str
     name: str
     words: list[Word]
-    """Without `CONSTRAINT name`."""
+    """The clause's words, without `CONSTRAINT name`."""
     start: int
     end: int
 
@@ -38,7 +38,7 @@ class Clause:
 
     @property
     def own_names(self) -> list[Word]:
-        """Where it may name its own table's columns: in brackets, and before any REFERENCES."""
+        """Gives the words that may name the table's own columns: in brackets, before REFERENCES."""
         own = takewhile(lambda word: word.keyword != "REFERENCES", self.words)
         return [word for word in own if word.depth]
 
@@ -56,14 +56,14 @@ class Part:
 
     @property
     def column(self) -> str | None:
-        """None if it defines no column."""
+        """Returns the name of the column that this part defines, or None for a constraint."""
         first, *rest = (word.keyword for word in self.words)
         is_key = self.dialect != "sqlite" and (first in _MYSQL_KEYS or rest[:1] == ["FOR"])
         return None if is_key or first in _CONSTRAINTS else self.words[0].text
 
     @property
     def definition(self) -> str:
-        """All that follows a column's name."""
+        """Returns all that follows a column's name."""
         return self.text[self.words[0].end : self.words[-1].end].strip()
 
     @cached_property
@@ -127,14 +127,14 @@ class TableText:
 
     @property
     def options(self) -> str:
-        """The keywords after the closing bracket."""
+        """Returns the keywords after the closing bracket."""
         return " ".join(word.keyword for word in words_of(self.tail[1:], self.dialect))
 
     def column(self, name: str) -> Part | None:
         return next((p for p in self.parts if p.column and p.words[0].spells(name)), None)
 
     def replace(self, old: Part, new: Part | None) -> None:
-        """A part with no words left goes."""
+        """Replaces one part with another, or removes it if the new one has no words."""
         place = self.parts.index(old)
         self.parts[place : place + 1] = [new] if new and new.words else []
 

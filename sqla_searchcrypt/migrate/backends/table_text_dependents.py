@@ -34,7 +34,10 @@ _PORTABLE = re.compile(
 
 
 def written_dependents(table: TableText, name: str, adding: str = "") -> Iterator[Dependent]:
-    """`adding` starts the statement that adds a constraint, where the database has one."""
+    """Yields a column's dependents in its table's text.
+
+    `adding` starts SQL that adds a constraint.
+    """
     for part in table.parts:
         is_own = part.column is not None and part.words[0].spells(name)
         if is_own:
@@ -49,7 +52,7 @@ def written_dependents(table: TableText, name: str, adding: str = "") -> Iterato
 
 
 def own_definition(table: TableText, name: str) -> str:
-    """What follows the column's name, without the CHECKs in it that read other columns too."""
+    """Returns what follows a column's name, without the CHECKs that read other columns too."""
     part = table.column(name)
     if part is None:
         return ""

@@ -16,7 +16,9 @@ from sqla_searchcrypt.sql.types.bound_columns import kind_of, problem_with
 
 
 def refuse_breaking_bindings(old: Layout, new: Layout, dropped: set[str], stock: list[Any]) -> None:
-    """Alembic's own operations run first, so it does not help to unbind in the same revision."""
+    """Refuses a change to a column that cells are bound to. Alembic's own operations run first, so
+    it does not help to unbind in the same revision.
+    """
     changed = {*dropped, *new.types, *(op.column_name for op in stock if _changes_values(op))}
     kept_keys = {new.field_of(name).key_name for name in new.types}
     for name, type_ in old.types.items():
@@ -43,7 +45,9 @@ def _changes_values(operation: Any) -> bool:
 
 
 def unreliable_bound_columns(pending: PendingChanges) -> Iterator[Obstacle]:
-    """The database may differ from the model, which was checked as it was declared."""
+    """Reports the columns whose type in the database, unlike the model's, does not suit
+    `bind_to`.
+    """
     for new in (replacement.new for replacement in pending.replacements):
         if not pending.at_upgrade or new is None or not isinstance(new.type, Encrypted):
             continue

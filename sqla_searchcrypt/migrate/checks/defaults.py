@@ -14,7 +14,7 @@ from sqla_searchcrypt.migrate.checks.obstacles import Obstacle
 
 
 def constant_default(column: Column[Any], dialect: Dialect) -> Any:
-    """The server default, or else a NOT NULL column's default if every row would get the same.
+    """Returns the server default, or a NOT NULL column's default if all rows would get the same.
 
     It is given as the column holds it, since a script has none of the model's classes.
     """

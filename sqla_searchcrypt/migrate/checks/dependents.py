@@ -61,7 +61,7 @@ def obstacles_to_filling(
     writes: Collection[str] = (),
     goes_first: Callable[[Dependent], bool] = lambda dependent: False,
 ) -> list[Obstacle]:
-    """To writing every row. `writes` leaves out the columns that are still to be added."""
+    """Finds the obstacles to writing every row. `writes` leaves out columns still to be added."""
     found = [
         Obstacle(
             table.fullname,
@@ -83,7 +83,7 @@ def has_rows(connection: Connection, table: Table) -> bool:
 
 
 def special_kind(options: Mapping[str, Any]) -> str:
-    """Such as FULLTEXT, from an index's keywords. Empty for one that compares whole values."""
+    """Names an index's kind, such as FULLTEXT, or returns "" if it compares whole values."""
     for option, value in options.items():
         if option.endswith(("_prefix", "_using")) and value:
             if str(value).lower() not in ("btree", "hash", "unique"):

@@ -17,11 +17,11 @@ from sqla_searchcrypt.migrate.stopping import MigrationStopped, print_notice
 @dataclass(frozen=True)
 class Obstacle:
     subject: str
-    """Such as `patient.email`."""
+    """The table or column that the obstacle is about, such as `patient.email`."""
     problem: str
     hint: str
     stops: bool = True
-    """If not, it is printed as a warning, and the migration goes on."""
+    """Whether it stops the migration. Otherwise it is printed as a warning."""
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.problem}; {self.hint}"
@@ -32,7 +32,7 @@ class Replacement:
     """A column that is encrypted, decrypted or re-encrypted, or dropped if `new` is None."""
 
     old: Column[Any]
-    """At autogenerate a plain one is as reflected. At upgrade it is the script's `existing=`."""
+    """The old column: a plain one as reflected, or when a script runs, its `existing=`."""
     new: Column[Any] | None
     """The model's column, or the script's. An encrypted type here knows its indexes."""
     definition: str = ""
@@ -45,10 +45,10 @@ class PendingChanges:
 
     connection: Connection
     table: Table
-    """As the database has it now."""
+    """The table as the database has it now."""
     replacements: Sequence[Replacement]
     at_upgrade: bool
-    """False at autogenerate. True when a script runs, up or down."""
+    """Whether a script is running, up or down, as opposed to being generated."""
     goes_first: Callable[[Dependent], bool] = lambda dependent: False
     """Whether the revision will have taken this off by the time that it replaces the column."""
     unsettled: Collection[str] = ()

@@ -48,7 +48,7 @@ class _Index:
     sibling: str
     digest: str
     members: list[str] | None
-    """None if neither the revisions nor the sibling's name tell which columns it is on."""
+    """The indexed columns, or None if neither the revisions nor the sibling's name tell them."""
 
 
 @dataclass
@@ -58,7 +58,7 @@ class _Revision:
     history: History | None = None
     indexes: dict[tuple[str | None, str], list[_Index]] = field(default_factory=dict)
     changes: list[str] = field(default_factory=list)
-    """Its DDL so far. A table that this names may no longer be as the history says."""
+    """The revision's DDL so far. A table that it names may no longer be as the history says."""
     is_paused: bool = False
 
 
@@ -77,7 +77,7 @@ def watch(context: MigrationContext) -> None:
 
 @contextmanager
 def paused(context: MigrationContext, table: str) -> Iterator[None]:
-    """For this package's operations, which write cells and terms in separate passes."""
+    """Pauses the check for this package's operations, which write cells and terms separately."""
     revision = _revisions.setdefault(context, _Revision())
     revision.changes.append(table)
     revision.is_paused = True
@@ -122,7 +122,7 @@ def _check_writes(connection: Connection, statement: Any, many: Any, one: Any, _
 
 
 def _written(write: Any, rows: list[dict[str, Any]]) -> dict[TableClause, dict[str, Any]]:
-    """The columns that a statement sets, by table and by name."""
+    """Returns the columns that a statement sets, by table and by name."""
     own = write.table.c
     keys = [*write_state.assigned_keys(write), *private.from_select_names(write)]
     keys += {k for row in rows for k, value in row.items() if value is not None or write.is_update}
@@ -221,7 +221,7 @@ class _TableCheck:
 
 
 def _digests(index: Terms) -> tuple[str, str]:
-    """An index's digest with and without `unique`, which changes no term."""
+    """Returns an index's digest with and without `unique`, which changes no term."""
     twin = copy.copy(index)
     twin.unique = not index.unique
     return fingerprint(index), fingerprint(twin)

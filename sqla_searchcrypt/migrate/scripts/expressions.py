@@ -53,7 +53,7 @@ class Unknown:
 
 
 def parts_of(value: Any) -> Iterator[Any]:
-    """A value and all that it is made of, such as a list's items and a column's type."""
+    """Yields a value and all that it is made of, such as a list's items and a column's type."""
     yield value
     inner: list[Any] = []
     if isinstance(value, Unknown):
@@ -71,7 +71,7 @@ def is_known(value: Any) -> bool:
 
 
 def column_name(value: Any) -> str | None:
-    """A column's name, which may be known even where its type or its default is not."""
+    """Returns a column's name, which may be known even where its type or its default is not."""
     if isinstance(value, Unknown) and value.function is sa.Column and value.args:
         return value.args[0] if isinstance(value.args[0], str) else None
     return value.name if isinstance(value, sa.Column) else None
@@ -130,7 +130,7 @@ class Evaluator:
         return bool(found) if isinstance(found, _DATA) else None
 
     def items(self, node: ast.expr, names: Names) -> list[Any] | None:
-        """What a loop goes through. An iterator is not read, since that would use it up."""
+        """Lists what a loop goes through. An iterator is not read, since that would use it up."""
         found = self.value(node, names)
         if not isinstance(found, (*_CONTAINERS, str, range)) or len(found) > self._items_left:
             return None
@@ -160,7 +160,7 @@ class Evaluator:
         return made
 
     def _unpacked(self, nodes: list[ast.expr], names: Names) -> list[Any]:
-        """A list of values. An unknown `*items` ends it, as the places after it are unknown."""
+        """Evaluates a list. An unknown `*items` ends it, as the places after it are unknown."""
         found: list[Any] = []
         for node in nodes:
             if not isinstance(node, ast.Starred):
@@ -172,7 +172,7 @@ class Evaluator:
         return found
 
     def _merged(self, pairs: list[tuple[Any, ast.expr]], names: Names) -> Any:
-        """A dict. Each key is in a list of its own, and `**other` has None instead."""
+        """Evaluates a dict. Each key is in a list of its own, and `**other` has None instead."""
         values = [(key, self.value(node, names)) for key, node in pairs]
         if any(not key and not isinstance(value, dict) for key, value in values):
             return Unknown()
@@ -195,7 +195,9 @@ class Evaluator:
         return _attempt(dict if is_dict else list, found) if is_sure else Unknown()
 
     def _operation(self, node: ast.expr, names: Names) -> Any:
-        """An operator or an f-string, which Python itself applies if it is given plain data."""
+        """Evaluates an operator or an f-string, which Python itself applies if it is given plain
+        data.
+        """
         operands: dict[str, Any] = {}
 
         def named(child: Any) -> Any:
@@ -226,7 +228,7 @@ def forget(node: ast.AST, names: Names) -> None:
 
 
 def defined(node: ast.Lambda, names: Names) -> Any:
-    """A lambda as a function. Defining one runs only its defaults, so those may call nothing."""
+    """Turns a lambda into a function. That runs only its defaults, so those may call nothing."""
     used = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
     visible = {name: names[name] for name in used if name in names}
     if not is_known(visible) or any(isinstance(inner, ast.Call) for inner in ast.walk(node.args)):
@@ -246,7 +248,7 @@ def _attempt(function: Any, *args: Any) -> Any:
 
 
 def _attribute(owner: Any, name: str) -> Any:
-    """A property of the application's own is left alone, since it is a call."""
+    """Reads an attribute, unless it is a property of the application's own, which is a call."""
     if isinstance(owner, Unknown):
         return Unknown()
     is_sql = type(owner).__module__.startswith(("sqlalchemy.sql.", "sqla_searchcrypt."))

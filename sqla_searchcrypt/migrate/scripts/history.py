@@ -41,11 +41,11 @@ class TableHistory:
     plain: set[str] = field(default_factory=set)
     """The columns that are known to be made without this package's encryption."""
     foreign: set[str] = field(default_factory=set)
-    """Those among them that SQLAlchemy-Utils encrypts."""
+    """The plain columns that SQLAlchemy-Utils encrypts."""
     copies: dict[str, str] = field(default_factory=dict)
     """The target of each column that `copy_column` has copied."""
     copy_options: dict[str, set[str]] = field(default_factory=dict)
-    """Which of `plain_type` and `convert` that copy had. It outlasts the column, for downgrades."""
+    """The options, of `plain_type` and `convert`, that each copy had. A downgrade needs them."""
     unread: dict[str, str] = field(default_factory=dict)
     """The encrypted columns that an unreadable call may have changed, each with that error."""
 
@@ -73,10 +73,12 @@ class TableHistory:
 
 
 class History:
-    """Each table's encrypted columns and indexes, after the revisions that have been applied."""
+    """The encrypted columns and indexes of each table, after the applied revisions."""
 
     def __init__(self, context: MigrationContext, *, strict: bool = True) -> None:
-        """With `strict`, a call that cannot be read is an error. Without, it is left out."""
+        """Reads the applied revisions. An unreadable call is an error if `strict`, or else left
+        out.
+        """
         self._default_schema = context.dialect.default_schema_name
         self._tables: dict[tuple[str | None, str], TableHistory] = {}
         if context.script is None:
@@ -115,7 +117,7 @@ class History:
                 past.unread |= dict.fromkeys(columns, problem)
 
     def tables(self) -> list[tuple[str | None, TableHistory]]:
-        """Each with its schema."""
+        """Lists the schema and the history of each table."""
         return [(schema, past) for (schema, _), past in self._tables.items()]
 
     def of(self, table: str, schema: str | None) -> TableHistory:
@@ -135,7 +137,7 @@ class History:
 
 
 class _Recorder:
-    """For each operation, a method of its name that takes the arguments which leave a trace.
+    """Records each operation in a method of its name, which takes the arguments that matter.
 
     One that takes `given` gets the names of all the call's arguments in it.
     """
@@ -244,7 +246,7 @@ def _add_columns(past: TableHistory, items: list[Any]) -> bool:
 
 
 def _column(value: Any) -> Any:
-    """A column without the unknown parts that leave no trace here, such as its default."""
+    """Builds a column without the unknown parts that do not matter here, such as its default."""
     if not isinstance(value, Unknown) or not (name := column_name(value)):
         return value
     args = [item for item in value.args[1:] if not _is_plain(item)]
@@ -253,7 +255,7 @@ def _column(value: Any) -> Any:
 
 
 def _is_plain(item: Any) -> bool:
-    """Whether a column's unknown argument is sure to be no encrypted type and no index."""
+    """Tells whether a column's unknown argument is sure to be no encrypted type and no index."""
     kind = item.function if isinstance(item, Unknown) else None
     is_sql = isinstance(kind, type) and issubclass(kind, (TypeEngine, SchemaItem))
     return is_sql and not issubclass(kind, (Encrypted, Declaration))  # type: ignore[arg-type]

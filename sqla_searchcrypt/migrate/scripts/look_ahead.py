@@ -39,7 +39,7 @@ class Planned:
     function: str
     arguments: dict[str, Any]
     dropped: str
-    """All that the script has named by then, in calls that drop or alter something."""
+    """The names that the script has given by then, in calls that drop or alter something."""
     altered: frozenset[str]
     """The tables that such calls may have changed in ways that they do not name."""
     columns: frozenset[tuple[str, str]]

@@ -48,17 +48,17 @@ class Call:
     name: str
     is_ours: bool
     arguments: dict[str, Any]
-    """By the names of the operation's parameters. In a batch, with those of the batch."""
+    """The arguments by the names of the operation's parameters, and in a batch, the batch's too."""
     line: int
-    """Where the statement starts that leads to the call, in the function that is being read."""
+    """The first line of the statement that leads to the call, in the function being read."""
     is_direct: bool
-    """False if the call stands in another function, which that statement calls."""
+    """Whether that statement makes the call itself, and not through another function."""
     is_certain: bool
     """Whether the call is sure to run, and nothing of unknown effect runs before it."""
 
 
 def calls_in(script: Script, functions: Collection[str]) -> list[Call]:
-    """The calls that these functions of a revision make, in order."""
+    """Returns the calls that these functions of a revision make, in order."""
     path, reader = Path(script.path), _Reader()
     if path.suffix != ".py":
         if b"sqla_searchcrypt" in path.read_bytes():
@@ -72,7 +72,7 @@ def calls_in(script: Script, functions: Collection[str]) -> list[Call]:
 
 
 def calls_ahead(frame: FrameType) -> list[Call]:
-    """The calls that a running function has yet to make, starting with its present one."""
+    """Returns the calls that a running function has yet to make, starting with its present one."""
     function, reader = _source_of(frame.f_code), _Reader()
     body = function.body if function else []
     rest = [statement for statement in body if (statement.end_lineno or 0) >= frame.f_lineno]
@@ -122,10 +122,7 @@ class _Reader(Evaluator):
             case ast.For() if (items := self.items(node.iter, names)) is not None:
                 return self._loop(node, items, names)
             case ast.With(managers, body):
-                for manager in managers:
-                    entered = self._result(manager.context_expr, names)
-                    if manager.optional_vars:
-                        self.assign(manager.optional_vars, entered, names)
+                self._enter_managers(managers, names)
                 return self.read(body, names)
             case ast.FunctionDef(name):
                 names[name] = Unknown(partial(self._enter, node, names))
@@ -134,6 +131,12 @@ class _Reader(Evaluator):
             case _:
                 self._every_branch(node, names)
         return None
+
+    def _enter_managers(self, managers: list[ast.withitem], names: Names) -> None:
+        for manager in managers:
+            entered = self._result(manager.context_expr, names)
+            if manager.optional_vars:
+                self.assign(manager.optional_vars, entered, names)
 
     def _result(self, node: ast.expr, names: Names) -> Any:
         found = self.value(node, names)
@@ -235,7 +238,7 @@ def _unknown_parameters(function: ast.FunctionDef) -> dict[str, Any]:
 
 
 def _source_of(code: CodeType) -> ast.FunctionDef | None:
-    """The definition of a function that stands at the top level of its file."""
+    """Returns the definition of a function that stands at the top level of its file."""
     with suppress(OSError, SyntaxError, ValueError):
         for node in _parsed(Path(code.co_filename).read_bytes()).body:
             if isinstance(node, ast.FunctionDef) and node.lineno == code.co_firstlineno:

@@ -24,7 +24,7 @@ def converts(type_: Any) -> bool:
 
 
 class Adapter:
-    """`by_script` is whether the script's own `convert=` comes between `read` and `fitted`."""
+    """Fits values to the target column. With `by_script`, `convert=` runs between its two steps."""
 
     def __init__(
         self, source: Column[Any], target: Column[Any], by_script: bool, dialect: Dialect
@@ -70,7 +70,7 @@ def _field(column: Column[Any]) -> Field | None:
 
 
 def _keep_text_and_numbers_apart(field: Field, value: Any) -> None:
-    """An application may give "007" for 7, but as a change of stored data that must be meant."""
+    """Refuses to turn stored text into a number, or the reverse, unless the script asks for it."""
     expected = field.codec.python_type
     if (expected is str and isinstance(value, Number)) or (
         issubclass(expected, Number) and isinstance(value, str)

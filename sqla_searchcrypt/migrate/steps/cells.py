@@ -362,7 +362,7 @@ class _Computed(TypeDecorator[Any]):
 
 
 class _Single(TypeDecorator[float]):
-    """MariaDB sends only six digits of a FLOAT, so it is read as a double."""
+    """Reads a FLOAT as a double, since MariaDB sends only six digits of it."""
 
     impl = Double
     cache_ok = True
@@ -388,7 +388,7 @@ class _JsonText(TypeDecorator[str]):
 
 
 class _JsonOrNumber(TypeDecorator[str]):
-    """SQLite holds a document that is one number as that number, and a cast keeps 15 digits."""
+    """Reads JSON on SQLite, which holds a lone number as a number, and casts it to 15 digits."""
 
     impl = Text
     cache_ok = True

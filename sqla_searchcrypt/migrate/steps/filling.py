@@ -31,7 +31,7 @@ class RowRefused(SearchCryptError):
 
 
 class ValueCopy:
-    """Each row's value from one column to another, with the terms of the target's indexes."""
+    """Copies each row's value to another column, with the terms of the target's indexes."""
 
     def __init__(
         self,
@@ -52,7 +52,10 @@ class ValueCopy:
         self._bound = bound_columns(type_.searchable.field for type_ in types)
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
-        """`names` gives the columns that stand in for the target and its siblings."""
+        """Lists the columns to read.
+
+        `names` gives those that stand in for the target and siblings.
+        """
         target, *siblings = self._written(names)
         return [
             self._from.reader(self.source.name),
@@ -75,7 +78,7 @@ class ValueCopy:
         return dict(zip(self._bound, row[start : start + len(self._bound)], strict=True))
 
     def value(self, row: Values) -> Any:
-        """What the target is to hold, in a row of `reads`."""
+        """Returns what the target is to hold, in a row of `reads`."""
         self._from.check_losses(row[2 + len(self.indexes) + len(self._bound) :])
         value = self._from.value(row[0], self._bound_in(row))
         if value is None:
@@ -92,7 +95,9 @@ class ValueCopy:
         return self._to.holds(row[1], value, self._bound_in(row))
 
     def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
-        """With `trust_terms`, terms are right if their ciphertext is: one write set them all."""
+        """Returns what to write to each row. With `trust_terms`, a right ciphertext has right
+        terms.
+        """
         values = list(map(self.value, rows))
         if not self.target.nullable and any(value is None for value in values):
             raise InvalidValue(f"{self.target} is to be NOT NULL, but the value is NULL")
@@ -244,7 +249,7 @@ def _key(table: Table) -> list[str]:
 
 
 def _naming_the_row(table: Table, work: Callable[[list[Values]], T], rows: list[Values]) -> T:
-    """Each row starts with its key, which `work` does not see."""
+    """Runs `work` on the rows without their leading keys, and names the row that makes it fail."""
     width = len(table.primary_key)
     try:
         return work([row[width:] for row in rows])

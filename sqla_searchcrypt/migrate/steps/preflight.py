@@ -58,7 +58,9 @@ def check_filling(step: Step, writes: Collection[str] = ()) -> None:
 
 
 def check_revision(context: MigrationContext) -> None:
-    """From the script's present line on. A resumed revision has made its first change already."""
+    """Checks the rest of the running script unless an interrupted run has begun to change
+    things.
+    """
     frame, lines = calling_script(), _seen.setdefault(context, _Seen()).lines
     if frame is None or context.as_sql or context.bind is None:
         return
@@ -70,7 +72,9 @@ def check_revision(context: MigrationContext) -> None:
 
 
 def definition_for(connection: Any, definition: Mapping[str, str] | None) -> str:
-    """`connection` is anything that has a dialect."""
+    """Picks a script's `definition=` for the database of `connection`, which only needs a
+    dialect.
+    """
     return (definition or {}).get(backend_of(connection.dialect).name, "")
 
 

@@ -17,7 +17,12 @@ _NONCE_BITS = 62
 
 
 def fill_nonces(table: str, name: str, *, schema: str | None = None) -> None:
-    """Gives a random nonce, and so a new UUID, to each row whose nonce is NULL, 0 or another's."""
+    """Gives a random nonce, and so a new UUID, to each row whose nonce is NULL, 0 or another's.
+
+    For example::
+
+        searchcrypt.fill_nonces("invoice", "nonce")
+    """
     run_step("fill_nonces", table, schema, name, lambda step: _fill(step, name), repeatable=True)
 
 

@@ -41,7 +41,7 @@ class _Revision:
         event.listen(connection, "rollback", self._abandon, once=True)
 
     def _send(self, statement: Any, send_any: Callable[[Any], Any]) -> Any:
-        """A constraint that is put on a decrypted column would quote the values that break it."""
+        """Sends one of Alembic's statements, and keeps the values of rows out of its errors."""
         statement = schema_map.in_translated_schema(self._connection, statement)
         guard, final = self._guard, self._backend.keeping_checks(self._connection, statement)
         send = partial(send_any, final)
@@ -70,7 +70,7 @@ class _Revision:
 
 
 def _described(statement: Any) -> str:
-    """Its kind and its subject's names. Its SQL may hold values."""
+    """Describes a statement by its kind and its subject's names, since its SQL may hold values."""
     subject = getattr(statement, "element", statement)
     table = getattr(subject, "table_name", None) or getattr(subject, "table", None)
     names = [getattr(table, "name", table), getattr(subject, "name", None)]
@@ -79,7 +79,7 @@ def _described(statement: Any) -> str:
 
 
 def begin(context: MigrationContext) -> _Revision | None:
-    """Safe to repeat."""
+    """Makes the running revision safe to kill, unless that has been done already."""
     alembic_internals.require()
     if not context.as_sql and context.bind and context not in _begun:
         _begun[context] = _Revision(context, context.bind)
@@ -87,7 +87,7 @@ def begin(context: MigrationContext) -> _Revision | None:
 
 
 def is_resumed(context: MigrationContext) -> bool:
-    """Whether an earlier run of this revision has left changes behind."""
+    """Tells whether an earlier run of this revision has left changes behind."""
     if revision := _begun.get(context):
         return bool(revision.journal and revision.journal.is_resumed)
     return backend_of(context.dialect).commits_ddl and is_unfinished(context)
@@ -108,7 +108,7 @@ def run_step(
     settings: str = "",
     repeatable: bool = False,
 ) -> None:
-    """A `repeatable` step does no harm when it runs twice, so it needs no transaction.
+    """Runs one operation. A `repeatable` one does no harm twice, so it needs no transaction.
 
     An interrupted run has finished a step only if it did so with the same `settings`.
     """

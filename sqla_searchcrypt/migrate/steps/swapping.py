@@ -39,7 +39,9 @@ class ColumnSwap:
         replaced: Sequence[str] = (),
         definition: str = "",
     ) -> None:
-        """`definition` is that of the one new column, as the database once wrote it."""
+        """Plans the swap. `definition` is that of the one new column, as the database once wrote
+        it.
+        """
         self._step, self._backend = step, backend_of(step.context.dialect)
         self._work = work
         self._indexes = indexes
@@ -110,7 +112,7 @@ class ColumnSwap:
         self._backend.replace_columns(self._step, table, self._new, self._replaced, self._indexes)
 
     def _refuse_duplicates(self, table: Table) -> None:
-        """The database would refuse them too, but could not say which rows they are."""
+        """Names two rows that a unique index would refuse, which the database could not do."""
         connection = self._step.connection
         for index in (index for index in self._indexes if index.unique):
             terms = table.c[self._names[index.column]]

@@ -33,7 +33,7 @@ class ActiveTrigger:
 
 
 class StoredColumn(NamedTuple):
-    """`is_stamp` marks MySQL's ON UPDATE CURRENT_TIMESTAMP."""
+    """A column as the catalogue lists it. `is_stamp` marks MySQL's ON UPDATE CURRENT_TIMESTAMP."""
 
     name: str
     is_binary: bool

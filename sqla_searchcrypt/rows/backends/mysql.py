@@ -79,7 +79,7 @@ class MySQL(Backend):
         return found
 
     def _exact_body(self, table: Table, name: str) -> str:
-        """information_schema drops the escapes from a body's strings."""
+        """Reads a trigger's body with its strings' escapes, which information_schema drops."""
         names = filter(None, (self.connection.schema_for_object(table), name))
         quoted = ".".join(f"`{part.replace('`', '``')}`" for part in names)
         ((_, mode, create, *_),) = self.query(table, escaped(f"SHOW CREATE TRIGGER {quoted}"))
@@ -91,7 +91,7 @@ class MySQL(Backend):
         return ""
 
     def _kept(self, table: Table, writes: Collection[str] | None) -> list[str]:
-        """The columns that a rewrite leaves as they are."""
+        """Returns the columns that a rewrite leaves as they are."""
         if writes is None:
             return []
         written = {name.lower() for name in writes}
@@ -137,6 +137,6 @@ class MySQL(Backend):
 
 
 def _stands_aside(body: str) -> bool:
-    """Its author has thought of rewrites, and not just in a comment."""
+    """Tells whether a trigger's body reads the variable that marks a rewrite, outside comments."""
     pairs = pairwise(words_of(body, "mysql"))
     return any(at.keyword == "@" and name.spells(VARIABLE[1:]) for at, name in pairs)

@@ -38,7 +38,7 @@ class _NotUnderstood(Exception):
 
 
 def effect_of(body: str, unchanged: Collection[str]) -> Effect:
-    """`unchanged` names the columns whose NEW and OLD values are sure to be the same."""
+    """Judges a trigger's body. The columns in `unchanged` are sure to be equal in NEW and OLD."""
     reader = _Reader(body, unchanged)
     try:
         effect = reader.statement(is_conditional=False)

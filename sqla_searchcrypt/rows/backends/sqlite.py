@@ -48,7 +48,9 @@ class SQLite(Backend):
             self.connection.exec_driver_sql(f"{_CREATE}{schema}.{sql.removeprefix(_CREATE)}")
 
     def _schema_holding(self, name: str) -> str:
-        """A name without a schema may stand for a table of an attached file."""
+        """Finds the schema of a table that is named without one, which may be in an
+        attached file.
+        """
         schemas = self.connection.exec_driver_sql(
             "SELECT d.name FROM pragma_database_list AS d"
             " WHERE EXISTS (SELECT 1 FROM pragma_table_info(?, d.name))"

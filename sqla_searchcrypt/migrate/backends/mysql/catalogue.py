@@ -45,7 +45,7 @@ def table_text(connection: Connection, table: str, schema: str | None) -> TableT
 
 
 def inheriting_collation(definition: str, table: TableText) -> str:
-    """MySQL shows a collation that a column only inherits. Given back, it becomes its own."""
+    """Removes an inherited collation from a definition, or it would become the column's own."""
     default = re.search(r" COLLATE=(\w+)", table.tail)
     part = Part(definition, "mysql")
     if default and not any(word.keyword == "CHARACTER" for word in part.words):

@@ -92,7 +92,7 @@ class PostgreSQL(Backend):
     def _drop_indexes_first(
         self, step: Step, names: Sequence[str], indexes: Sequence[Terms]
     ) -> None:
-        """PostgreSQL drops a column's indexes with the column."""
+        """Drops nothing, since PostgreSQL drops a column's indexes with the column."""
 
     def rename_index(self, step: Step, old: str, new: str, column: str, unique: bool) -> None:
         names = f"{ddl.in_schema(step, old)} RENAME TO {ddl.quoted(step, new)}"

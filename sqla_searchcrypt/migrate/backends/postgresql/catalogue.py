@@ -81,7 +81,7 @@ def _using_triggers(triggers: Sequence[Any], column: str) -> Iterator[Dependent]
 
 
 def constraint_or_index(row: Any, column: str) -> Dependent:
-    """`row` is one of CONSTRAINTS_AND_INDEXES."""
+    """Turns a row of CONSTRAINTS_AND_INDEXES into a dependent, with the SQL that makes it again."""
     if row.is_replica_identity:
         return Dependent("replica identity", row.name, column, CHANGE_HINT)
     if row.kind not in _MOVABLE or row.owner:

@@ -26,7 +26,7 @@ class _LeftToAlembic(Exception):
 
 
 def carry_out(connection: Connection, batch: Any) -> bool:
-    """False, with nothing changed, for a batch that asks for more than edits."""
+    """Runs a batch as edits, or returns False, with nothing changed, if it needs more than that."""
     if alembic_internals.describes_table(batch) or batch.partial_reordering:
         return False
     edits = _Edits(connection, batch)
@@ -140,13 +140,13 @@ class _Edits:
         return part
 
     def _refuse_after_rename(self) -> None:
-        """Alembic has rules of its own for which of a column's two names then counts."""
+        """Leaves the batch to Alembic after a rename, as it has its own rules for the two names."""
         if self._renames:
             raise _LeftToAlembic
 
 
 def name_in(batch: Any, text: TableText, part: Part, clause: Clause) -> Any:
-    """The batch's naming convention gives one to a UNIQUE that has none."""
+    """Gives a constraint's name, which for an unnamed UNIQUE is that of the batch's convention."""
     if clause.name or clause.kind != "UNIQUE" or not batch.naming_convention:
         return clause.name
     names = [part.column] if part.column else [w.text for w in clause.bracketed]

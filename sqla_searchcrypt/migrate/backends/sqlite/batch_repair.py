@@ -84,7 +84,9 @@ class BatchRepair:
         self._triggers = [sql for _, sql, _ in self._entries("trigger")]
 
     def _entries(self, kind: str) -> Sequence[Any]:
-        """The name and SQL of the table's triggers or indexes, and whether on an expression."""
+        """Lists the name and SQL of the table's triggers or indexes and whether on an
+        expression.
+        """
         return self._connection.exec_driver_sql(
             "SELECT name, sql, EXISTS (SELECT 1 FROM pragma_index_xinfo(m.name, ?) WHERE cid = -2)"
             f" FROM {self._prefix}sqlite_master AS m"
@@ -96,7 +98,7 @@ class BatchRepair:
         return [args[0].name for kind, args, _ in self._operations if kind in kinds]
 
     def _unreflected_indexes(self) -> dict[str, str]:
-        """The SQL of each index that Alembic would drop or simplify, with the new column names."""
+        """Returns the SQL of each index that Alembic would drop or simplify, with the new names."""
         found, changed = {}, self._named_in("create_index", "drop_index")
         for name, sql, has_expression in self._entries("index"):
             words = words_of(sql, "sqlite")
@@ -108,7 +110,7 @@ class BatchRepair:
         return found
 
     def _restore_clauses(self) -> None:
-        """A script that describes the table may leave a clause out on purpose, so it is warned."""
+        """Restores the lost clauses, or only warns if the script describes the table itself."""
         old, new = self._old, table_text(self._connection, self._name, self._schema)
         rebuilt, dropped = str(new), self._named_in("drop_constraint")
         checks_of_types = _checks_of_old_types(self._connection, self._operations)
@@ -151,7 +153,7 @@ def _put_back(new: TableText, part: Part, clause: Clause, added: list[str]) -> b
 def _checks_of_old_types(
     connection: Connection, operations: list[tuple[str, Any, Any]]
 ) -> list[list[str]]:
-    """An Enum's or a Boolean's CHECK goes with its type, though it may have no name."""
+    """Identifies the CHECKs that go with an old Enum or Boolean type, and may have no name."""
     compiler = connection.dialect.ddl_compiler(connection.dialect, None)  # type: ignore[arg-type]
     parts = [
         Part(compiler.visit_check_constraint(args[0]), "sqlite")  # type: ignore[no-untyped-call]
@@ -173,7 +175,7 @@ def _renamed(part: Part, words: list[Word], renames: dict[str, str]) -> Part:
 def _surviving(
     old: TableText, new: TableText, renames: dict[str, str]
 ) -> Iterator[tuple[Part, Clause]]:
-    """The old clauses whose columns are all still there, with those columns' new names."""
+    """Yields the old clauses whose columns are all still there, with those columns' new names."""
     names = [part.column for part in old.parts if part.column]
     gone = [name for name in names if name.lower() not in renames and not new.column(name)]
     for part in (part for part in old.parts if part.column not in gone):
@@ -187,13 +189,13 @@ def _surviving(
 def _twin(
     text: TableText, part: Part, clause: Clause, added: list[str]
 ) -> tuple[Part, Clause] | None:
-    """A constraint that the batch has `added` has the options that the script gave it."""
+    """Finds an old clause's counterpart in the new table, except among those the batch `added`."""
     wanted = _identity(part, clause)
     return text.find(lambda p, other: other.name not in added and _identity(p, other) == wanted)
 
 
 def _identity(part: Part, clause: Clause) -> list[str]:
-    """The same whether the clause is a column's or the table's."""
+    """Returns a key for a clause that is the same whether it is a column's or the table's."""
     if part.column and clause.kind != "CHECK":
         return ["FOREIGN" if clause.kind == "REFERENCES" else clause.kind, part.column.lower()]
     words = clause.own_names

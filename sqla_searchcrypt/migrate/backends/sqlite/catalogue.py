@@ -81,7 +81,7 @@ def dependents(connection: Connection, table: Table, names: Sequence[str]) -> It
 
 
 def _without_own_names(kind: str, words: list[Word]) -> list[Word]:
-    """A view's or trigger's words, without its name and that of the table which it is on."""
+    """Returns a view's or trigger's words, without its name and that of its table."""
     if kind != "trigger":
         return words[3:]
     on = [word.keyword for word in words].index("ON")

@@ -20,7 +20,7 @@ def pragma(connection: Connection, name: str) -> Any:
 
 
 def refuse_cascades(connection: Connection, table: str, schema: str | None) -> None:
-    """Where a transaction was already open, foreign keys could not be turned off."""
+    """Refuses to drop a table that foreign keys refer to, if those could not be turned off."""
     referring = connection.exec_driver_sql(
         f"SELECT 1 FROM {schema_prefix(connection, schema)}sqlite_master AS m,"
         ' pragma_foreign_key_list(m.name, ?) AS f WHERE f."table" = ? COLLATE NOCASE',
@@ -86,7 +86,7 @@ def edit_columns(
 
 
 def quoted_names(connection: Connection, table: Table) -> list[str]:
-    """The columns whose names stand in quotes in the table's CREATE statement."""
+    """Returns the columns whose names stand in quotes in the table's CREATE statement."""
     parts = table_text(connection, table.name, table.schema).parts
     return [part.column for part in parts if part.column and part.words[0].kind != "bare"]
 
@@ -97,7 +97,7 @@ def _stored_columns(connection: Connection, table: str, schema: str | None) -> l
 
 
 def pass_counter(connection: Connection, prefix: str, old: str, new: str) -> None:
-    """AUTOINCREMENT must not hand out the ids of deleted rows again."""
+    """Hands the AUTOINCREMENT counter to the new table, so that no deleted row's id is reused."""
     run = connection.exec_driver_sql
     if run(f"SELECT 1 FROM {prefix}sqlite_master WHERE name = 'sqlite_sequence'").first():
         counters = f"{prefix}sqlite_sequence"
@@ -108,7 +108,7 @@ def pass_counter(connection: Connection, prefix: str, old: str, new: str) -> Non
 
 @contextmanager
 def leaving_references(connection: Connection) -> Iterator[None]:
-    """So that views and foreign keys go on naming the table, and not the copy set aside."""
+    """Keeps views and foreign keys naming the table, and not the copy that is set aside."""
     before = pragma(connection, "legacy_alter_table")
     connection.exec_driver_sql("PRAGMA legacy_alter_table = 1")
     try:

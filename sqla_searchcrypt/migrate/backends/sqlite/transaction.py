@@ -15,7 +15,7 @@ from sqla_searchcrypt.migrate.stopping import MigrationStopped
 
 
 class Transaction:
-    """Python's driver begins a transaction before a write to rows, but not before DDL."""
+    """A transaction that covers DDL too, before which Python's driver would begin none."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -49,7 +49,7 @@ class Transaction:
         self._end("ROLLBACK")
 
     def _orphans(self) -> int:
-        """Counted only where this class is what turned foreign keys off."""
+        """Counts the rows that break a foreign key, if this class has turned those off."""
         if self._before.get("foreign_keys"):
             with suppress(OperationalError):  # SQLite cannot check a key that is declared wrongly
                 return len(self._connection.exec_driver_sql("PRAGMA foreign_key_check").all())
