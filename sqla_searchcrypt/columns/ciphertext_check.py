@@ -18,10 +18,10 @@ from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 # Every database respells a condition, and keeps this constant in it.
 _MARK = "searchcrypt ciphertext"
-_SHORTEST_BINARY = 75
-_SHORTEST_TEXT = 61
+SHORTEST_BINARY = 75
+SHORTEST_TEXT = 61
 # PostgreSQL parses a CHECK anew for each INSERT, so its bytes get one LIKE, known by the pattern.
-_REST = "_" * (_SHORTEST_BINARY - 1) + "%"
+_REST = "_" * (SHORTEST_BINARY - 1) + "%"
 _PATTERN = f"x01{_REST.encode().hex()}"
 _SIGNS = (f"'{_MARK}", f"\\{_PATTERN}'", f"\\001{_REST}'")
 
@@ -33,11 +33,11 @@ def check_clause(name: str, type_: CiphertextType, dialect: Dialect) -> str:
     column = dialect.identifier_preparer.quote(name)
     if type_.is_text:
         prefix = type_.searchable.field.backend.prefix.decode()  # type: ignore[attr-defined]
-        start, size, shortest = f"'{prefix}'", len(prefix), _SHORTEST_TEXT
+        start, size, shortest = f"'{prefix}'", len(prefix), SHORTEST_TEXT
     elif backend_of(dialect).checks_bytes_by_like:
         return f"CHECK ({column} LIKE E'\\\\{_PATTERN}')"
     else:
-        start, size, shortest = "X'01'", 1, _SHORTEST_BINARY
+        start, size, shortest = "X'01'", 1, SHORTEST_BINARY
     return (
         f"CHECK ('{_MARK}' <> '' AND length({column}) >= {shortest}"
         f" AND substr({column}, 1, {size}) = {start})"

@@ -49,7 +49,10 @@ def check_database(
     and writes nothing. Under `tenant()`, `where` must select that tenant's rows. It is a condition
     or raw SQL. In a table that the condition is not about, rows under other keys are passed over.
 
-    From async code: `await connection.run_sync(check_database, Base)`.
+    For example::
+
+        check_database(engine, Base)
+        await connection.run_sync(check_database, Base)  # from async code
     """
     if isinstance(bind, Engine):
         with bind.connect() as connection:

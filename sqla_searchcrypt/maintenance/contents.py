@@ -1,4 +1,4 @@
-"""Decrypts a table's rows, and compares the terms that they have with those they should have."""
+"""Decrypts a table's rows, compares their terms with the right ones, and repairs them."""
 
 from __future__ import annotations
 

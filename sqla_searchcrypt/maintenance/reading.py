@@ -9,15 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import Column, Connection, Table, select
+from sqlalchemy import Connection, Table, select
 from sqlalchemy.sql.elements import Grouping
-from sqlalchemy.sql.visitors import replacement_traverse
 
 from sqla_searchcrypt.maintenance.recognition import untyped
 from sqla_searchcrypt.rows import scan
 from sqla_searchcrypt.rows.backends import backend_of
 from sqla_searchcrypt.rows.failures import guarded
-from sqla_searchcrypt.rows.stored import Values
+from sqla_searchcrypt.rows.stored import Values, adapted
 
 # Few enough to hold in memory even if every value is large.
 _ROWS_AT_ONCE = 100
@@ -55,12 +54,8 @@ def stream(
     stored = untyped(table.name, table.schema, (column.name for column in table.c))
     query = select(*(stored.c[name].label(f"searchcrypt_{n}") for n, name in enumerate(columns)))
 
-    def replace(element: Any, **kw: Any) -> Any:
-        is_ours = isinstance(element, Column) and table.c.contains_column(element)
-        return stored.c[element.name] if is_ours else None
-
     if where is not None:
-        query = query.where(Grouping(replacement_traverse(where, {}, replace)))
+        query = query.where(Grouping(adapted(where, table, stored)))
     if with_history:
         query = query.with_hint(stored, "FOR SYSTEM_TIME ALL")
 

@@ -20,6 +20,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.columns.ciphertext_check import SHORTEST_TEXT
 from sqla_searchcrypt.crypto.backends.gcm import header_of
 from sqla_searchcrypt.fields.codecs.strings import BytesCodec
 from sqla_searchcrypt.fields.field import Field
@@ -30,7 +31,6 @@ from sqla_searchcrypt.rows.failures import guarded
 
 KeyName = tuple[str, str]
 
-_SHORTEST_TEXT = 61
 _SUFFIXES = ("_bidx", "_ope")
 _BYTES_TO_JUDGE_BY = 128
 _CELLS_TO_JUDGE_BY = 20
@@ -58,7 +58,7 @@ def siblings_among(table: str, trees: Iterable[Mapping[str, Any]]) -> list[str]:
 
 def may_hold_ciphertexts(type_: TypeEngine[Any]) -> bool:
     if isinstance(type_, String):
-        return not isinstance(type_, Enum) and (type_.length or _SHORTEST_TEXT) >= _SHORTEST_TEXT
+        return not isinstance(type_, Enum) and (type_.length or SHORTEST_TEXT) >= SHORTEST_TEXT
     return is_binary(type_)
 
 

@@ -39,18 +39,10 @@ def backfill(
     """
     if not indexes:
         return Rewritten()
-    fields = list(dict.fromkeys(field for index in indexes for field in index.fields))
-    siblings = [index.column for index in indexes]
-    bound = bound_columns(fields)
-    reads = [*(field.column for field in fields), *bound, *siblings]
-    terms_of_batch = BatchTerms(indexes)
+    siblings, batch_terms = [index.column for index in indexes], BatchTerms(indexes)
 
     def compute(rows: list[Values]) -> list[Values | None]:
-        values = {
-            field: field.decrypt_many([row[n] for row in rows], field.aads(rows, reads))
-            for n, field in enumerate(fields)
-        }
-        terms = zip(*terms_of_batch(values), strict=True)
+        terms = zip(*batch_terms.from_cells(rows), strict=True)
         return [
             None if new == row[-len(siblings) :] else new
             for row, new in zip(rows, terms, strict=True)
@@ -62,7 +54,7 @@ def backfill(
     return rewrite_rows(
         connection,
         table,
-        reads=reads,
+        reads=[*batch_terms.reads, *siblings],
         writes=siblings,
         compute=compute,
         where=where,
@@ -80,6 +72,16 @@ class BatchTerms:
         self._indexes = indexes
         self._has_range = any(index.sorts for index in indexes)
         self._rows = 0
+        self._fields = list(dict.fromkeys(field for index in indexes for field in index.fields))
+        self.reads = [*(field.column for field in self._fields), *bound_columns(self._fields)]
+
+    def from_cells(self, rows: list[Values]) -> list[list[Stored | None]]:
+        """Decrypts rows that start with the columns `reads`, and returns each index's terms."""
+        values = {
+            field: field.decrypt_many([row[n] for row in rows], field.aads(rows, self.reads))
+            for n, field in enumerate(self._fields)
+        }
+        return self(values)
 
     def __call__(self, values: Mapping[Field, Sequence[Any]]) -> list[list[Stored | None]]:
         """Returns the terms of each index, given the plaintexts of each of their fields."""

@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, column, func, or_, select, table
 from sqlalchemy.sql.elements import Grouping
 
+from sqla_searchcrypt.columns.ciphertext_check import SHORTEST_BINARY
 from sqla_searchcrypt.crypto.backends.gcm import header_of
 from sqla_searchcrypt.errors import DecryptionError, WrongKey
 from sqla_searchcrypt.fields.field import Field
@@ -20,7 +21,6 @@ _TEXT = re.compile(f"({'|'.join(TEXT_STARTS)})[A-Za-z0-9_=-]{{56,}}")
 # How PostgreSQL turns bytes into text, under each setting of `bytea_output`.
 _HEX = re.compile(r"\\x01(?:[0-9a-f]{2})++")
 _ESCAPED = re.compile(r"\\001(?:[ -\[\]-~]|\\\\|\\[0-3][0-7]{2})++")
-_LEAST_GCM_SIZE = 75
 _SAMPLE_SIZE = 20
 
 
@@ -70,7 +70,7 @@ def keys_fit(field: Field, stored: Any, *bound: Any) -> bool | None:
 def may_be_ciphertext(stored: Any) -> bool:
     """Tells whether a value has the form of a ciphertext, which does not prove that it is one."""
     if isinstance(stored, (bytes, memoryview)):
-        return len(stored) >= _LEAST_GCM_SIZE and bytes(stored[:1]) == b"\x01"
+        return len(stored) >= SHORTEST_BINARY and bytes(stored[:1]) == b"\x01"
     return isinstance(stored, str) and _TEXT.fullmatch(stored) is not None
 
 

@@ -69,6 +69,16 @@ def unplanned(condition: Any) -> ColumnElement[bool]:
     return case((Grouping(condition), one), else_=zero) != zero
 
 
+def adapted(where: Any, model: Table, stored: Table) -> Any:
+    """Returns a condition with the model's columns replaced by the stored ones of their names."""
+
+    def replace(element: Any, **kw: Any) -> Any:
+        ours = isinstance(element, Column) and model.c.contains_column(element)
+        return stored.c[element.name] if ours else None
+
+    return visitors.replacement_traverse(where, {}, replace)
+
+
 class StoredTable:
     """A table's stored values. Keys go back to the driver as they came, and so need no secret."""
 
@@ -90,7 +100,7 @@ class StoredTable:
         self.key = [self.table.c[column.name] for column in declared]
         self.key_values = [self._key_value(column) for column in declared]
         self.has_integer_key = len(declared) == 1 and _is_integer(declared[0].type)
-        self.conditions = [] if where is None else [Grouping(self._adapted(where, table))]
+        self.conditions = [] if where is None else [Grouping(adapted(where, table, self.table))]
 
     def _key_value(self, declared: Column[Any]) -> ColumnElement[Any]:
         column = self.table.c[declared.name]
@@ -98,13 +108,6 @@ class StoredTable:
         if is_enum and self.backend.sorts_enums_by_position:
             return column.op("+")(literal_column("0"))
         return column
-
-    def _adapted(self, where: Any, table: Table) -> Any:
-        def replace(element: Any, **kw: Any) -> Any:
-            ours = isinstance(element, Column) and table.c.contains_column(element)
-            return self.table.c[element.name] if ours else None
-
-        return visitors.replacement_traverse(where, {}, replace)
 
     def select(self, reads: Sequence[Named], *, everywhere: bool = False) -> Select[Any]:
         values = [type_coerce(self.table.c[name_of(read)], type_of(read)) for read in reads]

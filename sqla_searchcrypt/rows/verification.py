@@ -1,4 +1,4 @@
-"""Reads rows back after they are written, before their transaction may commit.
+"""Chooses the cells that a rewrite must leave alone, and reads rows back before they commit.
 
 A trigger can change any cell of the row, and a lax server can cut a value short. Neither raises
 an error, and a ciphertext that differs by one byte never decrypts again.

@@ -1,4 +1,4 @@
-"""Lets an integer key become an ExternalUUID with no change to the database."""
+"""Lets an integer key become an ExternalUUID as it is, and fills the nonces of a NoncedUUID."""
 
 from __future__ import annotations
 

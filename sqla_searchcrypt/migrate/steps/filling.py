@@ -147,23 +147,13 @@ class Indexing:
         self._terms = BatchTerms([index])
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
-        members = self._index.fields
-        return [
-            *(member.column for member in members),
-            *bound_columns(members),
-            *self.writes(names),
-        ]
+        return [*self._terms.reads, *self.writes(names)]
 
     def writes(self, names: Mapping[str, str]) -> list[Named]:
         return [names.get(self._index.column, self._index.column)]
 
     def compute(self, rows: list[Values], trust_terms: bool) -> list[Values | None]:
-        members, reads = enumerate(self._index.fields), self.reads({})
-        values = {
-            member: member.decrypt_many([row[n] for row in rows], member.aads(rows, reads))
-            for n, member in members
-        }
-        (terms,) = self._terms(values)
+        (terms,) = self._terms.from_cells(rows)
         return [None if term == row[-1] else (term,) for row, term in zip(rows, terms, strict=True)]
 
 

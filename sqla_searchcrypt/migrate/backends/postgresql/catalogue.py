@@ -32,21 +32,21 @@ def query(connection: Connection, table: Table, sql: str, **parameters: Any) -> 
 
 
 def dependents(connection: Connection, table: Table, names: Sequence[str]) -> Iterator[Dependent]:
-    ask = partial(query, connection, table)
-    triggers, partition_keys = ask(queries.TRIGGERS), ask(queries.PARTITION_KEYS)
-    routines = ask(queries.ROUTINES)
+    rows_of = partial(query, connection, table)
+    triggers, partition_keys = rows_of(queries.TRIGGERS), rows_of(queries.PARTITION_KEYS)
+    routines = rows_of(queries.ROUTINES)
     for column in names:
-        for row in ask(queries.CONSTRAINTS_AND_INDEXES, column=column):
+        for row in rows_of(queries.CONSTRAINTS_AND_INDEXES, column=column):
             yield constraint_or_index(row, column)
-        for kind, name in ask(queries.OTHER_DEPENDENTS, column=column):
+        for kind, name in rows_of(queries.OTHER_DEPENDENTS, column=column):
             yield Dependent(kind, name, column, RECREATE_HINT if kind in _REWRITABLE else DROP_HINT)
-        for (trait,) in ask(queries.TRAITS, column=column):
+        for (trait,) in rows_of(queries.TRAITS, column=column):
             yield Dependent("column", column, column, CHANGE_HINT, problem=f"it {trait}")
-        for check, domain in ask(queries.DOMAIN_CHECKS, column=column):
+        for check, domain in rows_of(queries.DOMAIN_CHECKS, column=column):
             problem = f"the {CHECK} {check} of the domain {domain} will no longer apply to it"
             hint = "have the application check it"
             yield Dependent("domain", domain, column, hint, problem=problem, stops=False)
-        if settings := tuple(sql for (sql,) in ask(queries.SETTINGS, column=column)):
+        if settings := tuple(sql for (sql,) in rows_of(queries.SETTINGS, column=column)):
             yield Dependent(SETTING, "", column, stops=False, statements=settings)
         if any(mentions(words_of(key, "postgresql"), column) for (key,) in partition_keys):
             yield Dependent("partition key", "", column, CHANGE_HINT)
