@@ -15,6 +15,7 @@ from sqla_searchcrypt.crypto.blind_terms import Slow
 from sqla_searchcrypt.crypto.id_codec import IdCodec
 from sqla_searchcrypt.crypto.warming import warm_up
 from sqla_searchcrypt.errors import (
+    ConcurrentChange,
     DecryptionError,
     InvalidValue,
     KeyUnavailable,
@@ -55,6 +56,7 @@ else:
 __all__ = [
     "BlindIndex",
     "CompoundIndex",
+    "ConcurrentChange",
     "DecryptionError",
     "Encrypted",
     "EncryptedString",

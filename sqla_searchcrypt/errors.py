@@ -60,3 +60,15 @@ class SchemaError(SearchCryptError):
 
         BlindIndex(bits=16, unique=True)
     """
+
+
+class ConcurrentChange(SearchCryptError):
+    """Other transactions kept changing the rows that a statement depends on.
+
+    Nothing was written, and it is safe to run the statement again::
+
+        try:
+            session.execute(statement)
+        except ConcurrentChange:
+            session.execute(statement)
+    """

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from sqlalchemy import (
     BigInteger,
     Boolean,
+    Connection,
     Integer,
     LargeBinary,
     Text,
@@ -21,16 +22,15 @@ from sqlalchemy import (
 )
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.dialects.rank_tables import NO_RANK, RankTable, hashed_places
+from sqla_searchcrypt.dialects.rank_tables import NO_RANK, RankTable, Verdicts, hashed_places
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment, NeedsUtf8
-from sqla_searchcrypt.sql.runtime.questions import Answer
 from sqla_searchcrypt.sql.types.storage import BYTES, TEXT
 
 
 class Placeholder(Protocol):
     def __call__(
-        self, compute: Callable[[Answer], Any], type_: TypeEngine[Any], expanding: bool = False
+        self, compute: Callable[[Verdicts], Any], type_: TypeEngine[Any], expanding: bool = False
     ) -> Expression:
         """A parameter that the look-up fills with `compute(answer)`."""
 
@@ -66,8 +66,12 @@ def number(value: int) -> Expression:
     return literal_column(str(value), Integer)
 
 
-def handles(answer: Answer, wanted: Sequence[bool | None]) -> list[str]:
-    return [handle for handle, verdict in answer.verdicts.items() if verdict in wanted]
+def handles(answer: Verdicts, wanted: Sequence[bool | None] | None) -> list[str]:
+    return [
+        handle
+        for handle, verdict in answer.by_handle.items()
+        if wanted is None or verdict in wanted
+    ]
 
 
 class Database:
@@ -84,9 +88,23 @@ class Database:
     """Whether FOR UPDATE takes an OF."""
     lifts_gather_limit = ""
     """What goes before a statement that uses `gathered`."""
+    sorts_groups = True
+    """Whether GROUP BY returns its groups in the order of their keys."""
+    truth = "CASE (NOT {}) WHEN 0 THEN 1 WHEN 1 THEN 0 END"
+    """Makes 1, 0 or NULL of a condition."""
+    correlates_derived_tables = True
+    """Whether a subquery in FROM can refer to the queries around its own."""
+    begin_snapshot: Sequence[str] = ("BEGIN",)
+    begin_write: Sequence[str] = ("BEGIN",)
+    recall = ""
+    """The query for what `remember` has kept. Where it is empty, no statement needs a guard."""
 
     def hex(self, value: Expression, is_text: bool) -> Expression:
         return func.lower(func.hex(_as_stored(value, is_text)))
+
+    def nullable_hex(self, value: Expression, is_text: bool) -> Expression:
+        """Returns a cell or a term in hex, or NULL for NULL. Neither is ever empty."""
+        return func.nullif(self.hex(value, is_text), literal_column("''"))
 
     def concat(self, *parts: Expression) -> Expression:
         return Fragment(f"({' || '.join(['{}'] * len(parts))})", *parts)
@@ -95,7 +113,7 @@ class Database:
         return Fragment(f"substr('{'0' * width}' || {{}}, -{width})", digits)
 
     def handle(self, cells: Sequence[Handled]) -> Expression:
-        """`Answer`'s handle of a row, in SQL."""
+        """`Verdicts`'s handle of a row, in SQL."""
         parts = [
             func.coalesce(self.hex(_slice(ciphertext, part), is_text), literal_column("''"))
             for ciphertext, part, is_text in cells
@@ -116,14 +134,15 @@ class Database:
         """A bound cell as `RowBinding.split` takes it. It is NULL where the cell is."""
         parts: list[Expression] = []
         for column in columns:
-            digits = func.coalesce(self._utf8_hex(column), literal_column("'-'"))
+            digits = func.coalesce(self.utf8_hex(column), literal_column("'-'"))
             parts += [literal_column("','"), digits]
         return NeedsUtf8(self._appended(ciphertext, self.concat(*parts), is_text))
 
-    def _utf8_hex(self, value: Expression) -> Expression:
+    def utf8_hex(self, value: Expression) -> Expression:
         """NULL for NULL."""
         # In RETURNING, IS NULL is always false on SQLite 3.40 if the first column is NOT NULL.
-        return Fragment("CASE typeof({}) WHEN 'null' THEN NULL ELSE hex({}) END", value, value)
+        template = "CASE typeof({}) WHEN 'null' THEN NULL ELSE hex({}) END"
+        return NeedsUtf8(Fragment(template, value, value))
 
     def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
         both = self.concat(ciphertext, text)
@@ -143,18 +162,49 @@ class Database:
     def term_of(self, sortable: Expression) -> Expression:
         return sortable
 
-    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
-        """An aggregate of ciphertexts: the hex of each ends in ";", so that a cut shows."""
-        digits = func.hex(_as_stored(ciphertext, is_text))
-        return func.group_concat(self._item(func.nullif(digits, literal_column("''"))))
+    def gathered(self, text: Expression) -> Expression:
+        """Returns an aggregate that joins the texts of a group's rows."""
+        return func.group_concat(text, literal_column("''"))
 
-    def _item(self, digits: Expression) -> Expression:
-        return self.concat(digits, literal_column("';'"))
+    def key_text(self, column: Expression) -> Expression:
+        """Returns ASCII text that is different for each value of a primary key's column."""
+        return func.coalesce(self.utf8_hex(column), literal_column("'-'"))
+
+    def digest(self, text: Expression) -> Expression:
+        """Returns the SHA-256 of some ASCII text, as bytes."""
+        return Fragment("searchcrypt_sha256({})", text)
+
+    def checksum(self, text: Expression) -> Expression:
+        """Returns an integer that changes with `text`."""
+        raise NotImplementedError
+
+    def remember(self, is_on: Expression, text: Expression) -> Expression:
+        """Returns a condition that always holds, and that keeps `text` for `recall` to read."""
+        raise NotImplementedError
+
+    def prepare(self, connection: Connection) -> None:
+        """Gives a connection whatever `digest` needs."""
+
+    def autocommits(self, connection: Connection) -> bool:
+        """Asks the driver, since `connect_args` can set this without SQLAlchemy's knowledge."""
+        return getattr(connection.connection.dbapi_connection, "autocommit", False) is True
+
+    def is_outside_transaction(self, connection: Connection) -> bool:
+        """Returns whether two statements in a row would run in different transactions."""
+        return False
+
+    def has_snapshot(self, connection: Connection) -> bool:
+        """Returns whether the open transaction is sure to see one state of the database."""
+        return False
+
+    def can_stream(self, connection: Connection) -> bool:
+        """Returns whether a result can be fetched a part at a time."""
+        return True
 
     def among(
-        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None] | None
     ) -> Expression:
-        """Whether the row has one of the `wanted` verdicts. `many` means executemany()."""
+        """Whether the row has one of the `wanted` verdicts."""
         # One JSON parameter, since SQLite limits how many a statement has.
         listed = new(lambda answer: json.dumps(handles(answer, wanted)), TEXT)
         return Fragment("({} IN (SELECT value FROM json_each({})))", handle, listed)
@@ -167,19 +217,19 @@ class Database:
     def _among_keys(self, key: Expression, new: Placeholder) -> Expression:
         return key.in_(new(lambda answer: answer.keys or [0], BigInteger(), expanding=True))
 
-    def verdict(self, handle: Expression, new: Placeholder, many: bool) -> Expression:
+    def verdict(self, handle: Expression, new: Placeholder) -> Expression:
         """True or false as the look-up found the row, and otherwise NULL."""
-        found, other = (self.among(handle, new, [wanted], many) for wanted in (True, False))
+        found, other = (self.among(handle, new, [wanted]) for wanted in (True, False))
         return Fragment("{}", case((found, true()), (other, false())), type_=Boolean())
 
-    def rank(self, cells: Sequence[Handled], new: Placeholder) -> tuple[Expression, Expression]:
-        """The row's rank as bytes, and whether the look-up has named the row."""
+    def rank(self, cells: Sequence[Handled], new: Placeholder) -> Expression:
+        """Returns the row's rank as bytes."""
         size = sum(cell.part.stop - cell.part.start for cell in cells)
 
-        def part(name: str) -> Callable[[Answer], Any]:
-            def compute(answer: Answer) -> Any:
-                answer.derived = answer.derived or RankTable.of(answer, size)
-                return getattr(answer.derived, name)
+        def part(name: str) -> Callable[[Verdicts], Any]:
+            def compute(answer: Verdicts) -> Any:
+                answer.ranks = answer.ranks or RankTable.of(answer, size)
+                return getattr(answer.ranks, name)
 
             return compute
 
@@ -202,12 +252,12 @@ class Database:
         )
         place = f"({{}} + (nullif({{}}, 0) - 1) / {key_size}) * {rank_size} + 1"
         rank = f"nullif(substr({{}}, {place}, {rank_size}), X'{NO_RANK.hex()}')"
-        return Fragment(rank, ranks, start, found), Fragment("({} > 0)", found)
+        return Fragment(rank, ranks, start, found)
 
     def _bytes(self, value: Expression) -> Expression:
         return cast(value, LargeBinary)
 
-    def _long_bytes(self, compute: Callable[[Answer], bytes], new: Placeholder) -> Expression:
+    def _long_bytes(self, compute: Callable[[Verdicts], bytes], new: Placeholder) -> Expression:
         """A parameter that each row takes a small part of."""
         return new(compute, BYTES)
 

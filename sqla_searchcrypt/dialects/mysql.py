@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from sqlalchemy import Integer, func
+from sqlalchemy import Connection, Integer, func
 
 from sqla_searchcrypt.dialects.base import Database, Lock, Placeholder, handles
+from sqla_searchcrypt.dialects.rank_tables import Verdicts
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
-from sqla_searchcrypt.sql.runtime.questions import Answer
 from sqla_searchcrypt.sql.types.storage import TEXT
 
 
 class MariaDB(Database):
     name = "mysql"
+    is_mysql = False
+    correlates_derived_tables = False
+    begin_snapshot = ("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "BEGIN")
+    recall = "SELECT @searchcrypt_guard"
     knows_only_ascii = False
     always_escapes = True
     reorders_exists = True
@@ -29,7 +33,7 @@ class MariaDB(Database):
     def concat(self, *parts: Expression) -> Expression:
         return func.concat(*parts)
 
-    def _utf8_hex(self, value: Expression) -> Expression:
+    def utf8_hex(self, value: Expression) -> Expression:
         return Fragment("hex(CONVERT({} USING utf8mb4))", value)
 
     def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
@@ -46,20 +50,52 @@ class MariaDB(Database):
         return super().ciphertext_of(sortable, term_size, is_text=False)
 
     def among(
-        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None] | None
     ) -> Expression:
-        if not many:
-            listed = new(lambda answer: handles(answer, wanted), TEXT, expanding=True)
-            return Fragment("({})", handle.in_(listed))
-        listed = new(lambda answer: json.dumps(handles(answer, wanted)), TEXT)
-        table = "JSON_TABLE({}, '$[*]' COLUMNS (handle VARBINARY(512) PATH '$')) AS handles"
-        return Fragment(f"(CAST({{}} AS BINARY) IN (SELECT handle FROM {table}))", handle, listed)
+        listed = new(lambda answer: handles(answer, wanted), TEXT, expanding=True)
+        return Fragment("({})", handle.in_(listed))
+
+    def gathered(self, text: Expression) -> Expression:
+        return Fragment("group_concat({} SEPARATOR '')", text)
+
+    def key_text(self, column: Expression) -> Expression:
+        return Fragment("coalesce(hex(CAST({} AS BINARY)), '-')", column)
+
+    def digest(self, text: Expression) -> Expression:
+        return Fragment("unhex(sha2({}, 256))", text)
+
+    def checksum(self, text: Expression) -> Expression:
+        return Fragment("CAST(conv(substr(sha2({}, 256), 1, 15), 16, 10) AS SIGNED)", text)
+
+    def remember(self, is_on: Expression, text: Expression) -> Expression:
+        # In a derived table, the assignment is made once and not for each row.
+        stored = "CASE WHEN {} = 1 THEN length(@searchcrypt_guard := {}) ELSE 0 END"
+        return Fragment(f"(SELECT n FROM (SELECT {stored} AS n) AS guard) >= 0", is_on, text)
+
+    def is_outside_transaction(self, connection: Connection) -> bool:
+        if not self.autocommits(connection):
+            return False
+        # Not every driver tells whether the application has sent a BEGIN of its own.
+        cursor = connection.connection.cursor()
+        try:
+            cursor.execute(self.begin_snapshot[0] if self.is_mysql else "SELECT @@in_transaction")
+            return self.is_mysql or not cursor.fetchall()[0][0]
+        except connection.dialect.loaded_dbapi.Error:
+            return False
+        finally:
+            cursor.close()
+
+    def autocommits(self, connection: Connection) -> bool:
+        driver: Any = connection.connection.driver_connection
+        if hasattr(driver, "get_autocommit"):
+            return bool(driver.get_autocommit())
+        return super().autocommits(connection)
 
     def _bytes(self, value: Expression) -> Expression:
         # Beside a text column, bytes from a parameter would take that column's collation.
         return Fragment("CAST({} AS BINARY)", value)
 
-    def _long_bytes(self, compute: Callable[[Answer], bytes], new: Placeholder) -> Expression:
+    def _long_bytes(self, compute: Callable[[Verdicts], bytes], new: Placeholder) -> Expression:
         # Some drivers quote bytes as text, and a CAST is no cure: MySQL copies the whole for each
         # row, and MariaDB still counts UTF-8 characters. X'…' is bytes under all of them.
         if self.quotes_parameters:
@@ -78,12 +114,13 @@ class MariaDB(Database):
 
 
 class MySQL(MariaDB):
+    is_mysql = True
     always_escapes = False
     sorts_distinct_by_anything = False
     locks_by_name = True
     share_lock = " FOR SHARE"
     lifts_gather_limit = ""
 
-    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
-        # GROUP_CONCAT stops at 1,024 bytes.
-        return func.json_arrayagg(self._item(func.hex(ciphertext)))
+    def gathered(self, text: Expression) -> Expression:
+        # GROUP_CONCAT stops at 1,024 bytes. Whoever reads this drops the punctuation of JSON.
+        return Fragment("CAST(json_arrayagg({}) AS CHAR)", text)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from typing import Any
 
-from sqlalchemy import Boolean, func, literal_column
+from sqlalchemy import Boolean, Connection, func, literal_column
 from sqlalchemy.types import NULLTYPE
 
 from sqla_searchcrypt.dialects.base import Database, Handled, Lock, Placeholder, handles, number
 from sqla_searchcrypt.dialects.rank_tables import NO_RANK, ranks_of
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.types.storage import TEXT
 
@@ -22,6 +24,10 @@ class PostgreSQL(Database):
     """Before version 18 it has no min(bytea), so aggregates go through hex text."""
 
     name = "postgresql"
+    sorts_groups = False
+    truth = "CAST({} AS INTEGER)"
+    begin_snapshot = ("BEGIN ISOLATION LEVEL REPEATABLE READ",)
+    recall = "SELECT current_setting('searchcrypt.guard', true)"
     nulls_sort_first = False
     sorts_distinct_by_anything = False
     knows_only_ascii = False
@@ -29,6 +35,9 @@ class PostgreSQL(Database):
 
     def hex(self, value: Expression, is_text: bool) -> Expression:
         return Fragment("encode(convert_to({}, 'UTF8'), 'hex')" if is_text else _HEX, value)
+
+    def nullable_hex(self, value: Expression, is_text: bool) -> Expression:
+        return self.hex(value, is_text)
 
     def padded(self, digits: Expression, width: int) -> Expression:
         return Fragment(f"lpad(CAST({{}} AS TEXT), {width}, '0')", digits)
@@ -38,7 +47,7 @@ class PostgreSQL(Database):
             return func.min(ciphertext)
         return self.term_of(func.min(self.sortable_term(ciphertext)))
 
-    def _utf8_hex(self, value: Expression) -> Expression:
+    def utf8_hex(self, value: Expression) -> Expression:
         return self.hex(Fragment("CAST({} AS TEXT)", value), True)
 
     def _appended(self, ciphertext: Expression, text: Expression, is_text: bool) -> Expression:
@@ -60,8 +69,38 @@ class PostgreSQL(Database):
     def term_of(self, sortable: Expression) -> Expression:
         return Fragment("decode({}, 'hex')", sortable)
 
-    def gathered(self, ciphertext: Expression, is_text: bool) -> Expression:
-        return func.string_agg(self._item(self.hex(ciphertext, is_text)), literal_column("''"))
+    def gathered(self, text: Expression) -> Expression:
+        return func.string_agg(text, literal_column("''"))
+
+    def digest(self, text: Expression) -> Expression:
+        return Fragment("sha256(convert_to({}, 'UTF8'))", text)
+
+    def checksum(self, text: Expression) -> Expression:
+        return Fragment("hashtextextended({}, 0)", text)
+
+    def remember(self, is_on: Expression, text: Expression) -> Expression:
+        stored = "length(set_config('searchcrypt.guard', {}, true))"
+        return Fragment(f"(SELECT CASE WHEN {{}} = 1 THEN {stored} ELSE 0 END) >= 0", is_on, text)
+
+    def is_outside_transaction(self, connection: Connection) -> bool:
+        if not self.autocommits(connection):
+            return False
+        # The application may have sent a BEGIN of its own, and each driver tells that in its way.
+        driver: Any = connection.connection.driver_connection
+        if hasattr(driver, "is_in_transaction"):
+            return not driver.is_in_transaction()
+        if hasattr(driver, "info"):
+            return not driver.info.transaction_status
+        return getattr(driver, "_transaction_status", None) == b"I"
+
+    def has_snapshot(self, connection: Connection) -> bool:
+        ((level,),) = private.run_unlogged(connection, "SHOW transaction_isolation")
+        return level in ("repeatable read", "serializable")
+
+    def can_stream(self, connection: Connection) -> bool:
+        # A cursor needs a transaction, and the other drivers accept only one of their own.
+        is_psycopg = connection.dialect.driver == "psycopg"
+        return not (self.is_outside_transaction if is_psycopg else self.autocommits)(connection)
 
     def _among_keys(self, key: Expression, new: Placeholder) -> Expression:
         # One parameter, so that the statement's text stays the same.
@@ -69,21 +108,20 @@ class PostgreSQL(Database):
         return Fragment("{} = ANY (CAST(CAST({} AS TEXT) AS BIGINT[]))", key, listed)
 
     def among(
-        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None], many: bool
+        self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None] | None
     ) -> Expression:
         listed = new(lambda answer: json.dumps(dict.fromkeys(handles(answer, wanted), 1)), NULLTYPE)
         # The planner takes IS NOT NULL to hold for most rows, and so keeps to an ordered scan.
         return Fragment(f"({_ENTRY} IS NOT NULL)", listed, handle)
 
-    def verdict(self, handle: Expression, new: Placeholder, many: bool) -> Expression:
-        verdicts = new(lambda answer: json.dumps(answer.verdicts), NULLTYPE)
+    def verdict(self, handle: Expression, new: Placeholder) -> Expression:
+        verdicts = new(lambda answer: json.dumps(answer.by_handle), NULLTYPE)
         return Fragment(f"CAST({_ENTRY} AS BOOLEAN)", verdicts, handle, type_=Boolean())
 
-    def rank(self, cells: Sequence[Handled], new: Placeholder) -> tuple[Expression, Expression]:
+    def rank(self, cells: Sequence[Handled], new: Placeholder) -> Expression:
         ranks = new(lambda a: json.dumps({h: r.hex() for h, r in ranks_of(a).items()}), NULLTYPE)
         entry = Fragment(_ENTRY, ranks, self.handle(cells))
-        rank = self.term_of(Fragment(f"nullif({{}}, '{NO_RANK.hex()}')", entry))
-        return rank, Fragment("({} IS NOT NULL)", entry)
+        return self.term_of(Fragment(f"nullif({{}}, '{NO_RANK.hex()}')", entry))
 
     def lock(self, lock: Lock) -> str:
         if lock.own is not None and (lock.own.nowait or lock.own.skip_locked):

@@ -6,12 +6,12 @@ finds the rest among that slot's keys, and the rank is at the same place in the 
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.indexes.scanning import Scanning
-from sqla_searchcrypt.sql.runtime.questions import Answer
 
 NO_RANK = b"\xff" * Scanning.size
 """Of a row whose value is NULL."""
@@ -19,11 +19,23 @@ _KEYS_IN_A_SLOT = 200
 _SHORTEST_HANDLE = 12
 
 
-def ranks_of(answer: Answer) -> dict[str, bytes]:
+@dataclass
+class Verdicts:
+    """What a look-up has found out about each row, for the statement to be told."""
+
+    by_handle: dict[str, Any] = field(default_factory=dict)
+    """True, False, None or a sort key. The empty handle stands for a row of NULLs."""
+    keys: list[int] | None = field(default_factory=list)
+    """The primary keys of those rows, while they are few."""
+    ranks: Any = None
+    """The `RankTable`, once a placeholder has needed it."""
+
+
+def ranks_of(answer: Verdicts) -> dict[str, bytes]:
     """Dense ranks of the sort keys, so that equal keys also group together."""
-    key_of, ranks = answer.verdicts.__getitem__, dict.fromkeys(answer.verdicts, NO_RANK)
+    key_of, ranks = answer.by_handle.__getitem__, dict.fromkeys(answer.by_handle, NO_RANK)
     # Nothing here hashes a key, since the application's may be a list.
-    ordered = sorted((h for h, key in answer.verdicts.items() if key is not None), key=key_of)
+    ordered = sorted((h for h, key in answer.by_handle.items() if key is not None), key=key_of)
     for place, (_, equals) in enumerate(groupby(ordered, key_of)):
         if place == Scanning.MOST_ROWS:
             raise InvalidValue(f"at most {Scanning.MOST_ROWS:,} values can be sorted")
@@ -48,9 +60,9 @@ class RankTable(NamedTuple):
     ranks: bytes
 
     @classmethod
-    def of(cls, answer: Answer, handle_size: int) -> RankTable:
+    def of(cls, answer: Verdicts, handle_size: int) -> RankTable:
         """A key is the handle, padded with zeros, without two bytes at either end."""
-        count = len(answer.verdicts) // _KEYS_IN_A_SLOT | 1
+        count = len(answer.by_handle) // _KEYS_IN_A_SLOT | 1
         keys: list[list[bytes]] = [[] for _ in range(count)]
         ranks: list[list[bytes]] = [[] for _ in range(count)]
         by_handle, places = ranks_of(answer), hashed_places(handle_size)

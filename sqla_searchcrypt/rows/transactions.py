@@ -12,7 +12,7 @@ from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from sqla_searchcrypt.rows.failures import Contended, error_code, guarded
 from sqla_searchcrypt.rows.stored import Key, StoredTable, Values
-from sqla_searchcrypt.sql.runtime.autocommit import autocommits
+from sqla_searchcrypt.sql.runtime.transactions import autocommits
 
 T = TypeVar("T")
 

@@ -41,7 +41,8 @@ def test_each_private_name_in_the_folder_is_checked():
     used = {n.attr for n in found if isinstance(n, ast.Attribute) and not is_on_self(n)}
     used |= {n.arg for n in found if isinstance(n, ast.keyword)}
     used |= {n.value for n in found if isinstance(n, ast.Constant)}
-    ours = {"_arguments", "_plaintext", "_records", "_replace", "_secrets", "_ctx"}
+    ours = {"_ctx", "_plaintext", "_replace", "_secrets", "_strategy", "_is_explained"}
+    ours |= {"_distinct_on_terms", "_has_where", "_plan_select", "_select"}
     assert set(filter(is_private, used)) - ours - OPTIONAL <= CHECKED
 
 
@@ -80,7 +81,7 @@ def test_a_changed_signature_is_refused(monkeypatch, name, method):
     ("owner", "classes"),
     [
         (SQLCompiler, Guard.__mro__),
-        (DefaultExecutionContext, [execution_hooks.PlannedContext, execution_hooks._Choosing]),
+        (DefaultExecutionContext, [execution_hooks.PlannedContext]),
         (CursorResult, [result_hooks.ProtectedResult]),
     ],
 )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from sqlalchemy import Executable, Integer, bindparam
+from sqlalchemy import Executable
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnElement
 from sqlalchemy.sql.visitors import InternalTraversal
@@ -59,6 +59,16 @@ def _render_needs_utf8(element: NeedsUtf8, compiler: Any, **kw: Any) -> str:
     return _render(element, compiler, **kw)
 
 
+class Opaque(ColumnElement[Any]):
+    """An expression that renders itself in parentheses, and whose parts no visitor sees."""
+
+    inherit_cache = False
+    _is_implicitly_boolean = True
+
+    def self_group(self, against: Any = None) -> Expression:
+        return self
+
+
 class Selecting(ColumnElement[Any]):
     """A scalar subquery, and what is wanted of its encrypted output."""
 
@@ -74,7 +84,7 @@ def _render_selecting(element: Selecting, compiler: Any, **kw: Any) -> str:
     return f"({compiler.process(element.select, searchcrypt_wanted=element.wanted, **kw)})"
 
 
-class Deferred(ColumnElement[Any]):
+class Deferred(Opaque):
     """Calls `render` when the compiler comes to it."""
 
     inherit_cache = True
@@ -89,20 +99,16 @@ def _render_deferred(element: Deferred, compiler: Any, **kw: Any) -> str:
 
 
 class Prepared(Executable, ClauseElement):
-    """A SELECT put together from parts of a statement, as its compiler rendered them.
+    """A SELECT that is put together from SQL which a statement's compiler has rendered.
 
-    So it means just what the statement means, loader criteria and aliases included. It takes the
-    statement's own parameters, and the name `ROWS` for the `{rows}` in its `ending`.
+    It therefore means just what the statement means, loader criteria and aliases included, and it
+    takes the statement's own parameters.
     """
 
-    ROWS = "searchcrypt_rows"
     _traverse_internals = [("identity", InternalTraversal.dp_plain_obj)]
 
-    def __init__(
-        self, sql: str, ending: str, binds: Mapping[str, BindParameter[Any]], width: int
-    ) -> None:
-        self.identity = object()
-        self.sql, self.ending, self.width = sql, ending, width
+    def __init__(self, sql: str, binds: Mapping[str, BindParameter[Any]]) -> None:
+        self.identity, self.sql = object(), sql
         # Without the values, which belong to whichever execution compiled the statement.
         self.binds = {
             name: private.edited(
@@ -116,7 +122,4 @@ class Prepared(Executable, ClauseElement):
 def _render_prepared(query: Prepared, compiler: Any, **kw: Any) -> str:
     for bind in query.binds.values():
         compiler.process(bind, skip_bind_expression=True, **kw)
-    for name in map("c{}".format, range(query.width)):
-        compiler._add_to_result_map(name, name, (name,), NULLTYPE)
-    rows = compiler.process(bindparam(query.ROWS, type_=Integer), **kw)
-    return query.sql + query.ending.replace("{rows}", rows)
+    return query.sql

@@ -40,11 +40,12 @@ def needed() -> dict[Any, str]:
         SQLiteCompiler: "_on_conflict_target",
         SQLiteDialect: "_json_deserializer _json_serializer",
         DefaultExecutionContext: "_init_compiled _process_execute_defaults _setup_result_proxy"
-        " create_cursor create_server_side_cursor",
-        sa.Connection: "_echo _execute_context _handle_dbapi_exception _is_autocommit_isolation",
+        " _is_server_side create_cursor create_server_side_cursor",
+        sa.Connection: "_autobegin _echo _execute_context _handle_dbapi_exception",
         sa.CursorResult: "_fetchall_impl _fetchiter_impl _fetchmany_impl _fetchone_impl _yield_per",
         sa.Select: "_all_selected_columns _compile_state_factory _distinct _distinct_on"
-        " _fetch_clause _fetch_clause_options _for_update_arg _group_by_clauses"
+        " _fetch_clause _fetch_clause_options _for_update_arg _from_obj"
+        " _setup_joins _group_by_clauses"
         " _has_row_limiting_clause _having_criteria _limit_clause _offset_clause _order_by_clauses"
         " _prefixes _statement_hints _suffixes"
         f" _where_criteria {'' if _IS_2_0 else extensions}",
@@ -55,7 +56,7 @@ def needed() -> dict[Any, str]:
         + " _ordered_values" * _IS_2_0,
         sa.ColumnClause: "_alt_names _annotations _anon_name_label _clone _cloned_set _from_objects"
         " _expression_label _is_implicitly_boolean _label _make_proxy _omit_from_statements"
-        " _propagate_attrs _proxies _reset_memoizations _selectable _tq_label",
+        " _traverse_internals _propagate_attrs _proxies _reset_memoizations _selectable _tq_label",
         sa.BindParameter: "_is_crud",
         sa.Column: "_copy _set_parent _set_parent_with_dispatch _setup_on_memoized_fks",
         sa.Constraint: "_create_rule _type_bound",
@@ -63,6 +64,7 @@ def needed() -> dict[Any, str]:
         sa.Index: "_table_bound_expressions",
         ColumnCollectionMixin: "_column_flag _columns",
         sa.types.TypeEngine: "_cached_bind_processor _cached_custom_processor _has_bind_expression"
+        " _has_column_expression"
         " _isnull _static_cache_key _type_affinity _variant_mapping _with_collation",
         lambdas.LambdaElement: "_resolved",
         QueryContext.default_load_options: "_lazy_loaded_from _refresh_state",

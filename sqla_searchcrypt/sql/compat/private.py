@@ -5,12 +5,13 @@ This folder is all that an upgrade of SQLAlchemy can break, and `names.py` notic
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from types import FunctionType
 from typing import Any, TypeVar
 
-from sqlalchemy import Column, Connection, Table
+from sqlalchemy import Column, Connection, Join, Table
 from sqlalchemy.sql import coercions, elements, lambdas, operators, roles, visitors
 from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnClause, ColumnElement
 from sqlalchemy.sql.selectable import FromClauseAlias, GenerativeSelect
@@ -21,6 +22,7 @@ T = TypeVar("T")
 _MARK = "searchcrypt tenant"
 _MUTABLE_TYPE = "_ext_mutable_orig_type"
 
+ORDERED_CALLS = (elements.WithinGroup, getattr(elements, "AggregateOrderBy", elements.WithinGroup))
 LabelReference = elements._label_reference
 NameReference = elements._textual_label_reference
 
@@ -83,10 +85,27 @@ def has_bind_expression(type_: TypeEngine[Any]) -> bool:
     return bool(type_._has_bind_expression)
 
 
-def is_autocommit(connection: Connection) -> bool:
-    driver = connection.connection.driver_connection
-    by_driver = getattr(driver, "autocommit_mode", getattr(driver, "autocommit", None))
-    return connection._is_autocommit_isolation() or by_driver is True
+def begin(connection: Connection) -> None:
+    """Begins SQLAlchemy's transaction as a statement would, so that its events come first."""
+    if connection.get_transaction() is None:
+        connection._autobegin()
+
+
+@contextmanager
+def handling_errors(connection: Connection, cursor: Any = None) -> Iterator[None]:
+    """Has SQLAlchemy wrap the driver's errors, and notice a lost connection."""
+    try:
+        yield
+    except BaseException as error:
+        connection._handle_dbapi_exception(error, None, None, cursor, None)
+
+
+def run_unlogged(connection: Connection, sql: str) -> Sequence[Any]:
+    """Runs SQL as SQLAlchemy runs its own BEGIN, with no event, and returns any rows."""
+    raw = connection.connection
+    with handling_errors(connection), closing(raw.cursor()) as cursor:
+        cursor.execute(sql)
+        return cursor.fetchall() if cursor.description else ()
 
 
 def has_no_type(element: Any) -> bool:
@@ -230,13 +249,19 @@ def has_range_offset(over: Any) -> bool:
 
 
 def prefixes(select: Any) -> str:
-    """The text that `prefix_with()` puts after SELECT."""
-    return " ".join(getattr(prefix, "text", "") for prefix, _ in select._prefixes)
+    """Returns the words that `prefix_with()` puts after SELECT, without comments."""
+    return _words(select._prefixes)
 
 
 def suffixes(select: Any) -> str:
-    """The text that `suffix_with()` puts at the end."""
-    return " ".join(getattr(suffix, "text", "") for suffix, _ in select._suffixes)
+    """Returns the words that `suffix_with()` puts at the end, without comments."""
+    return _words(select._suffixes)
+
+
+def _words(texts: Iterable[Any]) -> str:
+    written = " ".join(getattr(text, "text", "?") for text, _ in texts)
+    # MySQL runs what is inside /*! … */.
+    return " ".join(re.sub(r"(?s)/\*(?!M?!).*?\*/|--[^\n]*", " ", written).upper().split())
 
 
 def row_lock(statement: Any) -> Any:
@@ -249,13 +274,91 @@ def locked_sources(lock: Any) -> list[Any]:
     return [source for named in lock.of or () for source in named._from_objects]
 
 
-def page_of(select: Any) -> Sequence[ClauseElement] | None:
-    """The LIMIT and any OFFSET of a SELECT that returns no more rows than these add up to."""
-    fetches_ties = any((select._fetch_clause_options or {}).values())
-    limit = select._limit_clause if select._fetch_clause is None else select._fetch_clause
-    if limit is None or fetches_ties:
+def attributes_of(element: Any) -> list[Any] | None:
+    """Lists all that defines an expression, or returns None if SQLAlchemy does not know."""
+    listed = getattr(element, "_traverse_internals", None)
+    if not listed or not type(element).__module__.startswith("sqlalchemy."):
         return None
-    return [limit] if select._offset_clause is None else [limit, select._offset_clause]
+    return [getattr(element, name) for name, _ in listed if name != "_annotations"]
+
+
+def column_expression(element: Any) -> Any:
+    """Returns what SQLAlchemy selects for an output, whose type may wrap it in more SQL."""
+    type_ = element.type
+    return type_.column_expression(element) if type_._has_column_expression else element
+
+
+def distinct_on(select: Any) -> list[Any]:
+    """Lists the keys of PostgreSQL's DISTINCT ON, however the application gave them."""
+    extension = getattr(select, "_pre_columns_clause", None)
+    return [*select._distinct_on, *getattr(extension, "_distinct_on", ())]
+
+
+def frame_of(over: Any) -> tuple[bool, list[tuple[int, Any] | None]] | None:
+    """Returns whether a window's frame is by ROWS, and the sign and the distance of each end.
+
+    An unbounded end is None. The whole is None for a frame by GROUPS, or with EXCLUDE.
+    """
+    frame = over.range_ if over.rows is None else over.rows
+    if getattr(over, "groups", None) is not None or getattr(over, "exclude", None):
+        return None
+    ends: list[tuple[int, Any] | None] = [None, (0, None)]
+    if isinstance(frame, tuple):  # SQLAlchemy 2.0
+        named = {"RANGE_UNBOUNDED": None, "RANGE_CURRENT": (0, None)}
+        ends = [(end, None) if type(end) is int else named[end.name] for end in frame]
+    elif frame is not None:
+        signs = {"PRECEDING": -1, "CURRENT": 0, "FOLLOWING": 1}
+        given = ((frame.lower_type, frame.lower_bind), (frame.upper_type, frame.upper_bind))
+        ends = [(signs[kind.name], bind) if kind.name in signs else None for kind, bind in given]
+    return over.rows is not None, ends
+
+
+def where_of(statement: Any) -> list[Any]:
+    return list(statement._where_criteria)
+
+
+def sources_of(element: Any) -> list[Any]:
+    return list(element._from_objects)
+
+
+def named_sources(select: Any) -> list[Any]:
+    """Lists the tables and subqueries that a SELECT names, before the ORM has completed it."""
+    parts = (*select._all_selected_columns, *select._where_criteria, *select._from_obj)
+    joined = [target for target, *_ in select._setup_joins]
+    return [*(source for part in parts for source in part._from_objects), *joined]
+
+
+def inner_ons(select: Any) -> list[Any]:
+    """Lists the ON clauses that the application has written for a SELECT's inner joins."""
+    ons = [on for _, on, _, flags in select._setup_joins if not flags["isouter"]]
+    joins = (s for source in select._from_obj for s in source._from_objects if isinstance(s, Join))
+    ons += [join.onclause for join in joins if not join.isouter]
+    return [on for on in ons if isinstance(on, ColumnElement)]
+
+
+def with_only(select: T, *, limit: bool, **clauses: Iterable[Any]) -> T:
+    """Returns a SELECT with another WHERE, GROUP BY, HAVING and ORDER BY, and perhaps no LIMIT."""
+    changes: dict[str, Any] = {
+        "_where_criteria": tuple(clauses.get("where", ())),
+        "_group_by_clauses": tuple(clauses.get("group_by", ())),
+        "_having_criteria": tuple(clauses.get("having", ())),
+        "_order_by_clauses": tuple(clauses.get("order_by", ())),
+    }
+    if not limit:
+        changes |= {"_limit_clause": None, "_offset_clause": None, "_fetch_clause": None}
+    return edited(select, **changes)
+
+
+def without_lock(select: T) -> T:
+    return edited(select, _for_update_arg=None)
+
+
+def page_of(select: Any) -> tuple[Any, Any] | None:
+    """Returns a SELECT's LIMIT and OFFSET, or None if it fetches ties or a percentage."""
+    if any((select._fetch_clause_options or {}).values()):
+        return None
+    limit = select._limit_clause if select._fetch_clause is None else select._fetch_clause
+    return limit, select._offset_clause
 
 
 def has_row_limit(select: Any) -> bool:
@@ -267,10 +370,11 @@ def is_distinct(select: Any) -> bool:
 
 
 def has_extensions(select: Any) -> bool:
-    """Whether the application has added SQL of its own to a SELECT."""
+    """Returns whether the application has added clauses of its own, other than by text."""
     points = ("_post_select_clause", "_post_criteria_clause", "_post_body_clause")
     added = any(getattr(select, point, None) is not None for point in points)
-    return bool(added or select._prefixes or select._suffixes or select._statement_hints)
+    has_other_prefix = getattr(select, "_pre_columns_clause", None) is not None
+    return bool(added or select._statement_hints or (has_other_prefix and not distinct_on(select)))
 
 
 def from_select_names(insert: Any) -> list[str]:
@@ -352,11 +456,6 @@ def keeping_mutable_type(column: Any) -> Iterator[None]:
         column.info[_MUTABLE_TYPE] = original
 
 
-def raw_rows(result: Any) -> Sequence[Any]:
-    """As the driver gives them, since making a Row of each would double a look-up's cost."""
-    return result._fetchall_impl()  # type: ignore[no-any-return]
-
-
-def raw_batches(result: Any, size: int) -> Iterator[Sequence[Any]]:
-    while batch := result._fetchmany_impl(size):
-        yield batch
+def raw_rows(result: Any, size: int) -> Sequence[Any]:
+    """Fetches rows as the driver gives them, since making a Row of each would double the cost."""
+    return result._fetchmany_impl(size)  # type: ignore[no-any-return]

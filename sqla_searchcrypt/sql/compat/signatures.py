@@ -52,7 +52,8 @@ def expected() -> dict[Any, dict[str, str]]:
             "handle_dbapi_exception": "e",
         },
         sa.Connection: {
-            "_handle_dbapi_exception": "e statement parameters cursor context is_sub_exec"
+            "_execute_context": "dialect constructor statement parameters execution_options",
+            "_handle_dbapi_exception": "e statement parameters cursor context",
         },
         sa.CursorResult: {
             "_fetchall_impl": "",

@@ -22,12 +22,12 @@ from sqla_searchcrypt.sql.evaluate.sql_types import SqlType
 DATE, TIMESTAMP, INSTANT = SqlType("date"), SqlType("timestamp"), SqlType("timestamptz")
 MOMENT = "date timestamp timestamptz"
 
-_SESSION_ZONE = func.current_setting(literal_column("'TimeZone'"), type_=Text)
+SESSION_ZONE = func.current_setting(literal_column("'TimeZone'"), type_=Text)
 
 
 def session_zone(site: Site) -> ClientExpr:
     """Returns the name of PostgreSQL's time zone, which the builder's `resolve` must supply."""
-    return site.build(_SESSION_ZONE)
+    return site.build(SESSION_ZONE)
 
 
 def _zone(name: str) -> tzinfo:

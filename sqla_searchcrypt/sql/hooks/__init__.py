@@ -24,6 +24,7 @@ def install() -> None:
     """
     # The rules are half of the package, and only a process with protected columns needs them.
     from sqla_searchcrypt.sql.compat import names
+    from sqla_searchcrypt.sql.hooks import execution_hooks
     from sqla_searchcrypt.sql.hooks.guard import Guard, guarded
 
     names.require(Guard)
@@ -32,4 +33,5 @@ def install() -> None:
     SQLCompiler.__new__ = staticmethod(  # type: ignore[method-assign]
         lambda cls, *args, **kw: object.__new__(guarded(cls))
     )
+    execution_hooks.install()
     tenancy.install()

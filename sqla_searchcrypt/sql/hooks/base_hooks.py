@@ -19,9 +19,12 @@ from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.hooks import execution_hooks
-from sqla_searchcrypt.sql.ir.context import Context, NeedsLookup
+from sqla_searchcrypt.sql.ir.context import Context, NextStrategy, Strategy
 from sqla_searchcrypt.sql.ir.scope import Scope
-from sqla_searchcrypt.sql.prefetch import pushdown
+from sqla_searchcrypt.sql.prefetch import guards, pushdown
+from sqla_searchcrypt.sql.prefetch.filters import EVERY_ROW
+from sqla_searchcrypt.sql.prefetch.guards import PlannedLookup
+from sqla_searchcrypt.sql.prefetch.predicates import PredicateSite
 from sqla_searchcrypt.sql.rewrite import RULES, outputs
 from sqla_searchcrypt.sql.runtime.encoding import require_utf8
 from sqla_searchcrypt.sql.runtime.packets import PacketCheck
@@ -37,6 +40,25 @@ _EXPLAIN = re.compile(r"\s*(?:EXPLAIN|ANALYZE|DESCRIBE)\b", re.IGNORECASE)
 _PARAMETER = re.compile(r"(?:%\(|__\[POSTCOMPILE_)(.+?)(?:[)\]]|~~)")
 
 
+GUARD = "\0guard\0"
+"""Keeps the place of the guard in the outermost WHERE, since that is written last."""
+
+
+class Compilation(Context):
+    """Adds to the context what only the hooks need."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.sites: list[PredicateSite] = []
+        self.prefetched: list[PlannedLookup] = []
+        self.finishing: dict[Scope, Any] = {}
+        """The plan for each SELECT that Python finishes, or whose rows a look-up names."""
+
+
+class _IsExplained(Exception):
+    """Has the statement compiled again, as it would be without the EXPLAIN that is around it."""
+
+
 class _SendsSecret(Exception):
     """Has the statement compiled again, now that it is known which parameters must not be sent."""
 
@@ -48,18 +70,26 @@ class Hooks(_Compiler):  # type: ignore[misc]
     searchcrypt_needs_utf8 = False
     string: str
 
-    _records = False
+    _strategy = Strategy.NOTHING
     _selects_text = False
+    _is_explained = False
     _secrets: Mapping[str, str] = {}
     """`Plan.secrets` of an earlier pass, which would have sent one of them."""
 
     def __init__(self, *args: Any, **kw: Any) -> None:
-        before = dict(vars(self))
+        before, refusal = dict(vars(self)), None
         while True:
             try:
                 return self._compile(*args, **kw)
-            except NeedsLookup:
-                before["_records"] = True
+            except (NextStrategy, UnsupportedQuery) as failure:
+                # The first thing that Python could not do says more than that SQL cannot either.
+                found = failure.refusal if isinstance(failure, NextStrategy) else failure
+                refusal = refusal or (found if self._strategy else None)
+                if self._strategy is Strategy.LOOKUPS:
+                    raise refusal or failure from None
+                before["_strategy"] = Strategy(self._strategy + 1)
+            except _IsExplained:
+                before.update(_is_explained=True, _strategy=Strategy.EVERYTHING)
             except _SendsSecret:
                 before["_secrets"] = self._ctx.plan.secrets
             self.__dict__.clear()
@@ -67,8 +97,11 @@ class Hooks(_Compiler):  # type: ignore[misc]
 
     def _compile(self, *args: Any, **kw: Any) -> None:
         super().__init__(*args, **kw)
-        ctx = vars(self).get("_ctx")
-        if ctx and ctx.is_protected:
+        if isinstance(vars(self).get("statement"), Prepared):
+            self.searchcrypt_plan = (
+                Plan()
+            )  # It may be fetched in binary, and its rows are not logged.
+        elif (ctx := vars(self).get("_ctx")) and ctx.is_protected:
             self._refuse_sent_secrets(ctx)
             if self._render_postcompile and (ctx.plan.inputs or ctx.plan.cells):
                 raise UnsupportedQuery(
@@ -78,18 +111,22 @@ class Hooks(_Compiler):  # type: ignore[misc]
             if not dialects.is_tested(self.dialect):
                 warnings.warn(dialects.TESTED.format(self.dialect.name), stacklevel=1)
             self._register_inputs(ctx.plan)
+            # The rules are also asked about SQL that is never rendered.
+            ctx.plan.conversions = {
+                n: c for n, c in ctx.plan.conversions.items() if n in self.binds
+            }
             if _EXPLAIN.match(self.string) and not self._is_bare_expression:
                 self._return_explanation(ctx)
             self._read_in_batches(ctx.plan)
             if self.searchcrypt_needs_utf8 and self.dialect.name == "sqlite":
-                ctx.plan.conversions.append(partial(require_utf8, ", ".join(sorted(ctx.labels))))
-            asked = (ask.question.label for ask in ctx.asks)
-            ctx.plan.label = ", ".join(dict.fromkeys([*asked, *ctx.plan.searched]))
+                ctx.plan.checks.append(partial(require_utf8, ", ".join(sorted(ctx.labels))))
+            asked = (site.question.label for site in ctx.sites)
+            judged = sorted(ctx.labels) if ctx.plan.evaluates else ()
+            ctx.plan.label = ", ".join(dict.fromkeys([*asked, *ctx.plan.searched]) or judged)
             ctx.plan.written = ", ".join(sorted(field.label for field in ctx.written))
             self._check_packets(ctx.plan)
             self.construct_params = self._protected_params
             self.searchcrypt_plan = ctx.plan
-            execution_hooks.install(self.dialect)
         self.__dict__.pop("_ctx", None)  # it refers back to the compiler
 
     def _refuse_sent_secrets(self, ctx: Context) -> None:
@@ -99,8 +136,8 @@ class Hooks(_Compiler):  # type: ignore[misc]
                 raise refusals.sent_in_clear(secrets[key]) if self._secrets else _SendsSecret
 
     @cached_property
-    def _ctx(self) -> Context:
-        return Context(self, RULES, self._records)
+    def _ctx(self) -> Compilation:
+        return Compilation(self, RULES, self._strategy)
 
     @contextmanager
     def _inside(self, scope: Scope) -> Iterator[None]:
@@ -108,11 +145,19 @@ class Hooks(_Compiler):  # type: ignore[misc]
         scope.is_monotone = outer.admits_monotone
         for piece in ctx.recordings:
             piece.subqueries.append(scope)
-            piece.only_steady = False
         with ctx.inside(scope):
             yield
-        if outer.parent is None and ctx.asks:
-            pushdown.plan_lookups(ctx)
+
+    def _completed(self, text: str) -> str:
+        """Plans the look-ups once the whole statement is rendered, and fills in their guard."""
+        ctx = self._ctx
+        if ctx.scope.parent is not None or not ctx.strategy:
+            return text
+        planned = [*pushdown.lookups_for(ctx, ctx.sites), *ctx.prefetched]
+        if guard := guards.add_lookups(ctx, planned) if planned else "":
+            text = text.replace(GUARD, f" AND {guard}")
+        text = text.replace(f" \nWHERE {EVERY_ROW}{GUARD}", "").replace(GUARD, "")
+        return ctx.database.lifts_gather_limit + text if ctx.gathers else text
 
     def _process_positional(self) -> None:
         # pg8000 numbers each %s afresh, so PostgreSQL would not know a key of GROUP BY or
@@ -129,7 +174,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
     def _process_numeric(self) -> None:
         """Numbers only the parameters in the SQL, and not those of pieces that were left out."""
         known: dict[Any, str] = vars(self)["bind_names"]
-        if self._records or isinstance(self.statement, Prepared):
+        if self._strategy or isinstance(self.statement, Prepared):
             written, spelled = set(_PARAMETER.findall(self.string)), self.escaped_bind_names
             self.bind_names = {b: n for b, n in known.items() if spelled.get(n, n) in written}
         super()._process_numeric()
@@ -144,8 +189,10 @@ class Hooks(_Compiler):  # type: ignore[misc]
 
     def _return_explanation(self, ctx: Context) -> None:
         """The application has put EXPLAIN before the statement, so the result is not its rows."""
+        if ctx.strategy and not self._is_explained:
+            raise _IsExplained
         self._result_columns.clear()
-        ctx.plan.is_explained = True
+        ctx.plan.is_explained, ctx.plan.result = True, None
         if ctx.gathers:
             self.string = self.string.replace(ctx.database.lifts_gather_limit, "", 1)
 

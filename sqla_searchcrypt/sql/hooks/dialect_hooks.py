@@ -10,7 +10,7 @@ from typing import Any
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
-from sqla_searchcrypt.sql.ir.rule import Upsert
+from sqla_searchcrypt.sql.ir.context import Upsert
 
 
 class _Upserting(Hooks):
@@ -40,7 +40,8 @@ class _OnDuplicateKey(_Upserting):
 
 class _DistinctOn(Hooks):
     def visit_postgresql_distinct_on(self, element: Any, **kw: Any) -> Any:
-        return super().visit_postgresql_distinct_on(self._distinct_on_terms(element), **kw)
+        found = self._distinct_on_terms(element)
+        return "" if found is None else super().visit_postgresql_distinct_on(found, **kw)
 
 
 def hooks_for(compiler: type) -> list[type]:

@@ -1,28 +1,30 @@
 """Where this package meets SQLAlchemy's execution: it runs the plan of a compiled statement.
 
-Only dialects that have compiled a protected statement get this context. An Engine event would
-tax every statement in the process, and comes before column defaults are known.
+An Engine event would come before column defaults are known, and could not run a statement again.
 """
 
 from __future__ import annotations
 
 from collections import deque
-from functools import cache, partial, wraps
-from threading import Lock
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from functools import cache, reduce, wraps
+from typing import TYPE_CHECKING, Any, cast
 
 from sqlalchemy import Connection
-from sqlalchemy.engine.interfaces import CacheStats
+from sqlalchemy.engine.cursor import CursorFetchStrategy
 from sqlalchemy.exc import StatementError
+from sqlalchemy.util import immutabledict
 
-from sqla_searchcrypt.crypto.forking import delaying_forks
+from sqla_searchcrypt.dialects import database_of
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
+from sqla_searchcrypt.sql.runtime.cursors import FinishedCursor
 from sqla_searchcrypt.sql.runtime.packets import rows_per_statement
 from sqla_searchcrypt.sql.runtime.plan import BINARY_OPTION, Execution
+from sqla_searchcrypt.sql.runtime.transactions import as_of_one_moment, needs_cursor
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.storage import MYSQL
 
@@ -32,7 +34,7 @@ else:
     _Context = object
 
 
-_ATTEMPT = "searchcrypt_attempt"
+_EXECUTION = "searchcrypt_execution"
 _PAGE_SIZE = "insertmanyvalues_page_size"
 
 
@@ -54,6 +56,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
     """Comes before the dialect's own execution context class, for statements that have a plan."""
 
     execution_options: Any
+    _is_server_side: bool
 
     @classmethod
     def build(
@@ -72,7 +75,6 @@ class PlannedContext(_Context):  # type: ignore[misc]
                 connection._handle_dbapi_exception(error, str(compiled), None, None, None)
         except Exception as error:
             return _Failed(refusals.too_deep(compiled.searchcrypt_plan.label, error) or error)
-        context._arguments = rest, kw
         # The driver's parameters are built by now, and the ORM reads defaults back from these.
         for name, values in context._plaintext:
             for row, value in zip(context.compiled_parameters, values, strict=True):
@@ -99,7 +101,19 @@ class PlannedContext(_Context):  # type: ignore[misc]
         # The first call after the parameters are gathered; defaults, if any, come next.
         if not (self.compiled.insert_prefetch or self.compiled.update_prefetch):
             self._run_plan()
+        fetch, connection = self.compiled.searchcrypt_plan.result, self.root_connection
+        is_large = fetch and fetch.is_large(self._execution)
+        if is_large and database_of(self.dialect).can_stream(connection):
+            added = {"stream_results": True, BINARY_OPTION: fetch.is_binary_safe}
+            self.execution_options = self.execution_options.union(added)
         return super().create_cursor()
+
+    def create_server_side_cursor(self) -> Any:
+        cursor = super().create_server_side_cursor()
+        is_psycopg = self.dialect.driver == "psycopg" and not self.dialect.is_async
+        if is_psycopg and self.execution_options.get(BINARY_OPTION):
+            cursor.format = type(cursor.format).BINARY
+        return cursor
 
     def _process_execute_defaults(self) -> None:
         super()._process_execute_defaults()
@@ -112,113 +126,113 @@ class PlannedContext(_Context):  # type: ignore[misc]
             (name, [row[name] for row in rows]) for name in plan.cells
         ]
         options = self.execution_options
-        self._execution = Execution(self.root_connection, options, options.get(_ATTEMPT, 0))
-        self.searchcrypt_readers = plan.readers
-        self.searchcrypt_parameters = plan.readers and dict(rows[0])
-        plan.run(rows, self._execution)
+        self._execution = execution = options[_EXECUTION]
+        execution.options, execution.checks, execution.after_insert = options, [], []
+        plan.run(rows, execution)
+        self.searchcrypt_readers, self.searchcrypt_parameters = plan.readers, execution.parameters
 
     def _setup_result_proxy(self) -> Any:
+        if fetch := self.compiled.searchcrypt_plan.result:
+            names = [entry.keyname for entry in self.compiled._result_columns]
+            self.cursor: Any = FinishedCursor(self.cursor, fetch, names, self._execution)
+            self.cursor_fetch_strategy = CursorFetchStrategy()  # The default one would read ahead.
         # With echo="debug", a result logs each row after decryption.
-        connection = self.root_connection
-        echo, connection._echo = connection._echo, False
-        try:
+        with private.unlogged(self.root_connection):
             result = super()._setup_result_proxy()
-        finally:
-            connection._echo = echo
         result.__class__ = ProtectedResult
         self.searchcrypt_unread: deque[Any] = deque()
-        execution = self._execution
-        if self.compiled.searchcrypt_plan.is_explained:
-            return result
-        for finish in execution.after_insert:
+        for finish in self._execution.after_insert:
             finish(self.inserted_primary_key_rows)
-        if execution.sieve:
-            is_whole = result.read_ahead(sieve=execution.sieve) is not None
-        elif execution.page_size is not None or execution.confirmations:
-            is_whole = (result.read_ahead() or 0) >= (execution.page_size or 0)
-        else:
-            return result
-        if is_whole and all(confirm() for confirm in execution.confirmations):
-            return result
-        result.close()
-        rest, kw = self._arguments
-        options = self.execution_options.union({_ATTEMPT: execution.attempt + 1})
-        return connection._execute_context(
-            self.dialect, type(self).build, self.compiled, rest[1], options, *rest, **kw
-        )
+        return result
 
-
-class _Choosing(_Context):  # type: ignore[misc]
-    """A context class that picks between the dialect's own and the planned one."""
-
-    def create_server_side_cursor(self) -> Any:
-        cursor = super().create_server_side_cursor()
-        is_psycopg = self.dialect.driver == "psycopg" and not self.dialect.is_async
-        if is_psycopg and self.execution_options.get(BINARY_OPTION):
-            cursor.format = type(cursor.format).BINARY
-        return cursor
+    def conclude(self, result: Any) -> None:
+        """Reads as much of the result as is needed to know that it need not be run again."""
+        plan, execution = self.compiled.searchcrypt_plan, self._execution
+        is_streamed = execution.options.get("stream_results")
+        if plan.is_explained:
+            return
+        if plan.result:
+            is_page = plan.result.select.innermost.rows_needed(execution.parameters) is not None
+            may_grow = is_page or any(fetch.size_name for fetch in plan.packed)
+            if not is_streamed or may_grow or plan.has_lookups:
+                self.cursor.finish()
+                self._is_server_side = self._is_server_side and bool(is_streamed)
+        elif plan.has_lookups and result.returns_rows:
+            rowcount = result.rowcount
+            result.read_ahead()
+            result.rowcount = max(rowcount, result.rowcount)
+        for check in execution.checks:
+            check(result)
 
 
 @cache
-def _choosing(own: Any) -> type:
-    unplanned: Any = type(own.__name__, (_Choosing, own), {})
-    plain = unplanned._init_compiled
-    planned: Any = type(own.__name__, (PlannedContext, own), {})
+def _planned(own: type) -> Any:
+    return type(own.__name__, (PlannedContext, own), {})
 
-    # Every statement on the engine passes through here, so it packs no *args or **kw.
-    def construct(
-        dialect: Any,
-        connection: Any,
-        raw: Any,
-        options: Any,
-        compiled: Any,
-        rows: Any,
-        invoked: Any,
-        extracted: Any,
-        cache_hit: Any = CacheStats.CACHING_DISABLED,
-        param_dict: Any = None,  # since SQLAlchemy 2.1
-    ) -> Any:
-        chosen = plain if compiled.searchcrypt_plan is None else planned.build
-        if param_dict is not None:
-            chosen = partial(chosen, param_dict=param_dict)
-        return chosen(
-            dialect, connection, raw, options, compiled, rows, invoked, extracted, cache_hit
+
+def _execute(
+    execute: Callable[..., Any], execution: Execution, args: Sequence[Any], kw: dict[str, Any]
+) -> Any:
+    """Executes a statement that has a plan, for one set of parameters or for many at once."""
+    connection, options, compiled = execution.connected(), execution.options, args[0]
+    plan, dialect = compiled.searchcrypt_plan, cast(Any, connection.dialect)
+    build, options = _planned(dialect.execution_ctx_cls).build, {**options, _EXECUTION: execution}
+
+    def attempt() -> Any:
+        # Without the parameters, which serve only to be quoted in an error.
+        result = execute(
+            connection, dialect, build, compiled, None, immutabledict(options), *args, **kw
         )
+        try:
+            result.context.conclude(result)
+        except BaseException:
+            result.close()
+            raise
+        return result
 
-    return type(own.__name__, (_Choosing, own), {"_init_compiled": staticmethod(construct)})
+    if plan.has_lookups or needs_cursor(plan, connection):
+        return as_of_one_moment(plan, execution, attempt)
+    return execution.enlarging(attempt)
 
 
 @cache
-def _hide_parameters_when_reconnecting() -> None:
-    """Reconnecting happens before the plan runs, so its errors hold the parameters as given.
+def install() -> None:
+    """Has each statement that has a plan run by a `PlannedContext`."""
+    execute: Any = Connection._execute_context
 
-    A `handle_error` listener would have every statement look for the dialect's other events.
-    """
-    handle: Any = Connection._handle_dbapi_exception
-
-    @wraps(handle)
-    def handle_unquoted(
+    @wraps(execute)
+    def execute_context(
         self: Connection,
-        e: BaseException,
+        dialect: Any,
+        constructor: Any,
         statement: Any,
         parameters: Any,
-        cursor: Any,
-        context: Any,
-        is_sub_exec: bool = False,
+        options: Any,
+        *args: Any,
+        **kw: Any,
     ) -> Any:
-        is_reconnecting = context is None and self.invalidated
-        if is_reconnecting and issubclass(self.dialect.execution_ctx_cls, _Choosing):
-            parameters = None
-        return handle(self, e, statement, parameters, cursor, context, is_sub_exec)
+        plan = getattr(statement, "searchcrypt_plan", None)
+        if plan is None:
+            return execute(self, dialect, constructor, statement, parameters, options, *args, **kw)
+        if not plan.has_lookups or len(parameters or ()) < 2:
+            return _execute(execute, Execution(self, options), args, kw)
+        # Each set of parameters must see what those before it have written.
+        decrypted: dict[Any, Any] = {}
+        results = [
+            _execute(
+                execute,
+                Execution(self, options, decrypted=decrypted),
+                (statement, [one], *args[2:]),
+                kw,
+            )
+            for one in parameters
+        ]
+        whole = (
+            reduce(ProtectedResult.splice_vertically, results)
+            if results[0].returns_rows
+            else results[0]
+        )
+        whole.rowcount = sum(result.rowcount for result in results)
+        return whole
 
-    Connection._handle_dbapi_exception = handle_unquoted  # type: ignore[method-assign]
-
-
-_installing = Lock()
-
-
-def install(dialect: Any) -> None:
-    with delaying_forks(), _installing:
-        if not issubclass(dialect.execution_ctx_cls, _Choosing):
-            _hide_parameters_when_reconnecting()
-            dialect.execution_ctx_cls = _choosing(dialect.execution_ctx_cls)
+    Connection._execute_context = execute_context  # type: ignore[method-assign,assignment]

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy.sql import operators, visitors
-from sqlalchemy.sql.elements import BinaryExpression, BindParameter
+from sqlalchemy.sql.elements import BinaryExpression, BindParameter, ColumnClause
 
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
-from sqla_searchcrypt.sql.ir import ids, unions, volatility
-from sqla_searchcrypt.sql.ir.comparison import Comparison
+from sqla_searchcrypt.sql.ir import analysis, ids, unions, volatility
+from sqla_searchcrypt.sql.ir.operands import comparison_of
 from sqla_searchcrypt.sql.ir.scope import Wanted
 from sqla_searchcrypt.sql.rewrite import raw_keys
 from sqla_searchcrypt.sql.types import refusals
@@ -36,11 +36,13 @@ class ExpressionHooks(Hooks):
             redefined or shows_values or isinstance(element, IdPair)
         ):
             return render(element, **kw)
-        test = Comparison.of(ctx, element)
+        test = comparison_of(ctx, element)
         if test and (condition := ctx.condition(test)) is not None:
             return self._process_instead(element, condition, kw)
         if carrier := ctx.encrypted(element):
             raise Unclaimed(carrier.label)  # it is allowed, so the fault is in what surrounds it
+        if isinstance(element, ColumnClause) and analysis.is_computed(ctx, element):
+            raise Unclaimed(analysis.label_of(ctx, element))
         with Naming(what):
             replacement = ctx.first("expression", ctx, element)
             return render(element if replacement is None else replacement, **kw)
@@ -73,9 +75,9 @@ class ExpressionHooks(Hooks):
         tables = (table for table in self.stack[-1]["asfrom_froms"] if table.named_with_column)
         for other in (*(other for table in tables for other in table.c), *ctx.scope.outputs):
             matches = str(getattr(other, "name", "")).lower() == name and ctx.is_concerned(other)
-            if matches and (found := ctx.encrypted(other) or ctx.reading(other)):
+            if matches and (ctx.encrypted(other) or analysis.is_computed(ctx, other)):
                 hint = "use the Table's column or the attribute"
-                raise refusals.operation(found.label, "its bare name", hint)
+                raise refusals.operation(analysis.label_of(ctx, other), "its bare name", hint)
 
     def visit_textclause(self, text: Any, **kw: Any) -> Any:
         if self.stack and not (kw.get("within_columns_clause") or kw.get("asfrom")):

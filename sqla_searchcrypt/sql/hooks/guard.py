@@ -4,12 +4,12 @@ from functools import cache
 
 from sqla_searchcrypt.sql.hooks.dialect_hooks import hooks_for
 from sqla_searchcrypt.sql.hooks.expression_hooks import ExpressionHooks
+from sqla_searchcrypt.sql.hooks.finishing_hooks import FinishingHooks
 from sqla_searchcrypt.sql.hooks.parameter_hooks import ParameterHooks
-from sqla_searchcrypt.sql.hooks.select_hooks import SelectHooks
 from sqla_searchcrypt.sql.hooks.write_hooks import WriteHooks
 
 
-class Guard(ParameterHooks, ExpressionHooks, SelectHooks, WriteHooks):
+class Guard(ParameterHooks, ExpressionHooks, FinishingHooks, WriteHooks):
     """Comes before the dialect's own compiler class."""
 
 

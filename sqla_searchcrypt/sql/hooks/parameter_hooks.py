@@ -12,7 +12,8 @@ from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
-from sqla_searchcrypt.sql.ir.comparison import as_bind, bind_values
+from sqla_searchcrypt.sql.ir.comparison import as_bind
+from sqla_searchcrypt.sql.ir.operands import bind_values
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
 from sqla_searchcrypt.sql.rewrite.writes import PlaintextType
 from sqla_searchcrypt.sql.types import refusals

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import CursorResult
 
 from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
-from sqla_searchcrypt.sql.runtime.questions import columns_of
 
 _BATCH_SIZE = 1000
 _FIRST_BATCH_SIZE = 16
@@ -21,14 +21,11 @@ class ProtectedResult(CursorResult[Any]):
     __slots__ = ()
     context: Any
 
-    def read_ahead(self, size: int | None = None, sieve: Any = None) -> int | None:
-        """Returns how many rows are waiting, or None if `sieve` gave up."""
+    def read_ahead(self, size: int | None = None) -> int:
+        """Fetches and decrypts rows, or all of them, and returns how many are waiting."""
         rows = super()._fetchall_impl() if size is None else super()._fetchmany_impl(size)
-        if sieve and (rows := sieve(rows)) is None:
-            return None
         if size is None:
-            # The driver counted coincidences too, or forgets its count with the closed cursor.
-            self.rowcount = len(rows)
+            self.rowcount = len(rows)  # The driver forgets its count with the closed cursor.
         unread = self.context.searchcrypt_unread
         try:
             unread += self._read(rows)
@@ -59,7 +56,8 @@ class ProtectedResult(CursorResult[Any]):
                     reader.one(cell) if reader.one else reader.read([cell], parameters)[0]
                 )
             return [tuple(row)]
-        columns = columns_of(rows)
+        # `zip(*rows)` would make an iterator for each row, and so set off the garbage collector.
+        columns: list[Any] = [list(map(itemgetter(at), rows)) for at in range(len(rows[0]))]
         for position, reader in readers.items():
             columns[position] = reader.read(columns[position], parameters)
         return list(zip(*columns, strict=True))

@@ -5,14 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy.sql import operators
+from sqlalchemy.sql.compiler import NO_LINTING
 from sqlalchemy.sql.elements import ColumnClause, Label, _truncated_label
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.hooks.filter_hooks import FilterHooks
+from sqla_searchcrypt.sql.hooks.filter_hooks import FilterHooks, Where
 from sqla_searchcrypt.sql.ir import ids, unions, volatility
+from sqla_searchcrypt.sql.ir.context import NextStrategy
+from sqla_searchcrypt.sql.ir.operands import named
 from sqla_searchcrypt.sql.ir.scope import Scope, Wanted
 from sqla_searchcrypt.sql.ir.syntax import directed, flattened, unwrapped, without_distinct
-from sqla_searchcrypt.sql.prefetch import filters, limits
 from sqla_searchcrypt.sql.rewrite import keys, outputs, raw_keys
 from sqla_searchcrypt.sql.types.bound_columns import bound_fields_among
 from sqla_searchcrypt.sql.types.refusals import Naming, unbound_read
@@ -30,29 +32,28 @@ class SelectHooks(FilterHooks):
             scope.wanted = None if getattr(self, "statement", None) is None else Wanted.RESULT
         elif scope.wanted is None and kw.get("asfrom"):
             scope.wanted = Wanted.SUBQUERY
-        if outer.correlates:
-            scope.core.parent = outer.core
+        if outer.froms.correlates:
+            scope.froms.core.parent = outer.froms.core
         return scope
 
     def visit_select(self, select: Any, **kw: Any) -> Any:
         with self._inside(self._scope_for(select, kw)):
-            text = self._finished(super().visit_select(select, **kw))
-        return text + self._ctx.ending
+            text = self._select(select, kw)
+        return self._completed(text)
+
+    def _select(self, select: Any, kw: dict[str, Any]) -> Any:
+        return super().visit_select(select, **kw)
 
     def visit_compound_select(self, compound: Any, **kw: Any) -> Any:
         scope = self._scope_for(compound, kw)
         scope.peers = scope.peers or unions.peers_in(compound)
         scope.admits_monotone = not compound.keyword.value.startswith("EXCEPT")
-        scope.correlates = True
+        scope.froms.correlates = True
         if private.has_row_limit(compound):
             self._ctx.mark_volatile()
         with self._inside(scope):
-            return super().visit_compound_select(compound, **kw)
-
-    def _finished(self, text: str) -> str:
-        ctx = self._ctx
-        is_statement = ctx.scope.depth == 1 and ctx.gathers
-        return ctx.database.lifts_gather_limit + text if is_statement else text
+            text = super().visit_compound_select(compound, **kw)
+        return self._completed(text)
 
     def visit_textual_select(self, textual: Any, **kw: Any) -> Any:
         self._ctx.mark_volatile()
@@ -75,36 +76,44 @@ class SelectHooks(FilterHooks):
             s.branches for s in scope.outwards() if s.parent and s is not scope
         ):
             ids.refuse_any(scope.outputs, "a view or a copy of the table")
-        if ctx.records:
+        if ctx.strategy:
             self._note_sources(froms)
-            self._note_doubts(scope)
-        ctx.first("select", ctx, scope)
+            self._note_volatility(scope)
+        self._plan_select(compile_state)
         return froms
 
-    def _note_doubts(self, scope: Scope) -> None:
+    def _plan_select(self, compile_state: Any) -> None:
+        """Rewrites the keys of a SELECT that the database finishes."""
+        self._ctx.first("group_by", self._ctx, self._ctx.scope)
+        self._ctx.first("select", self._ctx, self._ctx.scope)
+
+    def _note_volatility(self, scope: Scope) -> None:
         select, ctx = scope.statement, self._ctx
         having = list(select._having_criteria)
-        parts = [*scope.outputs, *(keys.named(ctx, directed(k)[0]) for k in scope.order_by)]
-        is_odd = private.has_extensions(select) or bool(select._distinct_on)
-        scope.correlates = not scope.group_by
+        parts = [*scope.outputs, *(named(ctx, directed(k)[0]) for k in scope.order_by)]
+        has_words = private.prefixes(select) or private.suffixes(select)
+        is_odd = has_words or private.has_extensions(select) or private.distinct_on(select)
+        scope.froms.correlates = not scope.group_by
         scope.summarises |= bool(is_odd or scope.group_by or having or private.is_distinct(select))
-        scope.has_plain_clauses = not scope.summarises
         scope.summarises |= any(map(volatility.may_summarise, parts))
         # An aggregate of none but an outer SELECT's columns is an aggregate of that SELECT.
         for tables in volatility.aggregated((*parts, *having, *select._where_criteria)):
             owners = {source.scope for source in map(scope.source_of, tables) if source}
             for owner in () if scope in owners else owners:
                 owner.summarises = True
+                if any(outer in ctx.finishing for outer in scope.outwards()):
+                    raise NextStrategy
         lock = private.row_lock(select)
         if lock is not None:
-            scope.note_lock(lock, ctx.database.locks_by_name)
+            ctx.plan.locks = True
+            scope.froms.note_lock(lock, ctx.database.locks_by_name)
         # Only PostgreSQL refuses the columns that differ within a group.
         has_bare_columns = bool(scope.group_by) and ctx.database.name != "postgresql"
         picks_rows = private.has_row_limit(select) or lock is not None or has_bare_columns
         if (
             is_odd
             or picks_rows
-            or any(map(volatility.is_volatile_part, (*parts, *scope.group_by, *having)))
+            or any(map(volatility.is_volatile, (*parts, *scope.group_by, *having)))
         ):
             ctx.mark_volatile()
 
@@ -137,12 +146,12 @@ class SelectHooks(FilterHooks):
         ctx.is_protected, value = True, output.selected
         if without_distinct(column) is not column and not scope.regrouped:
             value = operators.distinct_op(value)
-        name = _output_name(column, asfrom, kw)
+        name = output_name(column, asfrom, kw)
         rendered = self.rendered_name(name)
         if scope.wanted is Wanted.SUBQUERY and output.carrier:
             scope.exports[name] = output.carrier
         if populate:
-            self._add_to_result_map(rendered, name, _targets(column, rendered, kw), output.type)
+            self._add_to_result_map(rendered, name, targets_of(column, rendered, kw), output.type)
 
         inner = {**args, "add_to_result_map": None, "within_columns_clause": False}
         text = self.process(value, **{**inner, "include_table": kw.get("include_table", True)})
@@ -161,16 +170,23 @@ class SelectHooks(FilterHooks):
         ]
         if scope.is_rearranged:
             select = private.with_keys(select, group_by=scope.group_by, order_by=scope.order_by)
-        if ctx.records:
-            scope.where = (*select._where_criteria, None)
-            select = private.edited(select, _where_criteria=scope.where)
+        return self._body(text, select, compile_state, columns, args, has_guard=True)
+
+    def _body(
+        self, text: str, select: Any, state: Any, columns: list[str], args: Any, has_guard: bool
+    ) -> str:
+        """Renders a SELECT from its FROM on. The outermost WHERE gets the guard, if `has_guard`."""
+        ctx, scope = self._ctx, self._ctx.scope
+        if ctx.strategy:
+            where, outer = Where(select._where_criteria), list(scope.outwards())[1:-1]
+            where.has_guard = has_guard and not any(map(self._has_where, outer))
+            select = private.edited(select, _where_criteria=where)
+            self.linting = NO_LINTING  # A condition that Python tests may be what joins two tables.
         scope.sees_groups = False
-        text = super()._compose_select_body(text, select, compile_state, columns, *args)
-        if not ctx.records:
-            return text
-        if private.has_row_limit(select) and not scope.summarises:
-            limits.record_order(ctx)
-        return filters.with_guards(ctx, text, kw)
+        return super()._compose_select_body(text, select, state, columns, *args)  # type: ignore[no-any-return]
+
+    def _has_where(self, scope: Scope) -> bool:
+        return not (scope.branches or getattr(scope.statement, "is_insert", False))
 
     def group_by_clause(self, select: Any, **kw: Any) -> Any:
         # For a set operation this is always called, once its branches are known.
@@ -200,7 +216,7 @@ class SelectHooks(FilterHooks):
         return text
 
 
-def _output_name(column: Any, asfrom: bool, names: dict[str, Any]) -> Any:
+def output_name(column: Any, asfrom: bool, names: dict[str, Any]) -> Any:
     """The name that SQLAlchemy would give this output."""
     if isinstance(column, Label):
         return column.name
@@ -212,7 +228,7 @@ def _output_name(column: Any, asfrom: bool, names: dict[str, Any]) -> Any:
     return name if isinstance(name, _truncated_label) else _truncated_label(name)
 
 
-def _targets(column: Any, rendered: str, names: dict[str, Any]) -> tuple[Any, ...]:
+def targets_of(column: Any, rendered: str, names: dict[str, Any]) -> tuple[Any, ...]:
     """Everything by which a row's value for this output can be asked for."""
     if names.get("column_is_repeated"):
         return (rendered,)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import null
+from sqlalchemy import null, true
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
-from sqla_searchcrypt.sql.ir.comparison import Comparison
+from sqla_searchcrypt.sql.ir.operands import comparison_of
 from sqla_searchcrypt.sql.ir.scope import Scope, Wanted
 from sqla_searchcrypt.sql.rewrite import writes
 from sqla_searchcrypt.sql.types import refusals
@@ -27,7 +27,7 @@ class WriteHooks(Hooks):
         elif isinstance(bind.type, CiphertextType) and not self._is_bare_expression:
             # Right only if SQLAlchemy made it, for a column that the plan encrypts.
             if not (bind._is_crud and bind.key in self._expected_cells):
-                if (test := Comparison.of(self._ctx, bind)) is not None:
+                if (test := comparison_of(self._ctx, bind)) is not None:
                     return self.process(self._ctx.condition(test), **kw)
                 raise refusals.Unclaimed(bind.type.searchable.field.label)
             bind = self._as_cell(bind, bind.key, kw)
@@ -58,16 +58,19 @@ class WriteHooks(Hooks):
 
     def _visit(self, render: Callable[..., str], write: Any, default: str | None, kw: Any) -> Any:
         ctx, scope = self._ctx, Scope(write, Wanted.CIPHERTEXT if self.stack else Wanted.RESULT)
-        ctx.has_writes, scope.admits_monotone = True, write.is_insert
+        ctx.plan.is_write, scope.admits_monotone = True, write.is_insert
         ctx.mark_volatile()
         write = private.without_sibling_defaults(write)
+        if ctx.strategy and not write.is_insert:
+            write = write.where(true())  # The guard needs a WHERE to stand in.
         with self._inside(scope):
             if default is not None and writes.concerns(ctx, write):
                 ctx.is_protected, ctx.literal_binds = True, bool(kw.get("literal_binds"))
                 state = write._compile_state_factory(write, self, **kw)
                 self._rewrite_assignments(state, default)
                 write = private.edited(write, _compile_state_factory=lambda *_, **__: state)
-            return render(write, **kw)
+            text = render(write, **kw)
+        return self._completed(text)
 
     def _rewrite_assignments(self, state: Any, default: str) -> None:
         if private.from_select_names(state.statement):
@@ -90,7 +93,6 @@ class WriteHooks(Hooks):
             own_names=in_cte,
         )
         rows = write.rewritten(state._multi_parameters or [state._dict_parameters or {}])
-        self._ctx.scope.assigned = frozenset(c.name for c in write.table.c if write.assigns(c))
         if multi_values:
             # By name, as context-sensitive defaults need them.
             rows = [{getattr(key, "key", key): v for key, v in row.items()} for row in rows]

@@ -1,1 +1,1 @@
-"""Compile time: what the rules work with."""
+"""What is known about a statement while it is compiled: scopes, expressions and conditions."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from enum import IntEnum
 from functools import cache, cached_property
 from hashlib import sha256
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from sqlalchemy import ClauseElement
+from sqlalchemy import ClauseElement, FromClause, Insert, Table
 from sqlalchemy.engine import Dialect
 from sqlalchemy.sql.elements import BindParameter, ColumnClause
 
@@ -17,16 +18,11 @@ from sqla_searchcrypt.dialects.base import Database
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.rule import Reading, Rule
+from sqla_searchcrypt.sql.ir.comparison import Comparison
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.scope import RenderedSQL, Scope
 from sqla_searchcrypt.sql.ir.syntax import has_protected_type, operands, unwrapped, without_distinct
 from sqla_searchcrypt.sql.runtime.plan import Plan
-
-if TYPE_CHECKING:
-    from sqla_searchcrypt.sql.ir.comparison import Comparison
-    from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
-    from sqla_searchcrypt.sql.ir.formulas import Formula
-    from sqla_searchcrypt.sql.prefetch.predicates import PredicateSite
 
 # PostgreSQL's limit, the shortest.
 _MAX_NAME_BYTES = 63
@@ -47,8 +43,71 @@ class Compiler(Protocol):
         """What a name or a position in ORDER BY or GROUP BY refers to."""
 
 
-class NeedsLookup(Exception):
-    """Has the statement compiled again, this time keeping the pieces that a look-up may repeat."""
+class Strategy(IntEnum):
+    """How much of a statement Python takes on. Each is tried where the one before has failed."""
+
+    NOTHING = 0
+    EVERYTHING = 1
+    """Python finishes the outermost SELECT, and its subqueries too, from one statement."""
+    OUTERMOST = 2
+    """Subqueries stay in SQL, which look-ups tell what to select."""
+    LOOKUPS = 3
+    """Every SELECT stays in SQL."""
+
+
+class NextStrategy(Exception):
+    """Has the statement compiled again with the next strategy. `refusal` says why, if known."""
+
+    def __init__(self, refusal: Exception | None = None) -> None:
+        self.refusal = refusal
+
+
+class Upsert(NamedTuple):
+    """The assignments of ON CONFLICT DO UPDATE or ON DUPLICATE KEY UPDATE."""
+
+    assignments: dict[Any, Any]
+    inserted: FromClause | None
+    """MySQL's name for the proposed row."""
+
+
+class Rule:
+    """Rewrites one operation into SQL on cells and terms. A method returns None to pass."""
+
+    def encrypted(self, ctx: Context, element: ClauseElement) -> EncryptedExpr | None:
+        """Recognises an element whose value is an encrypted column's, which SQL can pass on."""
+        return None
+
+    def condition(self, ctx: Context, test: Comparison) -> Expression | None:
+        """Returns the SQL for a comparison, which may hold other comparisons or predicates."""
+        return None
+
+    def expression(self, ctx: Context, element: ClauseElement) -> ClauseElement | None:
+        """Returns what to render in place of a function, window, cast or other operation."""
+        return None
+
+    def group_by(self, ctx: Context, scope: Scope) -> None:
+        """Edits the keys of a SELECT that the database groups."""
+
+    def select(self, ctx: Context, scope: Scope) -> None:
+        """Edits the DISTINCT and ORDER BY of a SELECT that the database finishes."""
+
+    def set_operation(self, ctx: Context, scope: Scope) -> None:
+        """Checks a UNION or its kin, once its branches are rendered."""
+
+    def assign(self, write: Any, row: dict[Any, Any], number: int) -> None:
+        """Edits one row of a VALUES or SET clause."""
+
+    def insert_from_select(self, ctx: Context, insert: Insert) -> Insert | None:
+        """Returns what to render in place of an INSERT from SELECT."""
+        return None
+
+    def upsert(self, ctx: Context, insert: Insert, changes: Upsert) -> dict[str, Any] | None:
+        """Returns an upsert's assignments, by column key."""
+        return None
+
+    def conflict_target(self, ctx: Context, table: Table, keys: list[Any]) -> list[Any] | None:
+        """Returns what ON CONFLICT is to name in place of `keys`."""
+        return None
 
 
 @cache
@@ -58,31 +117,40 @@ def _having(rules: Sequence[Rule], method: str) -> list[Any]:
 
 
 class Context:
-    def __init__(self, compiler: Compiler, rules: Sequence[Rule], records: bool) -> None:
-        self.compiler = compiler
-        self.rules = rules
-        self.records = records
-        """Whether pieces are kept. Most statements never need them."""
-        self.dialect = compiler.dialect
+    """The state of one statement in one pass of the compiler."""
+
+    def __init__(self, compiler: Compiler, rules: Sequence[Rule], strategy: Strategy) -> None:
+        self.compiler, self.dialect = compiler, compiler.dialect
+        self.rules, self.strategy = rules, strategy
         self.plan = Plan()
         self.scope = Scope(None)
         self.is_protected = False
         self.labels: set[str] = set()
-        """Of the encrypted columns that the statement reads."""
+        """The names of the encrypted columns that the statement reads."""
         self.literal_binds = False
         self.plain_binds: list[BindParameter[Any]] = []
         """The parameters that are rendered as they are, and so reach the server."""
-        self.has_writes = False
         self.written: set[Field] = set()
-        self.sees_own_writes = compiler.for_executemany
-        """Whether the SQL being compiled can meet rows that this same execution wrote."""
-        self._concerns: dict[int, tuple[ClauseElement, bool]] = {}
-        self.asks: list[PredicateSite] = []
+        self.sees_own_writes = False
+        """Whether the SQL being compiled can meet rows that this same statement wrote."""
         self.recordings: list[RenderedSQL] = []
-        self.ending = ""
-        """What a look-up adds to the end of the statement."""
         self.gathers = False
-        """Whether the statement has the database gather ciphertexts into one value."""
+        """Whether the statement has the database gather rows into one value."""
+        self.header: dict[Any, RenderedSQL] | None = None
+        """Where a packed subquery may leave a leaf that the statement is to select only once."""
+        self._known: dict[tuple[str, int], tuple[ClauseElement, bool]] = {}
+
+    def require_python(self) -> None:
+        """Leaves the first pass, which keeps nothing of what Python would need."""
+        self.is_protected = True
+        if not self.strategy:
+            raise NextStrategy
+
+    def remembered(self, question: str, element: Any, find: Callable[[], bool]) -> bool:
+        """Answers a question about an element once."""
+        if (key := (question, id(element))) not in self._known:
+            self._known[key] = element, find()
+        return self._known[key][1]
 
     @cached_property
     def database(self) -> Database:
@@ -97,10 +165,11 @@ class Context:
         """False if no rule can apply, since nothing in `element` is protected."""
         if element is None:
             return False
-        if id(element) not in self._concerns:
-            found = has_protected_type(element) or any(map(self.is_concerned, operands(element)))
-            self._concerns[id(element)] = element, found
-        return self._concerns[id(element)][1]
+        return self.remembered(
+            "concerned",
+            element,
+            lambda: has_protected_type(element) or any(map(self.is_concerned, operands(element))),
+        )
 
     def first(self, method: str, *arguments: Any) -> Any:
         """The answer of the first rule that has one."""
@@ -116,22 +185,15 @@ class Context:
         if found is not None:
             self.is_protected = True
             self.labels.add(found.label)
+            found.element = unwrapped(element)
         return found
 
     def encrypted_output(self, element: ClauseElement | None) -> EncryptedExpr | None:
         return self.encrypted(without_distinct(element))
 
-    def formula(self, element: ClauseElement | None) -> Formula | None:
-        found: Formula | None = self.first("formula", self, unwrapped(element))
-        return found
-
     def condition(self, test: Comparison) -> Expression | None:
         found: Expression | None = self.first("condition", self, test)
         self.is_protected |= found is not None
-        return found
-
-    def reading(self, element: ClauseElement) -> Reading | None:
-        found: Reading | None = self.first("reading", self, unwrapped(element))
         return found
 
     @contextmanager
@@ -143,13 +205,25 @@ class Context:
             self.scope = scope.parent
 
     @contextmanager
-    def before_grouping(self, applies: bool = True) -> Iterator[None]:
+    def inside_again(self, scope: Scope) -> Iterator[None]:
+        """Returns for a block to the rows of a scope that has been rendered."""
+        before, self.scope = self.scope, scope
+        with self.before_grouping():
+            yield
+        self.scope = before
+
+    @contextmanager
+    def seeing_groups(self, sees_groups: bool) -> Iterator[None]:
+        """Says, for a block, whether the scope's columns stand for groups or for rows."""
         scope, before = self.scope, self.scope.sees_groups
-        scope.sees_groups = before and not applies
+        scope.sees_groups = sees_groups
         try:
             yield
         finally:
             scope.sees_groups = before
+
+    def before_grouping(self, applies: bool = True) -> AbstractContextManager[None]:
+        return self.seeing_groups(self.scope.sees_groups and not applies)
 
     @contextmanager
     def recording(self) -> Iterator[RenderedSQL]:
@@ -172,7 +246,6 @@ class Context:
         source = self.scope.source_of(column.table)
         for piece in self.recordings:
             piece.volatile |= source is None
-            piece.only_steady &= source is not None and column.name in source.steady
             if source and source.scope.depth <= piece.depth:
                 piece.sources.add(source)
 

@@ -1,7 +1,4 @@
-"""Expressions whose value is an encrypted column's, and which SQL can pass on undecrypted.
-
-A carrier can be written as its ciphertext, or as the term of one of its column's indexes.
-"""
+"""The base of expressions whose value is an encrypted column's, and which SQL can pass on."""
 
 from __future__ import annotations
 
@@ -9,39 +6,38 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import ClauseElement, Column, CompoundSelect, FromClause, Select, Table, cast, null
-from sqlalchemy.sql.dml import UpdateBase
-from sqlalchemy.sql.elements import ColumnClause
+from sqlalchemy import ClauseElement, Column, FromClause
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.formulas import Formula
-from sqla_searchcrypt.sql.ir.scope import name_of
-from sqla_searchcrypt.sql.ir.syntax import innermost, origins
-from sqla_searchcrypt.sql.prefetch import predicates
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType
-from sqla_searchcrypt.sql.types.storage import wire_type
 
 
 class EncryptedExpr(ABC):
-    home: EncryptedColumn | None = None
-    """The column of the statement's FROM that the ciphertext comes from, if any."""
-    parts: Sequence[EncryptedExpr] = ()
-    """Those that it takes its value from."""
-    is_stored = True
-    """Whether the ciphertext is always one that `source` holds."""
-    is_repeatable = True
-    """Whether its ciphertext and its terms are sure to come from the same row."""
+    """An expression, such as `max(pay)`, that SQL can write as its cell or as one of its terms."""
 
-    def __init__(
-        self, ctx: Context, type_: CiphertextType, searchable: Searchable | None = None
-    ) -> None:
-        self.ctx = ctx
+    element: Any = None
+    """The application's expression that it stands for."""
+    home: EncryptedExpr | None = None
+    """The column of the statement's FROM that the cell comes from, if there is one."""
+    table: FromClause | None = None
+    name = ""
+    """The table and the name of a column. Other expressions have neither."""
+    parts: Sequence[EncryptedExpr] = ()
+    """The expressions that it takes its value from."""
+    is_stored = True
+    """Whether the cell is always one that `source` holds."""
+    is_repeatable = True
+    """Whether its cell and its terms are sure to come from the same row."""
+    is_choice = False
+    """Whether it is a `coalesce`, whose constants SQL can have only by encrypting them."""
+    needs_ranks = False
+    """Whether SQL can pick its cell only with the help of a look-up."""
+
+    def __init__(self, type_: CiphertextType, searchable: Searchable | None = None) -> None:
         self.type = type_
         self.searchable = searchable or type_.searchable
         self.field = self.searchable.field
@@ -62,31 +58,29 @@ class EncryptedExpr(ABC):
         return [*self.searchable.readable, *led]
 
     @abstractmethod
-    def ciphertext(self) -> Expression: ...
+    def ciphertext(self) -> Expression:
+        """Returns the SQL for its cell."""
 
     @abstractmethod
     def term(self, index: Terms | Scanning) -> Expression:
-        """Under `Scan()`, the rank that a look-up gives the value."""
+        """Returns the SQL for its term, or under `Scan()` for the rank that a look-up gives it."""
 
     def presence(self) -> Expression:
-        """Something that is NULL just where the value is."""
+        """Returns SQL that is NULL just where the value is."""
         return self.ciphertext()
 
     def head(self) -> Expression:
-        """Something that starts as the ciphertext does, which is enough for its handle."""
+        """Returns SQL that starts as the cell does, which is enough for its handle."""
         return self.ciphertext()
 
     def ciphertext_parts(self) -> list[Expression]:
-        """What `ciphertext` is made of. MySQL's HAVING can use only columns that are grouped."""
+        """Lists what `ciphertext` is made of, since MySQL's HAVING sees only what is grouped."""
         return [self.ciphertext()]
 
-    def formula(self) -> Formula:
-        return Formula.of(self)
-
     def key_positions(self, among: Sequence[ClauseElement]) -> tuple[int, ...] | None:
-        """Where in `among` the primary key of the carrier's own row is, if all of it is there.
+        """Returns where in `among` the primary key of its own row is, if all of that is there.
 
-        Rows with the same key have the same ciphertext, so they can be grouped by it as it is.
+        Rows with the same key have the same cell, so they can be grouped by the cell as it is.
         """
         return None
 
@@ -95,157 +89,10 @@ class EncryptedExpr(ABC):
             raise self.unrepeatable()
 
     def check_writable(self) -> None:
-        """Stricter, since a value that is stored beside another's terms is never found again."""
+        """Raises unless the cell can be stored beside its terms, which must be of the same row."""
         for part in self.parts:
             part.check_writable()
 
     def unrepeatable(self) -> Exception:
         what = "a subquery that may pick another row each time"
         return refusals.operation(self.label, what, "select the value first, and pass it as one")
-
-
-class EncryptedColumn(EncryptedExpr):
-    """A column of a table, an alias or a subquery."""
-
-    def __init__(
-        self,
-        ctx: Context,
-        type_: CiphertextType,
-        table: FromClause | None,
-        name: str,
-        inner: Sequence[EncryptedExpr] = (),
-        searchable: Searchable | None = None,
-    ) -> None:
-        super().__init__(ctx, type_, searchable)
-        self.table, self.name, self.home, self.parts = table, name, self, inner
-        self.column = private.raw_column(name, table)
-        self.identity = (table is not None and name_of(table), name)
-        self.is_repeatable = all(carrier.is_repeatable for carrier in inner)
-        self.is_stored = (
-            searchable is None
-            and isinstance(innermost(table), (Table, Select, CompoundSelect))
-            and all(carrier.is_stored for carrier in inner)
-        )
-        self.routes: tuple[tuple[Any, ...], ...] | None = None
-
-    @classmethod
-    def of(
-        cls,
-        ctx: Context,
-        type_: CiphertextType,
-        column: ColumnClause[Any],
-        inner: Sequence[EncryptedExpr],
-        searchable: Searchable | None = None,
-    ) -> EncryptedColumn:
-        carrier = cls(ctx, type_, column.table, column.name, inner, searchable)
-        carrier.column.is_literal = column.is_literal
-        carrier.routes = origins(column)
-        return carrier
-
-    @property
-    def group(self) -> bool | None:
-        """None unless it stands for a group's ciphertexts; then whether they have one value."""
-        # A correlated subquery sees the groups of the queries around it.
-        scopes = (scope for scope in self.ctx.scope.outwards() if scope.sees_groups)
-        return next((s.grouped[self.identity] for s in scopes if self.identity in s.grouped), None)
-
-    @property
-    def cell(self) -> Expression:
-        """What to select in order to decrypt it. A bound cell takes its row's values along."""
-        if not self.field.binding:
-            return self.column
-        origin = innermost(self.table)
-        if isinstance(origin, (Select, CompoundSelect, UpdateBase)):
-            return self.column
-        if origin is None or origin != self.source.table:
-            raise refusals.unbound_read(self.label)
-        return self.ctx.database.with_bound_values(self.column, self._bound(), self.is_text)
-
-    def _bound(self) -> list[Expression]:
-        return [private.raw_column(name, self.table) for name in self.field.bind_to]
-
-    def ciphertext_parts(self) -> list[Expression]:
-        is_joined = self.group is None and self.cell is not self.column
-        return [self.column, *self._bound()] if is_joined else [self.ciphertext()]
-
-    def ciphertext(self) -> Expression:
-        if self.group is None:
-            return self.cell
-        return self.ctx.database.any_of_group(self.cell, self.is_text)
-
-    def head(self) -> Expression:
-        return self.column if self.group is None else self.ciphertext()
-
-    def term(self, index: Terms | Scanning) -> Expression:
-        if isinstance(index, Scanning):
-            return predicates.rank(self.ctx, self.formula(), scan=index)
-        self.check_repeatable()
-        origin = innermost(self.table)
-        if origin is not None and origin == self.source.table:
-            name = index.column
-        elif not isinstance(origin, (Select, CompoundSelect)):
-            raise refusals.operation(
-                self.label, "a search or sort outside its table", "select from the table itself"
-            )
-        elif index not in self.exported:
-            raise refusals.operation(
-                self.label,
-                f"using {index.column} through a subquery",
-                "do it inside the subquery, or on the table itself",
-            )
-        else:
-            name = self.ctx.export_name(self.name, self.exported.index(index))
-        term = private.raw_column(name, self.table)
-        if self.group is False or (self.group and index.is_compound):
-            return self.ctx.database.any_of_group(term, index.is_text)
-        return term
-
-    def presence(self) -> Expression:
-        if self.group and self.searchable.grouping:
-            return self.term(self.searchable.grouping)
-        return self.head()
-
-    def key_positions(self, among: Sequence[ClauseElement]) -> tuple[int, ...] | None:
-        key = self.source.table.primary_key
-        if self.routes is None or not len(key) or not self.is_stored:
-            return None
-        present = [origins(element) for element in among]
-        wanted = [tuple((*route[:-1], part.name) for route in self.routes) for part in key]
-        return tuple(map(present.index, wanted)) if all(w in present for w in wanted) else None
-
-
-class Derived(EncryptedExpr):
-    """Picks one of the values of `inner`."""
-
-    def __init__(self, inner: EncryptedExpr) -> None:
-        super().__init__(inner.ctx, inner.type, inner.searchable)
-        self.inner, self.parts = inner, [inner]
-        self.home = inner.home
-        self.is_stored, self.is_repeatable = inner.is_stored, inner.is_repeatable
-
-
-class Nothing(EncryptedExpr):
-    """NULL in the place of an encrypted column, as in one branch of a UNION."""
-
-    def ciphertext(self) -> Expression:
-        return self._null(self.is_text)
-
-    def term(self, index: Terms | Scanning) -> Expression:
-        return self._null(index.is_text)
-
-    def _null(self, is_text: bool) -> Expression:
-        return cast(null(), wire_type(is_text))
-
-
-def may_be_encrypted(element: ClauseElement) -> bool:
-    """Whether its type leaves room for it to be an encrypted value."""
-    is_typed_so = isinstance(getattr(element, "type", None), CiphertextType)
-    return is_typed_so or private.has_no_type(element)
-
-
-def share_a_row(carriers: Sequence[EncryptedExpr | None]) -> bool:
-    """Whether they are all columns of the same row of one table."""
-    found = [c.routes if isinstance(c, EncryptedColumn) and c.is_stored else None for c in carriers]
-    rows = {routes and tuple(route[:-1] for route in routes) for routes in found}
-    tables = {c.home.identity[0] for c in carriers if c and c.home}
-    return len(rows) == len(tables) == 1 and None not in rows

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
-from sqlalchemy import ARRAY, ClauseElement, ScalarSelect, SelectBase, Table, Uuid
+from sqlalchemy import (
+    ARRAY,
+    BindParameter,
+    ClauseElement,
+    FromClause,
+    ScalarSelect,
+    SelectBase,
+    Table,
+)
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import (
     ClauseList,
@@ -49,13 +57,51 @@ def operands(element: ClauseElement) -> Iterable[Any]:
     """What the value of an expression is made of."""
     element = private.resolved(element)
     if isinstance(element, ColumnClause):
-        # NULL and some functions have no type, and so neither has a column made from them.
-        is_vague = private.has_no_type(element) or type(element.type) is Uuid
-        return private.selected_as(element) if is_vague else ()
+        return private.selected_as(element)
     if isinstance(element, ScalarSelect):
         return private.outputs_of(element.element)
     is_leaf = isinstance(element, SelectBase) or not isinstance(element, ClauseElement)
     return () if is_leaf else element.get_children()
+
+
+def parts_of(element: ClauseElement) -> Iterator[Any]:
+    """Yields an expression and everything in it, but nothing from inside a subquery."""
+    element = private.resolved(element)
+    yield element
+    if not isinstance(element, (ScalarSelect, SelectBase, ColumnClause)):
+        for child in element.get_children():
+            yield from parts_of(child)
+
+
+def has_columns(element: ClauseElement) -> bool:
+    """Returns whether an expression reads a column or a subquery."""
+    return any(
+        isinstance(part, (ScalarSelect, SelectBase))
+        or (isinstance(part, ColumnClause) and not part.is_literal)
+        for part in parts_of(element)
+    )
+
+
+def name_of(source: FromClause) -> Hashable:
+    """Returns what SQL knows a source by. The ORM makes many copies of one alias."""
+    return getattr(source, "schema", None), getattr(source, "name", None)
+
+
+def signature(element: Any) -> Hashable:
+    """Returns a value that is equal only for expressions that are written the same."""
+    element = unwrapped(element)
+    if isinstance(element, BindParameter):
+        return element.key, id(element.type)
+    if isinstance(element, ColumnClause):
+        return element.table is not None and name_of(element.table), element.name
+    if isinstance(element, (list, tuple)):
+        return tuple(map(signature, element))
+    if not isinstance(element, ClauseElement):
+        return repr(element)
+    attributes = private.attributes_of(element)
+    if isinstance(element, (ScalarSelect, SelectBase)) or attributes is None:
+        return element.element if isinstance(element, ScalarSelect) else element
+    return element.__visit_name__, tuple(map(signature, attributes))
 
 
 def innermost(selectable: ClauseElement | None) -> Any:
@@ -67,8 +113,8 @@ def innermost(selectable: ClauseElement | None) -> Any:
 
 def call_in(whole: ClauseElement) -> tuple[str, list[Expression]]:
     """The name and arguments of a function, under any FILTER and OVER; else no name."""
-    while isinstance(whole, (Over, FunctionFilter)):
-        whole = whole.element if isinstance(whole, Over) else whole.func
+    while isinstance(whole, (Over, FunctionFilter, *private.ORDERED_CALLS)):
+        whole = whole.func if isinstance(whole, FunctionFilter) else whole.element
     if not isinstance(whole, Function) or whole.packagenames:
         return "", []
     return whole.name.lower(), list(getattr(whole, "clauses", ()))  # next_value() has none

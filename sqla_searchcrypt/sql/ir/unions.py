@@ -17,8 +17,9 @@ from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.ir.columns import Nothing
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr, Nothing
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.syntax import innermost, unwrapped
 from sqla_searchcrypt.sql.types import refusals
 
@@ -79,9 +80,9 @@ def merged(ctx: Context, carriers: Sequence[EncryptedExpr]) -> Searchable | None
 class _Tagged(EncryptedExpr):
     is_stored = False
 
-    def __init__(self, inner: EncryptedExpr, whole: Searchable) -> None:
-        super().__init__(inner.ctx, inner.type, whole)
-        self.inner = inner
+    def __init__(self, ctx: Context, inner: EncryptedExpr, whole: Searchable) -> None:
+        super().__init__(inner.type, whole)
+        self.ctx, self.inner = ctx, inner
 
     def ciphertext(self) -> Expression:
         ciphertext, field = self.inner.ciphertext(), self.inner.field
@@ -104,8 +105,8 @@ def encrypted_output(
         return own
     whole = merged(ctx, others)
     if own is None or isinstance(own, Nothing):
-        return Nothing(ctx, others[0].type, whole or others[0].searchable)
-    return _Tagged(own, whole) if whole else own
+        return Nothing(others[0].type, whole or others[0].searchable)
+    return _Tagged(ctx, own, whole) if whole else own
 
 
 def is_null(element: ClauseElement) -> bool:

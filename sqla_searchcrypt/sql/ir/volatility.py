@@ -6,7 +6,18 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sqlalchemy import Alias, ClauseElement, FromClause, Select, SelectBase, Subquery, Table
+from sqlalchemy import (
+    Alias,
+    Cast,
+    ClauseElement,
+    Date,
+    FromClause,
+    Select,
+    SelectBase,
+    String,
+    Subquery,
+    Table,
+)
 from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import (
     BinaryExpression,
@@ -20,7 +31,8 @@ from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.sql.selectable import ScalarSelect, TableSample
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir.syntax import call_in
+from sqla_searchcrypt.sql.evaluate import aggregates
+from sqla_searchcrypt.sql.ir.syntax import call_in, parts_of, unwrapped
 from sqla_searchcrypt.sql.types.comparators import Redefined
 from sqla_searchcrypt.sql.types.protected import CiphertextType
 
@@ -31,30 +43,29 @@ def _names(listed: str) -> frozenset[str]:
 
 _SCALARS = _names(
     "abs ceil char_length coalesce concat floor greatest ifnull least length lower ltrim mod"
-    " nullif replace round rtrim substr substring trim upper"
+    " nullif replace round rtrim substr substring trim upper date date_format date_part date_trunc"
+    " datediff day month year concat_ws left right"
 )
 AGGREGATES = _names(
     "aggregate_strings array_agg avg bool_and bool_or count every group_concat json_agg"
-    " json_arrayagg json_group_array jsonb_agg max min string_agg sum total"
-)
+    " json_arrayagg json_group_array jsonb_agg max min string_agg sum total grouping"
+).union(aggregates.NAMES)
 _STEADY = _SCALARS | {"count", "max", "min"}
 _CLOCKS = {"now", "current_date", "current_timestamp"}
-"""The same throughout one statement, but not in the look-up before it."""
+"""Functions that are constant throughout one statement, but not from one statement to the next."""
+_ROW_FUNCTIONS = _SCALARS | _CLOCKS | {"random", "rand"}
+_OTHER_CALLS = _names(
+    "row_number rank dense_rank lag lead first_value last_value nth_value distinct strftime"
+    " to_char datetime"
+)
+_DIVISIONS = (operators.truediv, operators.floordiv, operators.mod)
 _CONSTANT = re.compile(r"\d+|\*|'[^'\\]*'")
 _OR = re.compile(r"\bx?or\b|\|\|", re.IGNORECASE)
-_VOLATILE = re.compile(r"rand|uuid|newid|nextval|clock_timestamp|sysdate", re.IGNORECASE)
+_RANDOM = r"rand|random\w*|\w*uuid\w*|newid|nextval|clock_timestamp|sysdate"
+_RANDOM_CALL = re.compile(rf"\b({_RANDOM})\s*\(", re.IGNORECASE)
 
 
-def _parts(element: ClauseElement) -> Iterator[Any]:
-    """Not those of subqueries, which are looked at as the ORM completes them."""
-    element = private.resolved(element)
-    yield element
-    if not isinstance(element, (ScalarSelect, SelectBase, ColumnClause)):
-        for child in element.get_children():
-            yield from _parts(child)
-
-
-def _is_doubtful(part: Any, functions: frozenset[str]) -> bool:
+def _is_unknown(part: Any, functions: frozenset[str]) -> bool:
     if isinstance(part, ColumnClause):
         if part.is_literal:
             return not _CONSTANT.fullmatch(part.name)
@@ -71,20 +82,80 @@ def _is_doubtful(part: Any, functions: frozenset[str]) -> bool:
     return isinstance(part, (TextClause, Over, WithinGroup))
 
 
-def is_volatile_part(element: ClauseElement) -> bool:
-    return any(_is_doubtful(part, _STEADY) for part in _parts(element))
+def is_volatile(element: ClauseElement) -> bool:
+    """Returns whether an expression could have another value in a second statement."""
+    return any(_is_unknown(part, _STEADY) for part in parts_of(element))
 
 
 def may_summarise(output: ClauseElement) -> bool:
     """Whether selecting it could merge rows, multiply them or look at others."""
-    return any(_is_doubtful(part, _SCALARS) for part in _parts(output))
+    return any(_is_unknown(part, _SCALARS) for part in parts_of(output))
+
+
+def is_aggregate(element: Any) -> bool:
+    """Returns whether an element is a known aggregate, with any FILTER but with no window."""
+    name, arguments = call_in(element)
+    is_scalar = name in ("min", "max") and len(arguments) > 1
+    return name in AGGREGATES and not is_scalar and not isinstance(element, Over)
+
+
+def aggregates_in(element: ClauseElement) -> list[Any]:
+    """Lists the aggregates in an expression, except those that are computed over a window."""
+    element = private.resolved(element)
+    if is_aggregate(element):
+        return [element]
+    if isinstance(element, (ScalarSelect, SelectBase, ColumnClause)):
+        return []
+    children = list(element.get_children())
+    if isinstance(element, Over):
+        children = [*call_in(element)[1], *(c for c in children if c is not element.element)]
+    return [found for child in children for found in aggregates_in(child)]
+
+
+def windows_in(element: ClauseElement) -> list[Any]:
+    return [part for part in parts_of(element) if isinstance(part, Over)]
+
+
+def is_unsafe(element: ClauseElement, on_postgresql: bool) -> bool:
+    """Returns whether computing an expression for a row that is then dropped could be noticed.
+
+    It could fail there, have an effect, or be an aggregate that is not known as one.
+    """
+    for part in parts_of(element):
+        is_known = isinstance(part, (Over, WithinGroup)) or call_in(part)[0] in _OTHER_CALLS
+        if not is_known and _is_unknown(part, _ROW_FUNCTIONS | AGGREGATES):
+            return True
+        if isinstance(part, ScalarSelect) and part.element not in _exists_in(element):
+            select = part.element
+            is_one_row = isinstance(select, Select) and (
+                private.has_row_limit(select) or any(map(aggregates_in, private.outputs_of(select)))
+            )
+            if not is_one_row:
+                return True
+        divides = getattr(part, "operator", None) in _DIVISIONS
+        if on_postgresql and divides and not isinstance(part.right, BindParameter):
+            return True
+        if on_postgresql and isinstance(part, Cast) and not isinstance(part.type, (String, Date)):
+            return True
+    return False
+
+
+def _exists_in(element: ClauseElement) -> set[Any]:
+    """Returns the subqueries that may have any number of rows: those of EXISTS and IN."""
+    found = set()
+    for part in parts_of(element):
+        op = getattr(part, "operator", None)
+        if op in (operators.exists, operators.in_op, operators.not_in_op):
+            inner = unwrapped(part.element if op is operators.exists else part.right)
+            found.add(getattr(inner, "element", None))
+    return found
 
 
 def aggregated(elements: Iterable[ClauseElement]) -> Iterator[list[FromClause]]:
     """For each aggregate in them, the tables of the columns that it takes."""
-    for part in (part for element in elements for part in _parts(element)):
+    for part in (part for element in elements for part in parts_of(element)):
         if call_in(part)[0] in AGGREGATES:
-            columns = (inner for inner in _parts(part) if isinstance(inner, ColumnClause))
+            columns = (inner for inner in parts_of(part) if isinstance(inner, ColumnClause))
             yield [column.table for column in columns if column.table is not None]
 
 
@@ -124,20 +195,20 @@ def is_known_source(source: FromClause) -> bool:
     return is_table(source) or isinstance(source, Subquery)
 
 
-def is_volatile(select: ClauseElement) -> bool:
-    """Whether a subquery may well pick another row each time that it is written."""
+def is_random(select: ClauseElement) -> bool:
+    """Returns whether some SQL may well give another answer each time that it is written."""
     return any(
         isinstance(part, TableSample)
-        or (isinstance(part, TextClause) and _VOLATILE.search(part.text))
-        or (getattr(part, "is_literal", False) and _VOLATILE.search(str(part)))
-        or (isinstance(part, FunctionElement) and _VOLATILE.search(call_in(part)[0]))
+        or (isinstance(part, TextClause) and _RANDOM_CALL.search(part.text))
+        or (getattr(part, "is_literal", False) and _RANDOM_CALL.search(str(part)))
+        or (isinstance(part, FunctionElement) and _RANDOM_CALL.search(f"{call_in(part)[0]}("))
         for part in visitors.iterate(select)
     )
 
 
 def may_pick_differently(select: ClauseElement) -> bool:
-    """The same, where doubt is enough. Only the outermost LIMIT has its ties broken."""
-    return is_volatile(select) or any(
+    """A stricter `is_random` for writes: also true for raw SQL, windows and unknown functions."""
+    return is_random(select) or any(
         isinstance(part, (TextClause, Over))
         or (isinstance(part, FunctionElement) and call_in(part)[0] not in _STEADY | _CLOCKS)
         or (isinstance(part, Select) and part is not select and private.has_row_limit(part))

@@ -1,273 +1,241 @@
-"""How a rule leaves a decision to the look-up: the database narrows, and Python decides."""
+"""Renders a predicate or a rank that SQL needs, as a test of the handles that a look-up names."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from hashlib import sha256
+from typing import Any
 
-from sqlalchemy import Boolean, Integer, Select, and_, not_, or_
-from sqlalchemy.ext.compiler import compiles
+from sqlalchemy import Boolean, and_, not_, or_
 from sqlalchemy.sql.elements import Grouping
+from sqlalchemy.sql.selectable import ScalarSelect
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.dialects.base import Handled, Lock, Placeholder
-from sqla_searchcrypt.indexes.scanning import Scanning
-from sqla_searchcrypt.indexes.terms import Narrowing
+from sqla_searchcrypt.dialects.rank_tables import Verdicts
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
-from sqla_searchcrypt.sql.ir.comparison import Comparison
-from sqla_searchcrypt.sql.ir.context import Context, NeedsLookup
-from sqla_searchcrypt.sql.ir.formulas import Formula
+from sqla_searchcrypt.sql.compat.elements import Deferred, Expression, Fragment
+from sqla_searchcrypt.sql.evaluate.expressions import Call, ClientExpr, Unsupported
+from sqla_searchcrypt.sql.evaluate.leaves import Lenient, leaves_in
+from sqla_searchcrypt.sql.evaluate.sql_types import OPAQUE
+from sqla_searchcrypt.sql.finish import keys, selected
+from sqla_searchcrypt.sql.finish.aggregates import Translator
+from sqla_searchcrypt.sql.finish.selected import Selected
+from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
+from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.predicates import ClientPredicate, Rank
 from sqla_searchcrypt.sql.ir.scope import Scope, Source
-from sqla_searchcrypt.sql.runtime.parameters import BindValues, Row
-from sqla_searchcrypt.sql.runtime.questions import Answer, Columns, Question
+from sqla_searchcrypt.sql.ir.syntax import parts_of, signature
+from sqla_searchcrypt.sql.runtime.fetching import CandidateLimit
+from sqla_searchcrypt.sql.runtime.lookup import Question
 from sqla_searchcrypt.sql.types import refusals
 
-if TYPE_CHECKING:
-    from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
-
-Narrow = Callable[[Sequence["EncryptedExpr"]], Narrowing]
-"""What the indexes say, given the formula's columns in the statement or in the look-up."""
-Test = Callable[[Row], Callable[[Iterable[Any]], Sequence[Any]]]
-"""Given the parameters, makes the function from the formula's values to their verdicts."""
+_DIGEST = slice(0, 12)
 
 
 @dataclass(eq=False)
 class PredicateSite:
-    """A question, and where in the statement it is asked."""
+    """A question for a look-up, and the place in the statement that asks it."""
 
     question: Question
-    carriers: Sequence[EncryptedExpr]
-    narrow: Narrow | None
+    leaves: Sequence[Selected]
+    limits: Sequence[CandidateLimit]
     scope: Scope
-    source: Source | None
+    sources: Sequence[Source]
+    """Those of the leaves, the innermost first. With none, cells are read from their table."""
     lock: Lock
-    is_unsettled: bool
-    """Whether the statement may change rows before it gets here."""
-    in_outer_join: bool
-    is_rank: bool = False
-    can_wait: bool = False
-    """Whether the statement can be told to return the candidates, for a test on fetch."""
+    digested: Selected | None
+    """The text whose digest names a row, where the handles of one row's cells are not enough."""
+    predicate: ClientPredicate | None = None
+    in_outer_join: bool = False
     placeholders: list[Expression] = field(default_factory=list)
 
     @property
-    def is_monotone(self) -> bool:
-        """Whether a row that fails it can do nothing but drop out of the statement's result."""
-        inner = [scope for scope in self.scope.outwards() if scope.depth > 1]
-        passes_on = (s.is_monotone and not s.summarises and not s.extremes for s in inner)
-        # Under LIMIT another row takes its place, and a write would change that one.
-        shifts = self.lock.writes and any(private.has_row_limit(s.statement) for s in inner)
-        return not (self.in_outer_join or shifts) and all(passes_on)
-
-    def filler(self, ctx: Context) -> Placeholder:
-        """Each use of the question gets the same placeholders."""
-        earlier = iter(list(self.placeholders))
-
-        def new(
-            compute: Callable[[Answer], Any], type_: TypeEngine[Any], expanding: bool = False
-        ) -> Expression:
-            if (found := next(earlier, None)) is None:
-                self.placeholders.append(found := ctx.plan.placeholder(type_, expanding=expanding))
-                self.question.outputs[found.key] = compute
-            return found
-
-        return new
+    def columns(self) -> list[EncryptedExpr]:
+        return [leaf.column for leaf in self.leaves if leaf.column]
 
 
-class Decided(Fragment):
-    """SQL that depends on the answer to `ask`."""
+def filler(ctx: Context, question: Question, made: list[Expression]) -> Placeholder:
+    """Returns the maker of a question's placeholders. Each use gets the same, as GROUP BY needs."""
+    earlier = iter(list(made))
 
-    inherit_cache = True
+    def new(
+        compute: Callable[[Verdicts], Any], type_: TypeEngine[Any], expanding: bool = False
+    ) -> Expression:
+        if (found := next(earlier, None)) is None:
+            made.append(found := ctx.plan.placeholder(type_, expanding=expanding))
+            question.placeholders[found.key] = compute
+        return found
 
-    def __init__(
-        self, ask: PredicateSite, whole: Expression, bound: Expression | None = None
-    ) -> None:
-        super().__init__("({})", whole, type_=whole.type)
-        self.ask, self.ctx = ask, ask.carriers[0].ctx
-        self.bound = bound
-        """For a filter: holds wherever it does, and needs no look-up."""
-        self.only_named = False
-        """Whether the filter holds for no row but those that the look-up names."""
-
-
-@compiles(Decided)
-def _render(decided: Decided, compiler: Any, **kw: Any) -> str:
-    for piece in decided.ctx.recordings:
-        piece.asks = True
-    kw.pop("add_to_result_map", None)
-    return f"({compiler.process(decided.parts[0], **kw)})"
+    return new
 
 
-def decide(
-    ctx: Context,
-    comparison: Comparison,
-    formula: Formula,
-    operand: BindValues,
-    test: Test,
-    *,
-    hint: str,
-    narrow: Narrow | None = None,
-    scans: bool = False,
-    reads_table: bool = False,
-) -> Expression:
-    """The comparison, with `test` as the judge of the rows that `narrow` leaves unsure.
+def named_by_digest(ctx: Context, text: Expression) -> tuple[Selected, ClientExpr, list[Handled]]:
+    """Returns a leaf for some ASCII text, and the handle that it gives, in Python and in SQL."""
+    leaf = Selected(ctx, text, OPAQUE, ctx.database.utf8_hex, bytes.decode)
 
-    With no `narrow`, or one that `scans` for some parameters, the columns need `Scan()`.
-    `reads_table` says that no B-tree serves `narrow`.
-    """
-    narrowing = narrow(formula.carriers) if narrow else None
-    if narrowing and narrowing.unsure is None:
-        return comparison.signed(narrowing.bound)
-    max_rows = formula.scanning(comparison.op).max_rows if scans or not narrow else None
-    filtering = comparison.filtering
-    inverts = filtering and comparison.negated
+    def digest(found: Any) -> str:
+        return sha256(found.encode() if isinstance(found, str) else found).digest()[_DIGEST].hex()
 
-    def judge(row: Row) -> Callable[[Columns], Sequence[Any]]:
-        verdicts = test(row)
-        if inverts:
-            return lambda columns: [v is False for v in verdicts(formula.compute(row, columns))]
-        return lambda columns: verdicts(formula.compute(row, columns))
+    return leaf, Call(OPAQUE, digest, leaf), [Handled(ctx.database.digest(text), _DIGEST, False)]
 
-    key = (comparison.op, comparison.through, *comparison.modifiers.items(), operand.key, inverts)
-    fields = [carrier.field for carrier in formula.carriers]
-    question = Question(formula.label, fields, judge, filtering, hint, max_rows=max_rows)
-    question.reads_table = reads_table
-    ask = _ask(ctx, (key, filtering), formula, question, narrow)
-    ctx.plan.keep_secret(ctx.plan.use_operand(operand).inputs, formula.label)
-    new, many = ask.filler(ctx), ctx.compiler.for_executemany
-    handle = ctx.database.handle(_cells(formula))
-    if filtering:
-        verdict = _by_key(ctx, ask, new, ctx.database.among(handle, new, [True], many))
+
+def verdict_of(ctx: Context, predicate: ClientPredicate, sites: list[PredicateSite]) -> Expression:
+    """Returns the SQL for a predicate: what its indexes say, and else what the look-up found."""
+    if predicate.refusal:
+        raise predicate.refusal
+    test, database = predicate.test, ctx.database
+    key = signature(test.positive()), test.through, test.negated, test.filtering
+    site, handles = _site(ctx, sites, key, lambda t: t.predicate(predicate), predicate)
+    new = filler(ctx, site.question, site.placeholders)
+    if not test.filtering:
+        verdict = database.verdict(database.handle(handles), new)
     else:
-        verdict = ctx.database.verdict(handle, new, many)
-
-    bound, unsure = narrowing or (None, None)
-    select = ctx.scope.statement
-    if filtering and not inverts and narrow and unsure is bound and not question.wants_keys:
-        ask.can_wait = ctx.scope.depth == 1 and _returns_all_rows(select)
-    if ask.can_wait:
-        waits = new(lambda answer: int(answer.waits), Integer())
-        verdict = Fragment("({} = 1 OR {})", waits, verdict)
-    if bound is None or unsure is None:
-        whole = verdict
-    elif inverts:
+        verdict = database.among(database.handle(handles), new, [True])
+        # A scan that found few rows saves the database a second one.
+        is_own = all(column.home is column for column in site.columns) and not site.digested
+        by_key = site.sources[0].integer_key if site.sources and is_own else None
+        if predicate.reads_table and by_key is not None:
+            site.question.key = site.question.key or selected.integer_leaf(ctx, by_key)
+            verdict = and_(database.by_key(by_key, new), verdict)
+    if site.predicate is None or site.predicate.narrow is None:
+        return verdict
+    bound, unsure = site.predicate.narrow(predicate.columns)
+    if unsure is None:
+        return test.signed(bound)
+    if test.negated:
         whole = or_(not_(Grouping(bound)), and_(unsure, verdict))
     else:
         whole = and_(bound, verdict if unsure is bound else or_(not_(Grouping(unsure)), verdict))
-    if not filtering:
-        return Decided(ask, Fragment("{}", comparison.signed(whole), type_=Boolean()))
-    decided = Decided(ask, whole, None if inverts else bound)
-    decided.only_named = bound is None or (unsure is bound and not inverts)
-    return decided
+    return Fragment("{}", whole, type_=Boolean())
 
 
-def rank(
-    ctx: Context, formula: Formula, what: str = "sorting", scan: Scanning | None = None
-) -> Decided:
-    """Bytes that sort and group as the formula's values do. Rows with none are left out."""
-    scan = scan or formula.scanning(what)
-    key = formula.sort_key(what, scan, enums_as_declared=ctx.database.name != "sqlite")
+def rank_of(ctx: Context, rank: Rank, sites: list[PredicateSite]) -> Expression:
+    """Returns the SQL for the rank that a look-up gives each row."""
+    subject = rank.subject
 
-    def judge(row: Row) -> Callable[[Columns], Sequence[Any]]:
-        if key is None:
-            return lambda columns: list(formula.compute(row, columns))
-        return lambda columns: [v if v is None else key(v) for v in formula.compute(row, columns)]
+    def translate(translator: Translator) -> ClientExpr:
+        if not isinstance(subject, EncryptedExpr) or subject.is_choice:
+            element = subject.element if isinstance(subject, EncryptedExpr) else subject
+            translator.allow(analysis.candidate_limit(ctx, element, rank.what))
+            return translator.builder.sort_key(translator.value(element))
+        translator.allow(keys.sorting_limit(subject, rank.scan))
+        return translator.held_key(subject, rank.what, rank.scan, rank.compares)
 
-    fields = [carrier.field for carrier in formula.carriers]
-    hint = "raise Scan(max_rows=…)"
-    if formula.column and formula.column.searchable.buckets:
-        hint = f"give {formula.label} a narrower bucket or none"
-    elif formula.codec and formula.codec.range_bits:
-        hint = f"add a RangeIndex() to {formula.label}; or {hint}"
-    elif formula.column and (exact := refusals.exact_index(formula.column.searchable)):
-        hint = f"to group by {formula.label} without sorting, add a {exact}; or {hint}"
-    question = Question(formula.label, fields, judge, False, hint, max_rows=scan.max_rows)
-    ask = _ask(ctx, ("rank", id(scan.order)), formula, question, None)
-    if not ask.is_rank:
-        ask.is_rank, source = True, ask.source
-        if source is None or getattr(source.scope.statement, "is_dml", False):
-            raise refusals.operation(formula.label, f"{what} by Scan() here", "use a subquery")
-        homes = [Handled(c.home.column, c.field.backend.handle, c.is_text) for c in ask.carriers]  # type: ignore[union-attr]
-        is_left_joined = source.region.parent and source.region is not source.scope.core
-        region = source.region if is_left_joined else source.scope.core
-        new = ask.filler(ctx)
-        named = ctx.database.rank(homes, new)[1]
-        is_inner = source.region is source.scope.core
-        region.guarded[ask] = Decided(ask, _by_key(ctx, ask, new, named) if is_inner else named)
-    return Decided(ask, ctx.database.rank(_cells(formula), ask.filler(ctx))[0])
+    element = subject.element if isinstance(subject, EncryptedExpr) else subject
+    key = signature(element), rank.scan and id(rank.scan.order), rank.compares
+    site, handles = _site(ctx, sites, key, translate, None)
+    return ctx.database.rank(handles, filler(ctx, site.question, site.placeholders))
 
 
-def _returns_all_rows(statement: object) -> bool:
-    is_select = isinstance(statement, Select)
-    return (
-        is_select and not private.has_row_limit(statement) and private.row_lock(statement) is None
-    )
+def _site(
+    ctx: Context,
+    sites: list[PredicateSite],
+    key: Hashable,
+    translate: Callable[[Translator], ClientExpr],
+    predicate: ClientPredicate | None,
+) -> tuple[PredicateSite, list[Handled]]:
+    """Returns the site for a question, and the handles that name a row where it is asked now."""
+    scope, translator = ctx.scope, Translator(ctx)
+    translator.packs_searches = False
+    if ctx.literal_binds or scope.parent is None:
+        what = "an exact match with literal_binds"
+        raise refusals.operation(analysis.label_of(ctx), what, "execute the statement")
+    ctx.require_python()
+    try:
+        verdict = translate(translator)
+        leaves: list[Any] = list(leaves_in([verdict]))
+        sources = _sources_of(ctx, leaves, translator.label)
+    except Unsupported as unsupported:
+        raise refusals.unsupported(translator.label, unsupported.what) from None
+    for sql in ctx.recordings:
+        sql.has_verdicts = True
+    digested, (handle, handles) = None, _named_by_cells(leaves)
+    if len(sources) > 1 or not all(leaf.column for leaf in leaves):
+        versions = [leaf.version(ctx, _rendering(ctx, leaf)) for leaf in leaves]
+        digested, handle, handles = named_by_digest(ctx, selected.joined(ctx, versions))
+    in_outer_join = scope.froms.current is not scope.froms.core
+
+    def new() -> PredicateSite:
+        only_true = predicate is not None and predicate.test.filtering
+        question = Question(translator.label, verdict, handle, only_true)
+        lock = _lock(ctx, leaves)
+        found = PredicateSite(question, leaves, translator.limits, scope, sources, lock, digested)
+        found.predicate, found.in_outer_join = predicate, in_outer_join
+        sites.append(found)
+        return found
+
+    return ctx.plan.once((key, scope, scope.froms.current), new), handles
 
 
-def _cells(formula: Formula) -> list[Handled]:
-    return [Handled(c.head(), c.field.backend.handle, c.is_text) for c in formula.carriers]
+def make_lenient(site: PredicateSite) -> None:
+    """Lets a row that the tenant's keys do not open fail a test, where it then merely drops out."""
+    question, may_lose_rows = site.question, site.scope.may_lose_rows(site.lock.writes)
+    if question.verdict and question.only_true and may_lose_rows and not site.in_outer_join:
+        question.verdict = Lenient(question.verdict)
 
 
-def _by_key(ctx: Context, ask: PredicateSite, new: Placeholder, named: Expression) -> Expression:
-    """Saves the database a second scan, where a scan has found few rows."""
-    first = ask.carriers[0]
-    if not ask.question.wants_keys or ctx.compiler.for_executemany or first.home is not first:
-        return named
-    key = ask.source.integer_key if ask.source else None
-    return named if key is None else and_(ctx.database.by_key(key, new), named)
+def _rendering(ctx: Context, leaf: Selected) -> Expression:
+    return Deferred(lambda **kw: f"({leaf.render(ctx, kw).sql})")
 
 
-def _ask(
-    ctx: Context, key: Hashable, formula: Formula, question: Question, narrow: Narrow | None
-) -> PredicateSite:
-    if ctx.literal_binds or ctx.scope.parent is None:
-        hint = "execute the statement"
-        raise refusals.operation(formula.label, "an exact match with literal_binds", hint)
-    if not ctx.records:
-        raise NeedsLookup
-    source = _source_of(ctx, formula)
+def _named_by_cells(leaves: Sequence[Selected]) -> tuple[ClientExpr, list[Handled]]:
+    columns = [leaf.column for leaf in leaves if leaf.column]
+    fields = [column.field for column in columns]
+
+    def handle(*cells: Any) -> str:
+        return "".join(f.handle(c) for f, c in zip(fields, cells, strict=True) if c is not None)
+
+    in_sql = [Handled(c.head(), c.field.backend.handle, c.is_text) for c in columns]
+    return Call(OPAQUE, handle, *(leaf for leaf in leaves if leaf.column), strict=False), in_sql
+
+
+def _lock(ctx: Context, leaves: Sequence[Selected]) -> Lock:
     statements = [scope.statement for scope in ctx.scope.outwards()]
     writes = [statement for statement in statements if getattr(statement, "is_dml", False)]
-    table = formula.carriers[0].source.table
-    lock = Lock(
-        any(not write.is_insert and write.table.is_derived_from(table) for write in writes),
+    tables = [leaf.column.source.table for leaf in leaves if leaf.column]
+    return Lock(
+        any(not w.is_insert and w.table.is_derived_from(table) for w in writes for table in tables),
         bool(writes),
         next((lock for lock in map(private.row_lock, statements) if lock is not None), None),
     )
-    # SQLite runs a write's subqueries between the changes to its rows.
-    in_write = bool(writes) and ctx.scope.statement is not writes[0]
-    unsettled = ctx.compiler.for_executemany or (in_write and ctx.database.name == "sqlite")
-
-    def new() -> PredicateSite:
-        ctx.plan.use(formula.inputs)
-        ctx.plan.keep_secret(formula.inputs, formula.label)
-        scope = ctx.scope
-        ask = PredicateSite(
-            question, formula.carriers, narrow, scope, source, lock, unsettled, scope.in_outer_join
-        )
-        ctx.asks.append(ask)
-        return ask
-
-    return ctx.plan.once((key, formula.key, source, ctx.scope, ctx.scope.in_outer_join), new)
 
 
-def _source_of(ctx: Context, formula: Formula) -> Source | None:
-    """The look-up runs first, so it cannot judge a value that the statement itself brings."""
-    carriers = formula.carriers
-    tables = [carrier.home.table if carrier.home else None for carrier in carriers]
-    sources = {None if table is None else ctx.scope.source_of(table) for table in tables}
-    proposed = any(getattr(t, "name", None) in ("excluded", "inserted") for t in tables) and any(
-        getattr(scope.statement, "is_insert", False) for scope in ctx.scope.outwards()
+def _sources_of(ctx: Context, leaves: Sequence[Selected], label: str) -> list[Source]:
+    """Finds where a look-up can read the leaves, which the statement itself must not bring."""
+    scope, columns = ctx.scope, [leaf.column for leaf in leaves if leaf.column]
+    tables = [column.home.table if column.home else None for column in columns]
+    is_insert = any(getattr(outer.statement, "is_insert", False) for outer in scope.outwards())
+    proposed = is_insert and any(getattr(t, "name", "") in ("excluded", "inserted") for t in tables)
+    if proposed or (ctx.sees_own_writes and any(c.field in ctx.written for c in columns)):
+        hint = "run separate statements, or make the index full width with bits=256"
+        raise refusals.operation(label, "matching a value that the same statement writes", hint)
+    for column in columns:
+        column.check_repeatable()
+    found = {None if table is None else scope.source_of(table) for table in tables}
+    if len(leaves) == len(columns) == 1:
+        return list(filter(None, found))
+    is_grouped = scope.sees_groups and bool(scope.group_by)
+    for leaf in leaves:
+        is_column = isinstance(leaf.column, EncryptedColumn)
+        has_subquery = any(isinstance(part, ScalarSelect) for part in parts_of(leaf.element))
+        if leaf.is_packed or (leaf.column and not is_column) or has_subquery:
+            raise Unsupported("a comparison with an aggregate or a subquery in this place")
+        if not leaf.column:
+            sql = leaf.render(ctx, {})
+            if is_grouped or sql.volatile or leaf.is_volatile:
+                raise Unsupported("a comparison with a volatile or grouped value in this place")
+            found |= sql.sources
+    sources = list(filter(None, found))
+    if len(found) == 1 and len(leaves) == len(columns):
+        return sources
+    # Each must be sure to have a row here, since no look-up reads an outer join's NULLs.
+    around = list(scope.froms.current.outwards())
+    if None in found or not all(source.group in around for source in sources):
+        raise Unsupported("a comparison across an outer join in this place")
+    return sorted(
+        sources, key=lambda source: (around.index(source.group), str(source.element.description))
     )
-    if proposed or (ctx.sees_own_writes and any(c.field in ctx.written for c in carriers)):
-        raise refusals.operation(
-            formula.label,
-            "matching a value that the same statement writes",
-            "run separate statements, or make the index full width with bits=256",
-        )
-    if len(carriers) > 1 and (len(sources) > 1 or any(c.home is not c for c in carriers)):
-        raise refusals.operation(formula.label, "one expression over several rows")
-    for carrier in carriers:
-        carrier.check_repeatable()
-    return sources.pop()

@@ -1,4 +1,4 @@
-"""Writes each look-up: the cheapest SELECT that is sure to include every row that matters.
+"""Writes the query of each look-up: the cheapest that is sure to include every row that matters.
 
 It repeats those of the statement's conditions that a row must meet anyway. When in doubt, it reads
 more.
@@ -6,148 +6,221 @@ more.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from math import inf
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-from sqlalchemy import FromClause, Subquery
+from sqlalchemy import BigInteger, FromClause, Subquery
 
-from sqla_searchcrypt.sql.compat.elements import Prepared
+from sqla_searchcrypt.dialects.base import Lock
+from sqla_searchcrypt.sql.evaluate.leaves import leaves_in
+from sqla_searchcrypt.sql.evaluate.select import ClientSelect
 from sqla_searchcrypt.sql.ir import volatility
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn
-from sqla_searchcrypt.sql.ir.scope import JoinGroup, RenderedSQL, Source, name_of
-from sqla_searchcrypt.sql.prefetch import limits, predicates, sifting
-from sqla_searchcrypt.sql.prefetch.targets import Target, select_of
-from sqla_searchcrypt.sql.runtime.lookup import Lookup
+from sqla_searchcrypt.sql.ir.scope import JoinGroup, RenderedSQL, Source
+from sqla_searchcrypt.sql.ir.syntax import name_of
+from sqla_searchcrypt.sql.prefetch.guards import PlannedLookup
+from sqla_searchcrypt.sql.prefetch.predicates import PredicateSite, make_lenient
+from sqla_searchcrypt.sql.runtime.fetching import Fetch
 from sqla_searchcrypt.sql.types import refusals
 
 
-def plan_lookups(ctx: Context) -> None:
-    """Runs once the whole statement has been rendered."""
-    targets: dict[Hashable, Target] = {}
-    for ask in ctx.asks:
-        source, columns = _located(ctx, ask)
-        table = columns[0].table
-        assert table is not None
-        targets.setdefault(source or table, Target(source, table)).asks[ask] = columns
-        ask.question.lenient = ask.question.only_true and ask.is_monotone
-    # A look-up on a subquery needs the answers of those inside it.
-    for target in sorted(
-        targets.values(), key=lambda t: -t.source.scope.depth if t.source else -inf
-    ):
-        lookup = _lookup(ctx, target)
-        shorter = sifting.sifting(ctx, target, lookup) or limits.paged(ctx, target, lookup)
-        ctx.plan.lookups.append((shorter or lookup).run)
+@dataclass(eq=False)
+class _Target:
+    """What one look-up reads, and for each of its sites the columns that hold the cells there."""
+
+    sources: Sequence[Source]
+    table: FromClause
+    sites: dict[PredicateSite, list[Any]] = field(default_factory=dict)
+
+    @property
+    def lock(self) -> Lock:
+        locks = [site.lock for site in self.sites]
+        return Lock(
+            any(lock.writes_table for lock in locks),
+            any(lock.writes for lock in locks),
+            next((lock.for_update for lock in locks if lock.for_update is not None), None),
+            self.sources[0].row_lock if self.sources else None,
+        )
 
 
-def _located(
-    ctx: Context, ask: predicates.PredicateSite
-) -> tuple[Source | None, list[EncryptedColumn]]:
-    """Where to read the cells: in the statement's own source, inside that, or in their table."""
-    source, carriers = ask.source, list(ask.carriers)
-    while source:
-        columns = [carrier.home for carrier in carriers if carrier.home]
-        piece = source.scope.rendered.get(id(source.element))
-        if volatility.is_table(source.element) or (
-            piece and not (piece.volatile or piece.sources or ask.lock.is_taken or ask.is_unsettled)
-        ):
-            return source, columns
-        inside = piece and isinstance(source.element, Subquery) and piece.subqueries
+def lookups_for(ctx: Context, sites: Sequence[PredicateSite]) -> Iterator[PlannedLookup]:
+    """Yields one look-up for all the sites on the same source, once the statement is rendered."""
+    targets: dict[Hashable, _Target] = {}
+    for site in sites:
+        make_lenient(site)
+        sources, columns = _located(ctx, site)
+        table = sources[0].element if sources else columns[0].table
+        target = targets.setdefault(tuple(sources) or table, _Target(sources, table))
+        target.sites[site] = columns
+    return (_lookup(ctx, target) for target in targets.values())
+
+
+def _is_unsettled(ctx: Context, site: PredicateSite) -> bool:
+    """Returns whether rows may change before the site is reached, as in a subquery on SQLite."""
+    is_subquery = not getattr(site.scope.statement, "is_dml", False)
+    return site.lock.writes and is_subquery and ctx.database.name == "sqlite"
+
+
+def _located(ctx: Context, site: PredicateSite) -> tuple[Sequence[Source], list[Any]]:
+    """Finds where to read the cells: in the site's source, inside that, or in their table."""
+
+    def is_repeatable(source: Source) -> bool:
+        sql, may_differ = source.rendered, site.lock.is_taken or _is_unsettled(ctx, site)
+        is_settled = sql is not None and not (sql.volatile or sql.sources or may_differ)
+        return volatility.is_table(source.element) or is_settled
+
+    source, columns = next(iter(site.sources), None), site.columns
+    if site.digested and all(map(is_repeatable, site.sources)):
+        return site.sources, columns
+    while source and not site.digested:
+        columns = [column.home for column in columns if column.home]
+        if is_repeatable(source):
+            return [source], columns
+        inside = (
+            isinstance(source.element, Subquery) and source.rendered and source.rendered.subqueries
+        )
         if not inside or inside[0].branches:
             break
-        carriers = [inside[0].exports.get(column.name, column) for column in columns]
-        found = {
-            c.home and c.home.table is not None and inside[0].source_of(c.home.table)
-            for c in carriers
-        }
-        inner = found.pop()
-        if found or not inner or inner.scope is not inside[0]:
+        columns = [inside[0].exports.get(column.name, column) for column in columns]
+        homes = (column.home.table if column.home else None for column in columns)
+        inner, *others = {None if table is None else inside[0].source_of(table) for table in homes}
+        if others or not inner or inner.scope is not inside[0]:
             break
         source = inner
-    if not all(carrier.is_stored for carrier in ask.carriers):
+    tables = {column.source.table for column in site.columns}
+    if site.digested or len(tables) > 1 or not all(column.is_stored for column in site.columns):
         what = "a search or sort through a subquery that cannot be repeated"
-        raise refusals.operation(ask.question.label, what, "do it inside the subquery")
-    return None, [EncryptedColumn(ctx, c.type, c.source.table, c.source.name) for c in ask.carriers]
+        raise refusals.operation(site.question.label, what, "do it inside the subquery")
+    return [], [EncryptedColumn(ctx, c.type, c.source.table, c.source.name) for c in site.columns]
 
 
-def _lookup(ctx: Context, target: Target) -> Lookup:
-    source, lock = target.source, ctx.database.lock(target.lock)
-    conditions = _conditions(ctx, target, source, lock) if source else []
-    own = [piece for piece in conditions if piece.sources <= {source}]
-    if all(ask.narrow for ask in target.asks):
-        narrowings = (ask.narrow(columns) for ask, columns in target.asks.items() if ask.narrow)
-        unsure = [ctx.record(n.unsure) for n in narrowings if n.unsure is not None]
-        known = {piece.sql for piece in own}
-        if not any(f"({piece.sql})" in known for piece in unsure):
-            own.append(RenderedSQL.of("(({}))", unsure, ") OR ("))
+def _lookup(ctx: Context, target: _Target) -> PlannedLookup:
+    sites, sources, database = target.sites, target.sources, ctx.database
+    questions = [site.question for site in sites]
+    label = ", ".join(dict.fromkeys(question.label for question in questions))
+    limits = [limit for site in sites for limit in site.limits]
+    fetch = Fetch(label, ClientSelect(), [q.verdict for q in questions if q.verdict], limits)
+    selected = _selected(ctx, target, fetch)
 
-    selected, table = target.selected(ctx), _from(ctx, source, target.table)
-    joining = [piece for piece in conditions if not piece.sources <= {source}]
-    others = dict.fromkeys(s for piece in joining for s in piece.sources if s is not source)
-    froms = [_from(ctx, other, other.element) for other in sorted(others, key=_position)]
+    lock = database.lock(target.lock)
+    conditions = _conditions(ctx, target, lock) if sources else []
+    own = [sql for sql in conditions if sql.sources <= set(sources)]
+    own += _unsure(ctx, target, {sql.sql for sql in own})
+    tables = [_from(ctx, source) for source in sources] or [ctx.record(target.table, asfrom=True)]
+    joining = [sql for sql in conditions if not sql.sources <= set(sources)]
+    others = dict.fromkeys(s for sql in joining for s in sql.sources if s not in sources)
+    froms = [_from(ctx, other) for other in sorted(others, key=_position)]
     if not froms:
-        query = select_of(selected, [table], own)
-    elif ctx.database.reorders_exists:
-        inner = select_of([RenderedSQL(0, "1")], froms, joining)
+        query = _select(selected, tables, own)
+    elif database.reorders_exists:
+        inner = _select([RenderedSQL(0, "1")], froms, joining)
         # MySQL locks only what the clause's own SELECT reads.
-        shared = ctx.database.lock(target.lock._replace(writes_table=False))
-        closing = shared if lock and ctx.database.name == "mysql" else ""
-        query = select_of(
-            selected, [table], [*own, RenderedSQL.of(f"EXISTS ({{}}{closing})", [inner])]
+        shared = database.lock(target.lock._replace(writes_table=False))
+        closing = shared if lock and database.name == "mysql" else ""
+        query = _select(
+            selected, tables, [*own, RenderedSQL.of(f"EXISTS ({{}}{closing})", [inner])]
         )
     else:
-        query = select_of(selected, [table, *froms], own + joining, distinct=True)
-    return Lookup(
-        Prepared(query.sql, f" LIMIT {{rows}}{lock}", query.binds, len(selected)),
-        Prepared(query.sql, " LIMIT 1 OFFSET {rows}", query.binds, len(selected)),
-        [column.field for column in target.columns.values()],
-        {ask.question: target.places_of(ask) for ask in target.asks},
-    )
+        query = _select(selected, tables + froms, own + joining, distinct=True)
+    size = ctx.plan.placeholder(BigInteger())
+    fetch.size_name = size.key
+    query = RenderedSQL.of("{}", [query, ctx.record(size)], " LIMIT ")
+    # Under SKIP LOCKED a row that has changed since may as well have been locked.
+    is_guarded = not target.lock.skips or not all(question.only_true for question in questions)
+    depth = sources[0].scope.depth if sources else None
+    return PlannedLookup(query, lock, fetch, questions, is_guarded, depth)
+
+
+def _selected(ctx: Context, target: _Target, fetch: Fetch) -> list[RenderedSQL]:
+    """Renders the leaves of all sites, and gives each its column."""
+    rendered: dict[Any, RenderedSQL] = {}
+    for site, columns in target.sites.items():
+        cells = dict(zip((leaf for leaf in site.leaves if leaf.column), columns, strict=True))
+        question = site.question
+        if target.sources[:1] != site.sources[:1]:
+            question.key = None
+        for leaf in leaves_in(filter(None, (question.verdict, question.handle, question.key))):
+            with ctx.inside_again(target.sources[0].scope if target.sources else site.scope):
+                rendered[leaf] = ctx.record(cells[leaf].cell if leaf in cells else leaf.element)  # type: ignore[attr-defined]
+    distinct = {(sql.sql, bool(leaf.column), leaf.type): sql for leaf, sql in rendered.items()}
+    places = {key: at for at, key in enumerate(distinct)}
+    fetch.columns = {
+        leaf: places[sql.sql, bool(leaf.column), leaf.type] for leaf, sql in rendered.items()
+    }
+    return list(distinct.values())
+
+
+def _unsure(ctx: Context, target: _Target, known: set[str]) -> list[RenderedSQL]:
+    """Returns the condition that leaves only the rows on which some site's index is unsure."""
+    narrows = [None if site.predicate is None else site.predicate.narrow for site in target.sites]
+    if not all(narrows):
+        return []
+    pairs = zip(narrows, target.sites.values(), strict=True)
+    narrowings = (narrow(columns) for narrow, columns in pairs if narrow)
+    unsure = [ctx.record(found.unsure) for found in narrowings if found.unsure is not None]
+    if any(f"({sql.sql})" in known for sql in unsure):
+        return []
+    return [RenderedSQL.of("(({}))", unsure, ") OR (")]
+
+
+def _select(
+    columns: Sequence[RenderedSQL],
+    froms: Sequence[RenderedSQL],
+    conditions: Sequence[RenderedSQL],
+    distinct: bool = False,
+) -> RenderedSQL:
+    named = [RenderedSQL.of(f"{{}} AS c{at}", [column]) for at, column in enumerate(columns)]
+    clauses = [
+        RenderedSQL.of("SELECT DISTINCT {}" if distinct else "SELECT {}", named, ", "),
+        RenderedSQL.of(" FROM {}", froms, ", "),
+        RenderedSQL.of(" WHERE {}" if conditions else "", conditions, " AND "),
+    ]
+    return RenderedSQL.of("{}", clauses)
 
 
 def _position(source: Source) -> tuple[int, int]:
-    return source.scope.depth, list(source.scope.sources.values()).index(source)
+    return source.scope.depth, list(source.scope.froms.sources.values()).index(source)
 
 
-def _from(ctx: Context, source: Source | None, table: FromClause) -> RenderedSQL:
-    """As the statement has it, since a hint such as FOR SYSTEM_TIME changes what a table holds."""
-    piece = source.scope.rendered.get(id(source.element)) if source else None
-    is_written = source is not None and getattr(source.scope.statement, "is_dml", False)
-    if piece and not (volatility.is_table(table) and (piece.volatile or is_written)):
-        return piece
-    return ctx.record(table, asfrom=True)
+def _from(ctx: Context, source: Source) -> RenderedSQL:
+    """Returns a source as the statement has it, since a hint can change what a table holds."""
+    sql, is_written = source.rendered, getattr(source.scope.statement, "is_dml", False)
+    if sql and not (volatility.is_table(source.element) and (sql.volatile or is_written)):
+        return sql
+    return ctx.record(source.element, asfrom=True)
 
 
-def _conditions(ctx: Context, target: Target, source: Source, lock: str) -> list[RenderedSQL]:
-    """Those that bear on `source`, directly or through the sources that they join it to."""
-    is_unsettled = any(ask.is_unsettled for ask in target.asks)
+def _conditions(ctx: Context, target: _Target, lock: str) -> list[RenderedSQL]:
+    """Lists the conditions that bear on the sources, directly or through those joined to them."""
+    if any(_is_unsettled(ctx, site) for site in target.sites):
+        return []
+    first, on_mysql = target.sources[0], ctx.database.name == "mysql"
     # In MySQL a locking read sees the latest rows, but its subqueries only the snapshot.
-    is_flat = bool(lock) and ctx.database.name == "mysql"
-    names = {name_of(source.element): source}
+    is_flat = bool(lock) and on_mysql
+    names = {name_of(source.element): source for source in target.sources}
 
     def can_read(other: Source) -> bool:
-        piece = other.scope.rendered.get(id(other.element))
-        repeatable = volatility.is_table(other.element) or (
-            piece and not (piece.volatile or piece.asks or piece.sources or is_flat or is_unsettled)
-        )
+        sql = other.rendered
+        is_settled = sql and not (sql.volatile or sql.has_verdicts or sql.sources or is_flat)
         is_unique = names.setdefault(name_of(other.element), other) is other
-        is_as_recent = ctx.database.name != "mysql" or other.row_lock is source.row_lock
-        return other is source or bool(repeatable and is_unique and is_as_recent)
+        is_as_recent = not on_mysql or other.row_lock is first.row_lock
+        is_repeatable = volatility.is_table(other.element) or is_settled
+        return other in target.sources or bool(is_repeatable and is_unique and is_as_recent)
 
     found: list[RenderedSQL] = []
-    for region in source.region.outwards():
-        around = set(region.outwards())
+    for group in first.group.outwards():
+        around = set(group.outwards())
 
-        def usable(piece: RenderedSQL, around: set[JoinGroup] = around) -> bool:
-            if (is_unsettled and not piece.only_steady) or (is_flat and piece.subqueries):
-                return False
+        def is_usable(sql: RenderedSQL, around: set[JoinGroup] = around) -> bool:
             # Where an outer SELECT has no rows, its aggregates and its CTEs still have answers.
-            if not piece.sources and piece.depth != source.scope.depth:
+            if (is_flat and sql.subqueries) or (not sql.sources and sql.depth != first.scope.depth):
                 return False
-            return all(other.region in around and can_read(other) for other in piece.sources)
+            return all(other.group in around and can_read(other) for other in sql.sources)
 
-        found += filter(None, (condition.relaxed(usable) for condition in region.conditions))
-    linked = {source}
-    while more := {s for piece in found if piece.sources & linked for s in piece.sources} - linked:
+        found += filter(None, (condition.relaxed(is_usable) for condition in group.conditions))
+    linked = set(target.sources)
+    while more := {s for sql in found if sql.sources & linked for s in sql.sources} - linked:
         linked |= more
-    return [piece for piece in found if piece.sources <= linked]
+    return [sql for sql in found if sql.sources <= linked]

@@ -6,6 +6,7 @@ from sqla_searchcrypt.sql.rewrite.caseless import Caseless
 from sqla_searchcrypt.sql.rewrite.coalesce import Coalesce
 from sqla_searchcrypt.sql.rewrite.columns import Columns
 from sqla_searchcrypt.sql.rewrite.compounds import Compounds
+from sqla_searchcrypt.sql.rewrite.computed import Computed
 from sqla_searchcrypt.sql.rewrite.copying import Copying
 from sqla_searchcrypt.sql.rewrite.counting import Counting
 from sqla_searchcrypt.sql.rewrite.distinct import Distinct
@@ -21,11 +22,8 @@ from sqla_searchcrypt.sql.rewrite.mirroring import Mirroring
 from sqla_searchcrypt.sql.rewrite.nulls import Nulls
 from sqla_searchcrypt.sql.rewrite.ordering import Ordering
 from sqla_searchcrypt.sql.rewrite.parameters import Parameters
-from sqla_searchcrypt.sql.rewrite.replace import Replace
 from sqla_searchcrypt.sql.rewrite.set_operations import SetOperations
 from sqla_searchcrypt.sql.rewrite.subqueries import Subqueries
-from sqla_searchcrypt.sql.rewrite.sums import Sums
-from sqla_searchcrypt.sql.rewrite.text_functions import TextFunctions
 from sqla_searchcrypt.sql.rewrite.tuples import Tuples
 from sqla_searchcrypt.sql.rewrite.upserts import Upserts
 from sqla_searchcrypt.sql.rewrite.windows import Windows
@@ -33,13 +31,10 @@ from sqla_searchcrypt.sql.rewrite.windows import Windows
 RULES = (
     # Values
     Coalesce(),
-    TextFunctions(),
-    Replace(),
     Columns(),
     Extremes(),
     Windows(),
     Counting(),
-    Sums(),
     # Comparisons
     Mirroring(),
     Nulls(),
@@ -51,6 +46,7 @@ RULES = (
     Ranges(),
     Like(),
     Joins(),
+    Computed(),
     Parameters(),
     IdComparisons(),
     IdUses(),

@@ -15,9 +15,11 @@ from sqlalchemy.sql.elements import ColumnClause, Null
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir.comparison import as_bind, conversion
-from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr, share_a_row
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.columns import share_a_row
+from sqla_searchcrypt.sql.ir.comparison import as_bind
+from sqla_searchcrypt.sql.ir.context import Rule
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.operands import conversion
 from sqla_searchcrypt.sql.ir.syntax import call_in, unwrapped
 from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned

@@ -10,8 +10,7 @@ from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.ir.comparison import Comparison, compared
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.context import Context, Rule
 
 
 class Between(Rule):

@@ -34,4 +34,4 @@ def refuse_position(ctx: Context, bind: BindParameter[object], labels: Mapping[i
         check(None)
     elif bind.literal_execute or ctx.dialect.name in MYSQL or driver.startswith("psycopg2"):
         ctx.plan.use([source])
-        ctx.plan.conversions.append(step)
+        ctx.plan.checks.append(step)

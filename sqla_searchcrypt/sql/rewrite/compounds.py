@@ -1,11 +1,11 @@
 """A match on a `CompoundIndex`.
 
-Visit.name_day == ("Ada", day)      name_day_bidx = :term AND <the look-up found it>
+Visit.name_day == ("Ada", day)      name_day_bidx = :term, and Python tests each
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, cast
@@ -18,13 +18,14 @@ from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.composite import CompoundTerms
 from sqla_searchcrypt.indexes.terms import Narrowing
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.comparison import Comparison, bind_values
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn, EncryptedExpr, share_a_row
-from sqla_searchcrypt.sql.ir.formulas import Formula
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.evaluate.searches import Test
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn, share_a_row
+from sqla_searchcrypt.sql.ir.comparison import Comparison
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.operands import bind_values
+from sqla_searchcrypt.sql.ir.predicates import ClientPredicate
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
-from sqla_searchcrypt.sql.prefetch import predicates
 from sqla_searchcrypt.sql.rewrite import searching
 from sqla_searchcrypt.sql.runtime.parameters import BindValues, Row
 from sqla_searchcrypt.sql.types import refusals
@@ -57,15 +58,14 @@ class Compounds(Rule):
             bound = Grouping(or_(narrowing.bound, *nulls))
             return Narrowing(bound, bound)
 
-        formula = Formula.applying("tuple", lambda *row: row, list(map(Formula.of, carriers)))
-        judge = partial(_judge, index, operand)
-        hint = searching.hint(formula, index, "")
-        return predicates.decide(ctx, test, formula, operand, judge, narrow=narrow, hint=hint)
+        limit = searching.limit(carriers[0], index, "", Exception)
+        search = partial(_judge, index, operand)
+        if index.exact and not test.in_python and narrow(carriers).unsure is None:
+            return test.signed(narrow(carriers).bound)
+        return ClientPredicate(test, limit, carriers, narrow, search, operand)
 
 
-def _judge(
-    index: CompoundTerms, operand: BindValues, row: Row
-) -> Callable[[Iterable[Any]], list[bool | None]]:
+def _judge(index: CompoundTerms, operand: BindValues, row: Row) -> Test:
     """None in a searched tuple means IS NULL; a NULL member is otherwise unknown, as in SQL."""
     wanted = {index.parts(value) for value in operand.values(index.label, row)}
 
@@ -80,4 +80,4 @@ def _judge(
         known = tuple(place for place, part in enumerate(parts) if part is not None)
         return None if tuple(parts[place] for place in known) in wanted_at(known) else False
 
-    return lambda rows: list(map(verdict, rows))
+    return lambda *columns: list(map(verdict, zip(*columns, strict=True)))

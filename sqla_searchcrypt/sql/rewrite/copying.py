@@ -15,9 +15,9 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.ir import ids
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr, share_a_row
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.columns import share_a_row
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType
 

@@ -12,8 +12,7 @@ from sqlalchemy import ClauseElement
 from sqlalchemy.sql.functions import Function
 
 from sqla_searchcrypt.sql.ir import ids
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.syntax import call_in, unwrapped, without_distinct
 from sqla_searchcrypt.sql.rewrite import keys
 

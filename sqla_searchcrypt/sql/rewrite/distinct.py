@@ -10,11 +10,12 @@ from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import Over, TextClause
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import named
 from sqla_searchcrypt.sql.ir.scope import Scope
 from sqla_searchcrypt.sql.ir.syntax import directed, unwrapped, without_distinct
-from sqla_searchcrypt.sql.rewrite import keys, searching
+from sqla_searchcrypt.sql.rewrite import keys
 from sqla_searchcrypt.sql.types import refusals
 
 
@@ -26,19 +27,16 @@ class Distinct(Rule):
         labels, loose = [], False
         for output in filter(ctx.is_concerned, outputs):
             carrier = ctx.encrypted(output)
-            if found := carrier or ctx.reading(output):
-                labels.append(found.label)
+            if carrier or analysis.is_computed(ctx, output):
+                labels.append(analysis.label_of(ctx, output))
                 loose |= carrier is None or carrier.key_positions(outputs) is None
-        if not loose and not (labels and _sorts_by_unselected(ctx, scope)):
+        if not loose and not _sorts_by_unselected(ctx, scope):
             return
         if scope.group_by or any(map(_blocks_grouping, outputs)):
             what = "DISTINCT beside GROUP BY, a window or text()"
-            # What is computed on fetch cannot pass through a subquery.
-            is_stored = all(
-                ctx.encrypted(o) or not ctx.reading(o) for o in filter(ctx.is_concerned, outputs)
+            raise refusals.operation(
+                next(iter(labels), analysis.label_of(ctx)), what, "apply it to a subquery"
             )
-            hint = "apply it to a subquery" if is_stored else refusals.IN_PYTHON
-            raise refusals.operation(labels[0], what, hint)
         scope.regrouped = scope.is_rearranged = True
         for position, output in enumerate(outputs, start=1):
             found_keys = keys.for_grouping(ctx, output, outputs, "DISTINCT")
@@ -50,15 +48,15 @@ def _is_distinct(ctx: Context, scope: Scope) -> bool:
     # `SELECT DISTINCT(a), b` is a DISTINCT on both columns.
     return (
         without_distinct(first) is not first
-        or "DISTINCT" in private.prefixes(scope.statement).upper()
+        or bool({"DISTINCT", "DISTINCTROW"} & set(private.prefixes(scope.statement).split()))
         or private.is_plain_distinct(scope.statement, ctx.dialect.name == "postgresql")
     )
 
 
 def _sorts_by_unselected(ctx: Context, scope: Scope) -> bool:
     """PostgreSQL and MySQL sort a DISTINCT only by what it selects, and terms are not selected."""
-    values = (keys.named(ctx, directed(key)[0]) for key in scope.order_by)
-    by_term = any(ctx.is_concerned(value) and searching.subject(ctx, value) for value in values)
+    values = (named(ctx, directed(key)[0]) for key in scope.order_by)
+    by_term = any(ctx.encrypted(value) or analysis.needs_python(ctx, value) for value in values)
     return by_term and not ctx.database.sorts_distinct_by_anything
 
 

@@ -2,14 +2,12 @@
 
 func.min(income)      substr(min(income_ope || income), <size of a term> + 1)
 
-Under Scan() or buckets, a rank stands in for the term. Where a SELECT gives nothing else, only the
-rows of the first or last bucket need one.
+Under Scan() or buckets, a rank stands in for the term.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import date
 from functools import partial
 
@@ -20,17 +18,11 @@ from sqlalchemy.sql.functions import Function
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat.elements import Expression, NeedsUtf8
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import (
-    Derived,
-    EncryptedColumn,
-    EncryptedExpr,
-    may_be_encrypted,
-)
-from sqla_searchcrypt.sql.ir.rule import Rule
-from sqla_searchcrypt.sql.ir.scope import Scope
-from sqla_searchcrypt.sql.ir.syntax import call_in, unwrapped, with_function
-from sqla_searchcrypt.sql.rewrite import keys
+from sqla_searchcrypt.sql.ir.columns import Derived, EncryptedColumn, may_be_encrypted
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.predicates import Rank
+from sqla_searchcrypt.sql.ir.syntax import call_in, with_function
 
 
 class Extremes(Rule):
@@ -38,37 +30,26 @@ class Extremes(Rule):
         name, arguments = call_in(element)
         if name not in ("min", "max") or len(arguments) != 1 or not may_be_encrypted(element):
             return None
-        inner = ctx.encrypted(arguments[0])
-        return inner and _Extreme(element, name, inner)
-
-    def select(self, ctx: Context, scope: Scope) -> None:
-        if scope.order_by or not scope.has_plain_clauses:
-            return
-        names, columns = set(), {}
-        for output in map(unwrapped, scope.outputs):
-            name, arguments = call_in(output) if isinstance(output, Function) else ("", [])
-            is_extreme = name in ("min", "max") and len(arguments) == 1
-            column = ctx.encrypted(arguments[0]) if is_extreme else None
-            if not isinstance(column, EncryptedColumn) or not column.searchable.buckets:
-                return
-            names.add(name)
-            columns[column.identity] = column, column.searchable.buckets
-        if len(columns) == 1:
-            ((column, buckets),) = columns.values()
-            term = ctx.record(column.term(buckets))
-            scope.extremes = [(term, name == "max") for name in sorted(names)]
-            scope.summarises = False
+        if (inner := ctx.encrypted(arguments[0])) is None:
+            return None
+        searchable = inner.searchable
+        order = searchable.within_buckets or searchable.order or searchable.scan
+        return _Extreme(ctx, element, inner, order) if order else None
 
 
 class _Extreme(Derived):
-    def __init__(self, whole: ClauseElement, name: str, inner: EncryptedExpr) -> None:
-        super().__init__(inner)
-        self.order = inner.searchable.within_buckets or keys.order_of(inner, f"{name.upper()}()")
-        self.whole, self.name = whole, name
-        codec, is_mysql = inner.field.codec, inner.ctx.database.name == "mysql"
-        if isinstance(self.order, Scanning) and codec.kind == "enum" and is_mysql:
-            # MariaDB and MySQL sort an enum as declared, but take its extremes as text.
-            self.order = replace(self.order, order=self.order.order or codec.canonical)
+    def __init__(
+        self, ctx: Context, whole: ClauseElement, inner: EncryptedExpr, order: Terms | Scanning
+    ) -> None:
+        super().__init__(ctx, inner)
+        self.whole, self.order = whole, order
+        self.needs_ranks |= isinstance(order, Scanning)
+
+    def _place(self) -> Expression:
+        """Returns the term or the rank by which the row is picked."""
+        if isinstance(self.order, Scanning) and isinstance(self.inner, EncryptedColumn):
+            return Rank(self.ctx, self.inner, scan=self.order, compares=True)
+        return self.inner.term(self.order)
 
     def ciphertext(self) -> Expression:
         # In UTF-16, SQLite drops an odd last byte of the term joined with the cell.
@@ -83,18 +64,14 @@ class _Extreme(Derived):
         if index is not self.order and not is_rank:
             return NeedsUtf8(self._picked(partial(self.inner.term, index), index.is_text))
         database = self.ctx.database
-        return database.term_of(
-            self._aggregate(lambda: database.sortable_term(self.inner.term(self.order)))
-        )
+        return database.term_of(self._aggregate(lambda: database.sortable_term(self._place())))
 
     def _picked(self, value: Callable[[], Expression], is_text: bool) -> Expression:
         database = self.ctx.database
-        both = self._aggregate(
-            lambda: database.sortable(self.inner.term(self.order), value(), is_text)
-        )
+        both = self._aggregate(lambda: database.sortable(self._place(), value(), is_text))
         return database.ciphertext_of(both, self.order.size, is_text)
 
     def _aggregate(self, argument: Callable[[], Expression]) -> Expression:
         # A window runs after grouping.
         with self.ctx.before_grouping(not isinstance(self.whole, Over)):
-            return with_function(self.whole, Function(self.name, argument()))
+            return with_function(self.whole, Function(call_in(self.whole)[0], argument()))

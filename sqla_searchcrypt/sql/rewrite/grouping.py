@@ -15,20 +15,21 @@ from sqlalchemy.sql import visitors
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import named
 from sqla_searchcrypt.sql.ir.scope import Scope
 from sqla_searchcrypt.sql.ir.syntax import call_in, without_distinct
-from sqla_searchcrypt.sql.rewrite import keys, raw_keys, searching
+from sqla_searchcrypt.sql.rewrite import keys, raw_keys
 from sqla_searchcrypt.sql.types import refusals
 
 _ROLLUP = re.compile(r"\brollup\b", re.IGNORECASE)
 
 
 class Grouping(Rule):
-    def select(self, ctx: Context, scope: Scope) -> None:
+    def group_by(self, ctx: Context, scope: Scope) -> None:
         given = scope.group_by
-        values = [keys.named(ctx, key) for key in given]
+        values = [named(ctx, key) for key in given]
         found: list[ClauseElement] = []
         for key, value in zip(given, values, strict=True):
             found += _instead(ctx, scope, value, values) or [key]
@@ -46,10 +47,10 @@ def _instead(
     ctx: Context, scope: Scope, value: ClauseElement, among: list[ClauseElement]
 ) -> list[Expression]:
     found = keys.for_grouping(ctx, value, among, "GROUP BY")
-    if found and _rolls_up(ctx, scope) and (subject := searching.subject(ctx, value)):
+    if found and _rolls_up(ctx, scope):
         # A total would show one of its rows' values for NULL, and each term would add a level.
         hint = "group without it, and add up the totals in Python"
-        raise refusals.operation(subject.label, "GROUP BY … WITH ROLLUP", hint)
+        raise refusals.operation(analysis.label_of(ctx, value), "GROUP BY … WITH ROLLUP", hint)
     return found
 
 

@@ -18,9 +18,9 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.ir import ids
-from sqla_searchcrypt.sql.ir.comparison import MIRRORED, SAME, Comparison, bind_values, compared
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.comparison import MIRRORED, SAME, Comparison, compared
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import bind_values
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
 from sqla_searchcrypt.sql.types.comparators import ORDERING
 from sqla_searchcrypt.sql.types.id_pairs import IdPair

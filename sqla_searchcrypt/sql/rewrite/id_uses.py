@@ -25,9 +25,9 @@ from sqlalchemy.sql.functions import Function, next_value
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.ir import ids, unions
-from sqla_searchcrypt.sql.ir.comparison import Comparison, as_bind
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.comparison import as_bind
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import comparison_of
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, Write
 from sqla_searchcrypt.sql.types.id_pairs import IdPair
 from sqla_searchcrypt.sql.types.protected import IdType
@@ -43,7 +43,7 @@ class IdUses(Rule):
             return _passing_on(element)
         if isinstance(element, UnaryExpression) and element.operator not in _HARMLESS:
             ids.refuse_any([element.element], element.operator)
-        elif isinstance(element, BinaryExpression) and not Comparison.of(ctx, element):
+        elif isinstance(element, BinaryExpression) and not comparison_of(ctx, element):
             ids.refuse_any(
                 (e for e in (element.left, element.right) if ids.are_computed(e)), element.operator
             )

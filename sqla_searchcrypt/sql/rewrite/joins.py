@@ -1,4 +1,4 @@
-"""Comparisons between rows, which need terms under one key.
+"""Comparisons between rows, which SQL can make by terms that are under one key.
 
 User.email == Invite.email      user.email_bidx = invite.email_bidx      -- BlindIndex(shared=…)
 a.pay < b.pay                   a.pay_ope < b.pay_ope                    -- the same column
@@ -6,60 +6,62 @@ a.pay < b.pay                   a.pay_ope < b.pay_ope                    -- the 
 
 from __future__ import annotations
 
-from sqlalchemy.sql import operators
 from sqlalchemy.sql.selectable import ScalarSelect
 
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison, bind_values
-from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison
+from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.predicates import ClientPredicate
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
-from sqla_searchcrypt.sql.rewrite import searching
+from sqla_searchcrypt.sql.rewrite.computed import computed
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.comparators import ORDERING
 
 
 class Joins(Rule):
     def condition(self, ctx: Context, test: Comparison) -> Expression | None:
-        formula = searching.subject(ctx, test.left)
-        if formula is None:
-            return None
         left, right = ctx.encrypted(test.left), ctx.encrypted(test.right)
         is_subquery = isinstance(unwrapped(test.right), ScalarSelect)
-        if test.op not in (*MIRRORED, operators.in_op) and bind_values(ctx, test.right):
-            raise refusals.operation(formula.label, test.op)
         if not left or not right or not (test.op in MIRRORED or is_subquery):
-            raise test.refusal(formula.label)
-        mine, theirs = _indexes(test, left, right)
-        return test.between(left.term(mine), right.term(theirs))
+            return None
+        if (pair := _indexes(test, left, right)) is None:
+            return computed(ctx, test, _advice(test, left, right))
+        if test.in_python:
+            return ClientPredicate(computed(ctx, test).test, None)
+        return test.between(left.term(pair[0]), right.term(pair[1]))
 
 
-def _indexes(test: Comparison, left: EncryptedExpr, right: EncryptedExpr) -> tuple[Terms, Terms]:
+def _indexes(
+    test: Comparison, left: EncryptedExpr, right: EncryptedExpr
+) -> tuple[Terms, Terms] | None:
     ours, theirs = left.searchable, right.searchable
     if test.op in ORDERING:
-        if ours.order and theirs.order and ours.order.agrees_with(theirs.order):
-            return ours.order, theirs.order
-        if ours is theirs and ours.field.codec.range_bits:
-            raise refusals.operation(left.label, test.op, "add a RangeIndex() to the column")
-        raise test.refusal(left.label)
-    if test.through:
-        agreeing = (index for index in theirs.readable if test.through.agrees_with(index))
-        if test.through.exact and (other := next(agreeing, None)):
-            return test.through, other
-    elif pair := ours.joining(theirs):
-        return pair
-    spelled = refusals.exact_index(ours)
-    if spelled is None or not ours.field.codec.indexable:
-        raise test.refusal(left.label)
+        agree = ours.order and theirs.order and ours.order.agrees_with(theirs.order)
+        return (ours.order, theirs.order) if ours.order and theirs.order and agree else None
+    if test.through is None:
+        return ours.joining(theirs)
+    other = next((index for index in theirs.readable if test.through.agrees_with(index)), None)
+    return (test.through, other) if test.through.exact and other else None
+
+
+def _advice(test: Comparison, left: EncryptedExpr, right: EncryptedExpr) -> Exception | None:
+    """Returns the refusal that names the index by which SQL could compare two columns, if any."""
+    ours, theirs = left.searchable, right.searchable
+    if test.op in ORDERING:
+        can_index = ours is theirs and ours.field.codec.range_bits
+        hint = "add a RangeIndex() or Scan() to the column"
+        return refusals.operation(left.label, test.op, hint) if can_index else None
+    spelled, other_spelled = refusals.exact_index(ours), refusals.exact_index(theirs)
+    if spelled is None or other_spelled is None or not ours.field.codec.indexable:
+        return None
     if ours is theirs:
         hint = f"add a {spelled} to the column"
-        raise refusals.operation(left.label, "a comparison between rows", hint)
-    other_spelled = refusals.exact_index(theirs)
-    if other_spelled is None or ours.field.codec.kind != theirs.field.codec.kind:
-        raise test.refusal(left.label)
+        return refusals.operation(left.label, "a comparison between rows", hint)
+    if ours.field.codec.kind != theirs.field.codec.kind:
+        return None
     # The longer has a name, which a column needs for a second index.
     shared = max(spelled, other_spelled, key=len).replace(")", ', shared="…")')
     hint = f"give both it and {right.label} a {shared} with one name"
-    raise refusals.operation(left.label, "a comparison with another column", hint)
+    return refusals.operation(left.label, "a comparison with another column", hint)

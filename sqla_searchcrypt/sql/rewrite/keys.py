@@ -1,56 +1,36 @@
-"""The keys of ORDER BY, GROUP BY and their kin."""
+"""The keys of ORDER BY, GROUP BY and their kin, in a SELECT that the database finishes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from sqlalchemy import ClauseElement
 from sqlalchemy.sql.elements import ColumnClause
 
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn, EncryptedExpr
-from sqla_searchcrypt.sql.ir.formulas import Formula
-from sqla_searchcrypt.sql.ir.syntax import directed, redirected, unwrapped, without_distinct
-from sqla_searchcrypt.sql.prefetch import predicates
-from sqla_searchcrypt.sql.rewrite import searching
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.operands import named
+from sqla_searchcrypt.sql.ir.predicates import Rank
+from sqla_searchcrypt.sql.ir.syntax import directed, parts_of, redirected, signature
 from sqla_searchcrypt.sql.types import refusals
 
 
-def named(ctx: Context, key: ClauseElement, in_columns: bool = False) -> Any:
-    """The expression that a key stands for, where it is a name or a position."""
-    inner = unwrapped(key)
-    found = None
-    if isinstance(inner, private.NameReference):
-        found = ctx.compiler.output_named(inner.element, in_columns)
-    elif isinstance(inner, ColumnClause) and inner.table is None and not ctx.encrypted(inner):
-        found = ctx.compiler.output_named(inner.name, in_columns)
-    return without_distinct(key if found is None else found)
-
-
-def formula_of(ctx: Context, key: ClauseElement, what: str) -> Formula | None:
-    """For a key that is no carrier: its formula, if it has encrypted columns in it."""
-    formula = searching.subject(ctx, key)
-    if formula is None and (reading := ctx.reading(key)) is not None:
-        raise refusals.operation(reading.label, f"{what} on a value that is computed on fetch")
-    return formula
-
-
-def order_of(carrier: EncryptedExpr, what: object) -> Terms | Scanning:
-    """The index whose terms sort as the values do."""
-    searchable = carrier.searchable
+def order_of(column: EncryptedExpr, what: object) -> Terms | Scanning:
+    """Returns the index whose terms sort as the values do."""
+    searchable = column.searchable
     if (found := searchable.order or searchable.scan) is None:
         raise refusals.needs_order(searchable, what)
     return found
 
 
-def identity_of(carrier: EncryptedExpr, what: str) -> Terms | Scanning:
-    """The index whose terms are equal just where the values are."""
-    searchable = carrier.searchable
+def identity_of(column: EncryptedExpr, what: str) -> Terms | Scanning:
+    """Returns the index whose terms are equal just where the values are."""
+    searchable = column.searchable
     if (found := searchable.grouping or searchable.scan) is None:
         raise refusals.needs_equality(searchable, what, refusals.exact_index(searchable))
     return found
@@ -63,38 +43,42 @@ def rewritten(
     what: str,
     in_columns: bool = False,
 ) -> ClauseElement:
-    """The key with a term or a rank in the place of its value, or else the key itself."""
+    """Returns a key with a term or a rank in the place of its value, or else the key itself."""
     bare, modifiers = directed(key)
     value = named(ctx, bare, in_columns)
-    if not ctx.is_concerned(value):
-        return key
-    if carrier := ctx.encrypted(value):
-        return redirected(carrier.term(index_of(carrier, what)), modifiers)
-    formula = formula_of(ctx, value, what)
-    return redirected(predicates.rank(ctx, formula, what), modifiers) if formula else key
+    if column := ctx.encrypted(value):
+        return redirected(column.term(index_of(column, what)), modifiers)
+    return (
+        redirected(Rank(ctx, value, what), modifiers) if analysis.is_computed(ctx, value) else key
+    )
 
 
 def for_grouping(
     ctx: Context, value: ClauseElement, among: Sequence[ClauseElement], what: str
 ) -> list[Expression]:
-    """What to group by in the place of `value`, which is one of the keys `among`; [] if itself."""
-    if not ctx.is_concerned(value):
+    """Lists what to group by in the place of `value`, one of the keys `among`, or [] for itself."""
+    column, grouped = ctx.encrypted(value), ctx.scope.grouped
+    if not column and not analysis.is_computed(ctx, value):
         return []
-    carrier, grouped = ctx.encrypted(value), ctx.scope.grouped
     with ctx.before_grouping():
-        if carrier and carrier.key_positions(among) is not None:
-            return [*carrier.ciphertext_parts(), *map(carrier.term, carrier.exported)]
-        if isinstance(carrier, EncryptedColumn):
+        if column and column.key_positions(among) is not None:
+            return [*column.ciphertext_parts(), *map(column.term, column.exported)]
+        if isinstance(column, EncryptedColumn):
             # All terms are equal within a group. Naming them lets the rest of the SELECT use any.
-            indexes = dict.fromkeys([identity_of(carrier, what), *carrier.searchable.readable])
-            grouped[carrier.identity] = True
-            return list(map(carrier.term, indexes))
-        formula = formula_of(ctx, value, what)
-        if formula is None:
-            return []
-        column, *others = formula.carriers
-        if others or not isinstance(column, EncryptedColumn):
+            indexes = dict.fromkeys([identity_of(column, what), *column.searchable.readable])
+            grouped[column.identity] = True
+            return list(map(column.term, indexes))
+        # The group's value is computed from one of its cells, so there must be nothing else in it.
+        parts = [
+            part
+            for part in parts_of(value)
+            if isinstance(part, ColumnClause) and not part.is_literal
+        ]
+        inner = ctx.encrypted(parts[0]) if len(set(map(signature, parts))) == 1 else None
+        if not isinstance(inner, EncryptedColumn):
             hint = f"use its columns as the keys, or {refusals.IN_PYTHON}"
-            raise refusals.operation(formula.label, f"{what} on a computed value", hint)
-        grouped.setdefault(column.identity, False)
-        return [predicates.rank(ctx, formula, what)]
+            raise refusals.operation(
+                analysis.label_of(ctx, value), f"{what} on a computed value here", hint
+            )
+        grouped.setdefault(inner.identity, False)
+        return [Rank(ctx, value, what)]

@@ -1,13 +1,14 @@
 """LIKE in all its forms. Neither the pattern nor any value is sent.
 
-name.ilike("%ada%")      <the look-up found it>                             -- Scan()
-email.ilike("a@b.c")     email_bidx IN (:terms) AND <the look-up found it>  -- no wildcard
-town.like("%ford")       <town_text has its bits> AND <the look-up found it>    -- TextIndex()
+name.ilike("%ada%")      Python tests each                              -- Scan()
+email.ilike("a@b.c")     email_bidx IN (:terms), and Python tests each  -- no wildcard
+town.like("%ford")       town_text has its bits, and Python tests each  -- TextIndex()
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,94 +18,81 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.indexes.terms import Narrowing
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.evaluate import casing, patterns
+from sqla_searchcrypt.sql.evaluate.expressions import Unsupported
+from sqla_searchcrypt.sql.evaluate.searches import Test
 from sqla_searchcrypt.sql.ir.comparison import Comparison
-from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
-from sqla_searchcrypt.sql.ir.formulas import Formula
-from sqla_searchcrypt.sql.ir.rule import Rule
-from sqla_searchcrypt.sql.prefetch import predicates
+from sqla_searchcrypt.sql.ir.predicates import ClientPredicate, Narrow
+from sqla_searchcrypt.sql.ir.syntax import call_in, unwrapped
 from sqla_searchcrypt.sql.rewrite import searching
 from sqla_searchcrypt.sql.rewrite.spellings import among_spellings
-from sqla_searchcrypt.sql.runtime import text_semantics
-from sqla_searchcrypt.sql.runtime.parameters import BindValues, Row
+from sqla_searchcrypt.sql.runtime.fetching import CandidateLimit
+from sqla_searchcrypt.sql.runtime.parameters import BindValues
 from sqla_searchcrypt.sql.types import refusals
 
-# For each operator: what goes before the pattern and after it, and whether case is ignored.
-FORMS = {
-    getattr(operators, f"{prefix}{name}_op"): (before, after, prefix == "i")
-    for name, before, after in (
-        ("like", "", ""),
-        ("contains", "%", "%"),
-        ("startswith", "", "%"),
-        ("endswith", "%", ""),
-    )
-    for prefix in ("", "i")
-}
+_CASES, _TRIMS = ("lower", "upper"), ("trim", "ltrim", "rtrim")
 
 
 class Like(Rule):
     def condition(self, ctx: Context, test: Comparison) -> Expression | None:
-        formula = searching.subject(ctx, test.left) if test.op in FORMS else None
-        if formula is None:
+        inner, functions = _inside_functions(ctx, test.left)
+        column = ctx.encrypted(inner) if test.op in patterns.FORMS else None
+        if column is None or column.is_choice:
             return None
-        if not formula.is_text:
-            raise refusals.operation(formula.label, f"{refusals.name_of(test.op)} on this type")
-        escape = test.modifiers.get("escape") or ""
-        if len(escape) > 1 or (escape in ("%", "_") and ctx.database.name == "mysql"):
-            what = "an escape that is a wildcard or several characters"
-            raise refusals.operation(formula.label, what, 'write escape="/"')
-        operand = searching.searched(ctx, test, formula)
-        if operand is None:
+        searchable, label = column.searchable, column.label
+        if column.field.codec.kind != "text":
+            raise refusals.operation(label, f"{refusals.name_of(test.op)} on this type")
+        if (operand := searching.searched(ctx, test, None if functions else column)) is None:
             return None
-        parsed = parser(ctx, test)
-        lower = text_semantics.case("lower", ctx.database.knows_only_ascii)
+        try:
+            parsed = patterns.parser(ctx.dialect, test.op, test.modifiers.get("escape"))
+        except Unsupported as unsupported:
+            raise refusals.operation(label, unsupported.what, 'write escape="/"') from None
 
-        def judge(row: Row) -> Callable[[Iterable[Any]], list[bool | None]]:
-            pattern = parsed(*operand.values(formula.label, row))
-            return pattern.matcher() if pattern else lambda found: [None for _ in found]
+        def search(parameters: Any) -> Test:
+            pattern = parsed(*operand.values(label, parameters))
+            return pattern.matcher() if pattern else lambda found: [None] * len(found)
 
-        column, scans = formula.column, all(c.searchable.scan for c in formula.carriers)
-        narrow = filters = _by_trigrams(ctx, formula, operand, parsed, scans)
-        index = column and next(iter(column.searchable.caseless), None)
-        if column and index and test.op is operators.ilike_op:
-            takes_all = scans or bool(filters)
-            whole = _without_wildcards(ctx, column, index, operand, parsed, lower, takes_all)
-            narrow = _both(whole, filters) if whole and filters else whole or filters
-        patterns = formula.carriers[0].searchable.patterns if filters else None
-        return predicates.decide(
-            ctx,
-            test,
-            formula,
-            operand,
-            judge,
-            narrow=narrow,
-            scans=scans,
-            reads_table=bool(filters),
-            hint=searching.hint(formula, patterns, "a TextIndex()"),
+        narrow = filters = _by_trigrams(ctx, column, functions, operand, parsed)
+        index = next(iter(searchable.caseless), None)
+        if index and test.op is operators.ilike_op and functions in ([], ["cast"]):
+            takes_all = bool(searchable.scan or filters)
+            whole = _without_wildcards(ctx, column, index, operand, parsed, takes_all)
+            narrow = _both(whole, filters) if filters else whole
+        limit = _limit(column, test, is_narrowed=narrow is not None)
+        found = ClientPredicate(
+            test, limit, [column], narrow, None if functions else search, operand
         )
+        found.reads_table |= bool(filters)
+        return found
 
 
-def parser(ctx: Context, test: Comparison) -> Callable[[Any], text_semantics.Pattern | None]:
-    before, after, ignores_case = FORMS[test.op]
-    only_ascii = ctx.database.knows_only_ascii
-    fold = text_semantics.case("lower", only_ascii) if ignores_case or only_ascii else None
-    escape = test.modifiers.get("escape")
-    if (escape is None and not only_ascii) or (escape == "" and ctx.database.always_escapes):
-        escape = "\\"
-    # Only PostgreSQL has ILIKE. Elsewhere the whole pattern is lowered, its escapes too.
-    lowers_first = fold if fold and ignores_case and ctx.database.name != "postgresql" else str
-
-    def parsed(given: Any) -> text_semantics.Pattern | None:
-        if given is None:
-            return None
-        return text_semantics.Pattern(
-            lowers_first(before + searching.as_text(given) + after), escape, fold
-        )
-
-    return parsed
+def _inside_functions(ctx: Context, element: Any) -> tuple[Any, list[str]]:
+    """Takes off the functions through which a `TextIndex`, which ignores case, can still narrow."""
+    if (inner := searching.without_text_cast(ctx, element)) is not unwrapped(element):
+        return inner, ["cast"]
+    name, arguments = call_in(element := inner)
+    if name not in (*_CASES, *_TRIMS) or len(arguments) != 1:
+        return element, []
+    inner, names = _inside_functions(ctx, arguments[0])
+    return inner, [name, *names]
 
 
-def _both(first: predicates.Narrow, second: predicates.Narrow) -> predicates.Narrow:
+def _limit(
+    column: EncryptedExpr, test: Comparison, is_narrowed: bool
+) -> CandidateLimit | Exception:
+    searchable = column.searchable
+    index = (searchable.patterns or searchable.caseless[0]) if is_narrowed else None
+    refusal = partial(refusals.needs_scan, column.label, test.op)
+    limit = searching.limit(column, index, "a TextIndex()", refusal)
+    if searchable.scan and isinstance(limit, CandidateLimit):
+        return replace(limit, max_rows=searchable.scan.max_rows)  # Some patterns narrow nothing.
+    return limit
+
+
+def _both(first: Narrow, second: Narrow) -> Narrow:
     def narrow(carriers: Sequence[EncryptedExpr]) -> Narrowing:
         bound = and_(first(carriers).bound, second(carriers).bound)
         return Narrowing(bound, bound)
@@ -114,20 +102,15 @@ def _both(first: predicates.Narrow, second: predicates.Narrow) -> predicates.Nar
 
 def _by_trigrams(
     ctx: Context,
-    formula: Formula,
+    column: EncryptedExpr,
+    functions: Sequence[str],
     operand: BindValues,
-    parsed: Callable[[Any], text_semantics.Pattern | None],
-    scans: bool,
-) -> predicates.Narrow | None:
-    """The filter ignores case, so it serves through `lower` and `upper` too."""
-    margin: list[str] = []
-    while formula.call and formula.call[0] in ("lower", "upper", "trim", "ltrim", "rtrim"):
-        name, formula = formula.call
-        # After trimming, the pattern's ends need not be the value's.
-        margin = [""] if name.endswith("trim") else margin
-    index = formula.column.searchable.patterns if formula.column else None
-    if index is None:
+    parsed: Callable[[Any], patterns.Pattern | None],
+) -> Narrow | None:
+    if (index := column.searchable.patterns) is None:
         return None
+    # After trimming, the pattern's ends need not be the value's.
+    margin, scans = [""] * any(name in _TRIMS for name in functions), column.searchable.scan
     new = searching.parameter(ctx, operand, index)
 
     def runs(given: Any) -> list[str] | None:
@@ -142,7 +125,7 @@ def _by_trigrams(
     def of_runs(
         convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
     ) -> Expression:
-        return new(lambda patterns: convert(list(map(runs, patterns))), type_)
+        return new(lambda given: convert(list(map(runs, given))), type_)
 
     return searching.on_term(index, index.narrow_pattern, of_runs)
 
@@ -152,19 +135,16 @@ def _without_wildcards(
     column: EncryptedExpr,
     index: Any,
     operand: BindValues,
-    parsed: Callable[[Any], text_semantics.Pattern | None],
-    lower: text_semantics.Case,
+    parsed: Callable[[Any], patterns.Pattern | None],
     takes_all: bool,
-) -> predicates.Narrow | None:
+) -> Narrow:
     """Only the execution shows whether the pattern has a wildcard."""
-    label = column.label
-    if ctx.compiler.for_executemany:
-        return None
+    label, lower = column.label, casing.case("lower", ctx.dialect)
 
     def spellings(values: list[Any]) -> list[str] | None:
         pattern = parsed(values[0])
         runs = pattern.runs if pattern else [""]
-        found = text_semantics.spellings(runs, lower, index.message) if len(runs) == 1 else None
+        found = casing.spellings(runs, lower, index.message) if len(runs) == 1 else None
         if found is None and not takes_all:
             raise refusals.needs_scan(label, "ILIKE with a wildcard, such as an unescaped _,")
         return found

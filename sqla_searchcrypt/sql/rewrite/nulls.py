@@ -5,12 +5,15 @@ name.is_(None)      name IS NULL
 
 from __future__ import annotations
 
+from functools import partial
+
 from sqlalchemy.sql.elements import Null
 
 from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.evaluate.searches import equal_to
 from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.predicates import ClientPredicate
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
 
 
@@ -19,4 +22,9 @@ class Nulls(Rule):
         carrier = ctx.encrypted(test.left) if isinstance(unwrapped(test.right), Null) else None
         if carrier is None or test.op not in MIRRORED:
             return None
+        if test.in_python and not carrier.is_choice:
+            search = partial(equal_to, [None], carrier.field.codec, test.op, id)
+            return ClientPredicate(test, None, [carrier], search=lambda parameters: search())
+        if test.in_python:
+            return ClientPredicate(test, None)
         return test.between(carrier.presence(), test.right)

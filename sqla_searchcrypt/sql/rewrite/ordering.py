@@ -1,8 +1,8 @@
 """ORDER BY.
 
 order_by(pay.desc())      ORDER BY pay_ope DESC                           -- a range index
-order_by(name)            ORDER BY <its rank by the look-up>              -- Scan()
-order_by(age).limit(5)    ORDER BY age_ope, <its rank by the look-up>     -- buckets
+order_by(name)            ORDER BY <its rank by a look-up>              -- Scan()
+order_by(age).limit(5)    ORDER BY age_ope, <its rank by a look-up>     -- buckets
 """
 
 from __future__ import annotations
@@ -12,9 +12,9 @@ import operator
 from sqlalchemy import ClauseElement
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import named
 from sqla_searchcrypt.sql.ir.scope import Scope
 from sqla_searchcrypt.sql.ir.syntax import directed, redirected
 from sqla_searchcrypt.sql.rewrite import keys
@@ -35,7 +35,7 @@ class Ordering(Rule):
 def _by_buckets(ctx: Context, key: ClauseElement) -> list[ClauseElement]:
     """With the bucket as a key of its own, the look-up reads no further than the page's last."""
     bare, modifiers = directed(key)
-    value = keys.named(ctx, bare)
+    value = named(ctx, bare)
     column = ctx.encrypted(value) if ctx.is_concerned(value) else None
     if not isinstance(column, EncryptedColumn):
         return []

@@ -4,30 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-from sqlalchemy import Dialect, TypeDecorator
+from sqlalchemy import Dialect, null
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
-from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.callbacks import guarded
-from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir import ids, unions
+from sqla_searchcrypt.sql.evaluate.decimals import shown
+from sqla_searchcrypt.sql.evaluate.expressions import Unsupported
+from sqla_searchcrypt.sql.evaluate.select import ClientSelect
+from sqla_searchcrypt.sql.finish.aggregates import Translator, packed_rows
+from sqla_searchcrypt.sql.ir import analysis, ids, unions
+from sqla_searchcrypt.sql.ir.columns import Nothing, may_be_encrypted
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr, Nothing, may_be_encrypted
-from sqla_searchcrypt.sql.ir.rule import Reading
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.scope import Scope, Wanted
 from sqla_searchcrypt.sql.ir.syntax import unwrapped, without_distinct
 from sqla_searchcrypt.sql.runtime import readers
+from sqla_searchcrypt.sql.runtime.fetching import Fetch
 from sqla_searchcrypt.sql.runtime.plan import Reader
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.id_pairs import PairType
-from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType, ProtectedType
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
+from sqla_searchcrypt.sql.types.refusals import Unclaimed
 
 
 class Output(NamedTuple):
@@ -60,12 +63,22 @@ def output_of(ctx: Context, element: Expression) -> Output | None:
     peers = scope.peers[position] if len(scope.peers) == len(scope.outputs) > position else ()
     if not ctx.is_concerned(element) and not any(map(ctx.is_concerned, peers)):
         return None
-    if carrier := unions.encrypted_output(ctx, element, peers):
+    carrier, value = unions.encrypted_output(ctx, element, peers), without_distinct(element)
+    is_result = scope.wanted is Wanted.RESULT and not peers
+    # RETURNING may test a value that the statement writes, which no look-up can read.
+    is_returned = is_result and ctx.sees_own_writes and analysis.needs_python(ctx, value)
+    if (
+        (is_result and carrier and carrier.is_choice)
+        or is_returned
+        or analysis.is_computed(ctx, value)
+    ):
+        return _packed(ctx, element, cast(Expression, (peers or [element])[0]).type)
+    if carrier:
         return Output(_selected(scope, element, carrier), _type_of(ctx, carrier), carrier)
-    value = without_distinct(element)
-    is_fetched = scope.wanted in (Wanted.RESULT, Wanted.READING) and not peers
-    if is_fetched and (reading := ctx.reading(value)):
-        return Output(reading.selected, ReadType(reading.label, _typed(ctx, element, reading)))
+    if any(analysis.is_computed(ctx, peer) for peer in peers) and unions.is_null(element):
+        return Output(
+            null(), ReadType("", readers.unpacking(analysis.label_of(ctx, *peers), ctx.plan.packed))
+        )
     found = next(filter(None, map(ids.type_of, (element, *peers))), None)
     if found and scope.wanted is Wanted.RESULT and not isinstance(element.type, IdType):
         return Output(unwrapped(value).self_group(operators.as_), found)
@@ -73,8 +86,7 @@ def output_of(ctx: Context, element: Expression) -> Output | None:
 
 
 def _selected(scope: Scope, element: Expression, carrier: EncryptedExpr) -> Expression:
-    if not may_be_encrypted(element):
-        raise refusals.operation(carrier.label, "a label with another type", "drop its type_=")
+    _check_type(element, carrier)
     if scope.wanted is None:
         hint = "load the values, and pass them from Python"
         raise refusals.operation(carrier.label, "passing it from a SELECT to other SQL", hint)
@@ -89,23 +101,35 @@ def _type_of(ctx: Context, carrier: EncryptedExpr) -> TypeEngine[Any]:
     return ReadType(carrier.label, readers.decrypting(carrier.field, ctx.dialect))
 
 
-def _typed(ctx: Context, element: Expression, reading: Reading) -> Reader:
-    """Adds what the application's own type does to a result."""
-    type_ = element.type
-    if not isinstance(type_, TypeDecorator) or isinstance(type_, ProtectedType):
-        return reading.reader
-    if not private.overrides(type_, "process_result_value", TypeDecorator):
-        return reading.reader
-    load, dialect = type_.process_result_value, ctx.dialect
+def _packed(ctx: Context, element: Expression, result_type: TypeEngine[Any]) -> Output:
+    """Returns the output for a value that Python computes, from one packed value."""
+    ctx.require_python()
+    translator, wanted = Translator(ctx), ctx.scope.wanted
+    translator.in_outputs, translator.packs_searches = True, False
+    if wanted is None or isinstance(wanted, (Terms, Scanning)) or wanted is Wanted.CIPHERTEXT:
+        raise Unclaimed(analysis.label_of(ctx, element))
+    try:
+        value = translator.value(without_distinct(element))
+        is_result = wanted is Wanted.RESULT
+        value = translator.builder.to_result(value, result_type) if is_result else shown(value)
+        fetch = Fetch(translator.label, ClientSelect(), [value])
+        sql = packed_rows(ctx, fetch, is_aggregate=False)
+    except Unsupported as unsupported:
+        raise refusals.unsupported(analysis.label_of(ctx, element), unsupported.what) from None
+    return Output(sql, ReadType(fetch.label, readers.unpacking(fetch.label, ctx.plan.packed)))
 
-    def read(*batch: Any) -> list[Any]:
-        values = reading.reader.read(*batch)
-        try:
-            return [guarded(load, value, dialect) for value in values]
-        except InvalidValue as error:
-            raise located(error, reading.label) from None
 
-    return Reader(read)
+def result_type(ctx: Context, element: Expression) -> TypeEngine[Any]:
+    """Returns the type that reads an output which Python has passed on untouched."""
+    if column := ctx.encrypted_output(element):
+        _check_type(element, column)
+        return _type_of(ctx, column)
+    return ids.type_of(element) or private.column_expression(element).type
+
+
+def _check_type(element: Expression, column: EncryptedExpr) -> None:
+    if not may_be_encrypted(element):
+        raise refusals.operation(column.label, "a label with another type", "drop its type_=")
 
 
 def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
@@ -121,7 +145,7 @@ def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
 
 def exports(ctx: Context, name: str, carrier: EncryptedExpr) -> Iterator[tuple[str, Expression]]:
     """The terms that a subquery passes on, so that the outer query can search and sort."""
-    nothing = Nothing(ctx, carrier.type, carrier.searchable)
+    nothing = Nothing(carrier.type, carrier.searchable)
     for position, index in enumerate(carrier.exported):
         # The outer query is refused the terms that are left out here.
         is_usable = carrier.is_repeatable and (carrier.is_stored or not index.is_compound)

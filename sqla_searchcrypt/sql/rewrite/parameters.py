@@ -15,16 +15,18 @@ from sqlalchemy import Integer
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.fields.codecs import Codec
+from sqla_searchcrypt.fields.codecs.strings import TextCodec
 from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
-from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison, as_bind, bind_values
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.evaluate import patterns
+from sqla_searchcrypt.sql.evaluate.searches import equal_to, ordered_against
+from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison, as_bind
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import bind_values
 from sqla_searchcrypt.sql.rewrite import searching
-from sqla_searchcrypt.sql.rewrite.equality import EQUALITIES, equals
-from sqla_searchcrypt.sql.rewrite.like import FORMS, parser
+from sqla_searchcrypt.sql.rewrite.equality import EQUALITIES
 from sqla_searchcrypt.sql.runtime.parameters import BindValues, Row, Value
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.comparators import ORDERING
@@ -43,7 +45,7 @@ class Parameters(Rule):
             return self.condition(ctx, test.mirrored()) if is_mirrored else None
         field = searchable.field
         if as_bind(test.left) is None:
-            judge = _judge(ctx, test, None, None, right, field.label)
+            judge = _judge(ctx, test, TextCodec(None), None, right, field.label)
         else:
             held = Searched((field,), ctx.dialect, test.op)
             left, right = replace(left, convert=held), replace(right, convert=held)
@@ -67,28 +69,20 @@ def _column_behind(operand: BindValues) -> Searchable | None:
 
 
 def _judge(
-    ctx: Context,
-    test: Comparison,
-    codec: Codec | None,
-    index: Terms | None,
-    right: BindValues,
-    label: str,
+    ctx: Context, test: Comparison, codec: Codec, index: Terms | None, right: BindValues, label: str
 ) -> Callable[[Any, Any], bool | None]:
-    comparable = codec.comparable if codec else searching.as_text
-    if test.op in EQUALITIES:
-        equal = equals(label, codec, right, test.op, index)
-        native = codec.native if codec else comparable
-        return lambda row, value: equal(row)([None if value is None else native(value)])[0]
-    if test.op not in (*ORDERING, *FORMS):
+    if test.op not in (*EQUALITIES, *ORDERING, *patterns.FORMS):
         raise refusals.operation(label, test.op)
-    parsed = parser(ctx, test) if test.op in FORMS else None
 
     def judge(row: Row, value: Any) -> bool | None:
-        (other,) = right.values(label, row)
-        if value is None or other is None:
-            return None
-        if parsed and (pattern := parsed(other)):
-            return pattern.matcher()([searching.as_text(value)])[0]
-        return bool(test.op(comparable(value), comparable(other)))
+        others, held = right.values(label, row), None if value is None else codec.native(value)
+        if test.op in EQUALITIES:
+            return equal_to(others, codec, test.op, index.equality_key if index else None)([held])[
+                0
+            ]
+        if test.op in ORDERING:
+            return ordered_against(others[0], codec, test.op, codec.comparable)([held])[0]
+        pattern = patterns.parser(ctx.dialect, test.op, test.modifiers.get("escape"))(others[0])
+        return pattern.matcher()([held and searching.as_text(held)])[0] if pattern else None
 
     return judge

@@ -13,10 +13,10 @@ from sqlalchemy import ClauseElement, literal_column
 from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
 
+from sqla_searchcrypt.sql.ir import analysis
 from sqla_searchcrypt.sql.ir.comparison import as_bind
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.syntax import call_in, directed, redirected, without_distinct
-from sqla_searchcrypt.sql.rewrite import searching
 from sqla_searchcrypt.sql.rewrite.bound_positions import refuse_position
 from sqla_searchcrypt.sql.types import refusals
 
@@ -112,9 +112,11 @@ def _refuse_positions(ctx: Context, keys: Iterable[ClauseElement]) -> None:
 def _encrypted_outputs(ctx: Context) -> dict[int, str]:
     """The label of each, by its position."""
     outputs = enumerate(map(without_distinct, _outputs(ctx)), 1)
-    concerned = ((at, value) for at, value in outputs if ctx.is_concerned(value))
-    found = ((at, searching.subject(ctx, value) or ctx.reading(value)) for at, value in concerned)
-    return {at: value.label for at, value in found if value}
+    return {at: analysis.label_of(ctx, value) for at, value in outputs if _is_ours(ctx, value)}
+
+
+def _is_ours(ctx: Context, value: Any) -> bool:
+    return bool(ctx.encrypted(value)) or analysis.is_computed(ctx, value)
 
 
 def _outputs(ctx: Context) -> Sequence[Any]:
@@ -125,9 +127,11 @@ def _outputs(ctx: Context) -> Sequence[Any]:
 
 
 def _refuse(ctx: Context, value: Any, how: str) -> None:
-    if found := value is not None and (searching.subject(ctx, value) or ctx.reading(value)):
+    if value is not None:
         hint = "use the Table's column or the attribute"
-        raise refusals.operation(found.label, f"its {how} in a key of raw SQL", hint)
+        raise refusals.operation(
+            analysis.label_of(ctx, value), f"its {how} in a key of raw SQL", hint
+        )
 
 
 def _value(ctx: Context, table: str | None, name: str) -> Any:
@@ -139,9 +143,7 @@ def _value(ctx: Context, table: str | None, name: str) -> Any:
     found = [] if table else _called(name, outputs)
     found = found or _called(name, (column for source in tables for column in source.c))
     value = next(iter(outputs[int(name) - 1 :] if name.isdecimal() else found), None)
-    if value is None or not ctx.is_concerned(value):
-        return None
-    return value if searching.subject(ctx, value) or ctx.reading(value) else None
+    return value if _is_ours(ctx, value) else None
 
 
 def _called(name: str, columns: Iterable[Any]) -> list[Any]:
@@ -155,8 +157,9 @@ def refuse_computed(ctx: Context, clauses: Iterable[ClauseElement]) -> None:
     if not (labels := list(filter(ctx.is_concerned, labels))):
         return
     for value in (value for word in _words(clauses) for value in _called(word, labels)):
-        if not ctx.encrypted(value) and (reading := ctx.reading(value)):
-            raise refusals.operation(reading.label, "raw SQL on a value that is computed on fetch")
+        if analysis.is_computed(ctx, value):
+            what = "raw SQL on a value that Python computes"
+            raise refusals.operation(analysis.label_of(ctx, value), what)
 
 
 def texts_in(clauses: Iterable[ClauseElement]) -> Iterator[str]:

@@ -7,42 +7,39 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sqlalchemy import ClauseElement
+from sqlalchemy import Cast, Enum, String
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.searched import Searched
+from sqla_searchcrypt.indexes.scanning import DEFAULT_ROWS
 from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Terms
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.comparison import Comparison, Operator, bind_values
+from sqla_searchcrypt.sql.ir.comparison import Comparison, Operator
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
-from sqla_searchcrypt.sql.ir.formulas import Formula
-from sqla_searchcrypt.sql.prefetch import predicates
+from sqla_searchcrypt.sql.ir.operands import bind_values
+from sqla_searchcrypt.sql.ir.predicates import Narrow
+from sqla_searchcrypt.sql.ir.syntax import unwrapped
+from sqla_searchcrypt.sql.runtime.fetching import CandidateLimit
 from sqla_searchcrypt.sql.runtime.parameters import BindValues
-from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql.types.protected import CiphertextType, is_plain
 from sqla_searchcrypt.sql.types.storage import wire_type
 
 
-def subject(ctx: Context, element: ClauseElement) -> Formula | None:
-    """The formula in `element`, if an encrypted column is part of it."""
-    formula = ctx.formula(element)
-    return formula if formula and formula.carriers else None
-
-
-def searched(ctx: Context, test: Comparison, formula: Formula) -> BindValues | None:
-    """The Python values that `formula` is compared with, as its column would hold them."""
+def searched(ctx: Context, test: Comparison, column: EncryptedExpr | None) -> BindValues | None:
+    """Returns the Python values that a column is compared with, as the column would hold them."""
     operand = bind_values(ctx, test.right, is_list=test.op is operators.in_op)
-    fields = (formula.carriers[0].field,)
-    if operand is None or formula.codec is None or not fields[0].conversion.changes_values:
+    if operand is None or column is None or not column.field.conversion.changes_values:
         return operand
-    binds = (source.bind for part in operand.parts for source in part.inputs)
-    typed = any(isinstance(bind.type, CiphertextType) for bind in binds)
-    return replace(operand, convert=Searched(fields, ctx.dialect, test.op, typed))
+    typed = any(isinstance(source.bind.type, CiphertextType) for source in operand.inputs)
+    return replace(operand, convert=Searched((column.field,), ctx.dialect, test.op, typed))
 
 
 def parameter(ctx: Context, operand: BindValues, index: Terms) -> Parameter:
+    """Returns the maker of placeholders for what an index makes of the searched values."""
+
     def new(
         convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
     ) -> Expression:
@@ -52,18 +49,18 @@ def parameter(ctx: Context, operand: BindValues, index: Terms) -> Parameter:
     return new
 
 
-def through(ctx: Context, index: Terms, op: Operator, operand: BindValues) -> predicates.Narrow:
+def through(ctx: Context, index: Terms, op: Operator, operand: BindValues) -> Narrow:
     """Has `index` say what it can about `column <op> operand`."""
     return on_term(index, partial(index.narrow, op), parameter(ctx, operand, index))
 
 
 def on_term(
     index: Terms, narrow: Callable[[Expression, Parameter], Narrowing], new: Parameter
-) -> predicates.Narrow:
-    """The statement and its look-up get the same parameters, so each is computed once."""
+) -> Narrow:
+    """Gives the statement and its look-up the same placeholders, so that each is computed once."""
     made: list[Expression] = []
 
-    def narrowing(carriers: Sequence[EncryptedExpr]) -> Narrowing:
+    def narrowing(columns: Sequence[EncryptedExpr]) -> Narrowing:
         earlier = iter(list(made))
 
         def once(
@@ -73,24 +70,49 @@ def on_term(
                 made.append(found := new(convert, type_))
             return found
 
-        return narrow(carriers[0].term(index), once)
+        return narrow(columns[0].term(index), once)
 
     return narrowing
 
 
-def hint(formula: Formula, index: Terms | None, helps: str) -> str:
-    """What else would do, where there are too many candidates."""
+def answers_alone(test: Comparison, column: EncryptedExpr, index: Terms | None) -> bool:
+    """Returns whether an index decides a comparison by its terms, with nothing to decrypt."""
+    prefers_python = test.in_python or (column.is_choice and column.searchable.scan)
+    return bool(index and index.exact and not prefers_python)
+
+
+def limit(
+    column: EncryptedExpr, index: Terms | None, helps: str, refusal: Callable[[], Exception]
+) -> CandidateLimit | Exception:
+    """Returns the limit on a search's candidates, or `refusal()` if no declaration allows it.
+
+    `helps` spells an index that the column lacks.
+    """
+    label, scan = column.label, column.searchable.scan
     if index is None:
-        more = "raise Scan(max_rows=…)"
-        return f"add {helps} to {formula.label}; or {more}" if helps and formula.column else more
+        more = f"add {helps} to {label}; or " * bool(helps) + "raise Scan(max_rows=…)"
+        return CandidateLimit(scan.max_rows, more) if scan else refusal()
     if index.sorts:
-        return f"give {index.label} a narrower bucket"
-    if index.kind == "text":
-        return f"search for more characters, or give the TextIndex on {index.label} more bits"
-    return (
-        f"make the index on {index.label} exact with bits=256, which shows which rows are equal"
-        " (a few more bits do not help with a common value)"
-    )
+        hint = f"give {label} a narrower bucket"
+    elif index.kind == "text":
+        hint = f"search for more characters, or give the TextIndex on {label} more bits"
+    else:
+        hint = (
+            f"make the index on {index.label} exact with bits=256, which shows which rows are"
+            " equal (a few more bits do not help with a common value)"
+        )
+    return CandidateLimit(DEFAULT_ROWS, hint)
+
+
+def without_text_cast(ctx: Context, element: Any) -> Any:
+    """Takes off a cast of encrypted text to text of any length, as admin pages write it."""
+    element = unwrapped(element)
+    column = ctx.encrypted(element.clause) if isinstance(element, Cast) else None
+    if column is None or column.field.codec.kind != "text":
+        return element
+    type_: Any = element.type
+    is_text = is_plain(type_, String) and not isinstance(type_, Enum)
+    return element.clause if is_text and not (type_.length or type_.collation) else element
 
 
 def as_text(value: object) -> str:

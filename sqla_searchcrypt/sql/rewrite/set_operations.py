@@ -7,15 +7,17 @@ SELECT '00' || a.name FROM a UNION ALL SELECT '01' || b.title FROM b
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir import ids, unions
-from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.finish.aggregates import Translator
+from sqla_searchcrypt.sql.ir import analysis, ids, unions
+from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir.operands import named
 from sqla_searchcrypt.sql.ir.scope import Scope
 from sqla_searchcrypt.sql.ir.syntax import directed
-from sqla_searchcrypt.sql.rewrite import keys, raw_keys
+from sqla_searchcrypt.sql.rewrite import raw_keys
 from sqla_searchcrypt.sql.types import refusals
 
 
@@ -27,6 +29,7 @@ class SetOperations(Rule):
             if not any(map(ctx.is_concerned, column)):
                 continue
             ids.require_alike(column, f"{name} with anything but its own ids")
+            _check_computed(ctx, name, column)
             peers = scope.peers[position] if position < len(scope.peers) else ()
             found = [unions.encrypted_output(ctx, element, peers) for element in column]
             if first := next(filter(None, found), None):
@@ -41,9 +44,23 @@ class SetOperations(Rule):
         given = (*clauses["order_by"], *clauses["group_by"])
         raw_keys.refuse_unspelled(ctx, given)
         for key in given:
-            if carrier := ctx.encrypted(keys.named(ctx, directed(key)[0])):
-                what = f"sorting or grouping a {name}"
-                raise refusals.operation(carrier.label, what, "select from its .subquery()")
+            value = named(ctx, directed(key)[0])
+            if ctx.encrypted(value) or analysis.is_computed(ctx, value):
+                label, what = analysis.label_of(ctx, value), f"sorting or grouping a {name}"
+                raise refusals.operation(label, what, "select from its .subquery()")
+
+
+def _check_computed(ctx: Context, name: str, outputs: Sequence[Any]) -> None:
+    """Raises unless packed values are merely passed on, and need no conversion to one type."""
+    present = [output for output in outputs if not unions.is_null(output)]
+    if not any(analysis.is_computed(ctx, output) for output in present):
+        return
+    if name == "UNION ALL" and all(analysis.is_computed(ctx, output) for output in present):
+        types = map(Translator(ctx).type_in_subquery, present)
+        if len({(type_.kind, type_.scale) for type_ in types}) == 1:
+            return
+    what = f"a computed value in {name}, beside a value of another kind,"
+    raise refusals.operation(analysis.label_of(ctx, *present), what, "run the SELECTs one by one")
 
 
 def _check_agree(name: str, first: EncryptedExpr, carriers: Sequence[EncryptedExpr | None]) -> None:

@@ -8,50 +8,27 @@ It is written once for its ciphertext and again for each term, so each must pick
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 from sqlalchemy import ClauseElement, Select
 from sqlalchemy.sql.selectable import ScalarSelect
 
-from sqla_searchcrypt.fields.field import refill
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Selecting
 from sqla_searchcrypt.sql.ir import volatility
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import (
-    Derived,
-    EncryptedColumn,
-    EncryptedExpr,
-    may_be_encrypted,
-)
-from sqla_searchcrypt.sql.ir.rule import Reading, Rule
+from sqla_searchcrypt.sql.ir.columns import Derived, EncryptedColumn, may_be_encrypted
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.scope import Scope, Wanted
-from sqla_searchcrypt.sql.runtime.parameters import Row
-from sqla_searchcrypt.sql.runtime.plan import Reader
 
 
 class Subqueries(Rule):
     def encrypted(self, ctx: Context, element: ClauseElement) -> EncryptedExpr | None:
         output = _sole_output(element) if may_be_encrypted(element) else None
         inner = ctx.encrypted_output(output)
-        return inner and _Subquery(element.element, inner)  # type: ignore[attr-defined]
-
-    def reading(self, ctx: Context, element: ClauseElement) -> Reading | None:
-        output = _sole_output(element)
-        inner = None if output is None or ctx.encrypted(element) else ctx.reading(output)
-        if inner is None:
-            return None
-        read = inner.reader.read
-
-        def unless_no_row(cells: Sequence[Any], row: Row) -> list[Any]:
-            present = [cell for cell in cells if cell is not None]
-            return refill(list(cells), list(read(present, row)) if present else [])
-
-        selected = Selecting(element.element, Wanted.READING)  # type: ignore[attr-defined]
-        return inner._replace(selected=selected, reader=Reader(unless_no_row))
+        return inner and _Subquery(ctx, element.element, inner)  # type: ignore[attr-defined]
 
     def select(self, ctx: Context, scope: Scope) -> None:
         """Breaks the ties that ORDER BY leaves."""
@@ -79,10 +56,10 @@ def _sole_output(element: ClauseElement) -> ClauseElement | None:
 
 
 class _Subquery(Derived):
-    def __init__(self, select: Select[Any], inner: EncryptedExpr) -> None:
-        super().__init__(inner)
+    def __init__(self, ctx: Context, select: Select[Any], inner: EncryptedExpr) -> None:
+        super().__init__(ctx, inner)
         self.select, self.home = select, None
-        self.is_repeatable &= not volatility.is_volatile(select)
+        self.is_repeatable &= not volatility.is_random(select)
 
     def ciphertext(self) -> Expression:
         return Selecting(self.select, Wanted.CIPHERTEXT)

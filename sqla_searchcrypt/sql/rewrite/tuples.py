@@ -18,12 +18,11 @@ from sqlalchemy.types import TupleType, TypeEngine
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.searched import Searched
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
-from sqla_searchcrypt.sql.ir import ids
-from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison, Operator, bind_values, compared
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir import analysis, ids
+from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison, Operator, compared
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.operands import bind_values
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
-from sqla_searchcrypt.sql.rewrite import searching
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.comparators import ORDERING
 from sqla_searchcrypt.sql.types.storage import id_wire_type, wire_type
@@ -56,7 +55,11 @@ class Tuples(Rule):
 
 
 def _is_ours(ctx: Context, member: ClauseElement) -> bool:
-    return bool(searching.subject(ctx, member)) or ids.are_computed(member)
+    return _is_secret(ctx, member) or ids.are_computed(member)
+
+
+def _is_secret(ctx: Context, member: ClauseElement) -> bool:
+    return bool(ctx.encrypted(member)) or analysis.is_computed(ctx, member)
 
 
 def _pairwise(left: Sequence[Expression], op: Operator, right: Sequence[Expression]) -> Expression:
@@ -81,15 +84,21 @@ def _listed(ctx: Context, test: Comparison, members: Sequence[Expression]) -> Ex
         values = [of([row[at] for row in rows]) for at, of in enumerate(converters)]
         return list(zip(*values, strict=True))
 
-    formula = next(filter(None, (searching.subject(ctx, member) for member in members)), None)
-    label = (formula or next(filter(None, map(ids.of, members)))).label
+    secrets = [member for member in members if _is_secret(ctx, member)]
+    label = (
+        analysis.label_of(ctx, *secrets)
+        if secrets
+        else next(filter(None, map(ids.of, members))).label
+    )
+    if test.in_python:
+        raise refusals.operation(label, "a tuple's in_() on a value that Python computes")
     listed = ctx.plan.converted(
         operand,
         convert,
         TupleType(*types),
         label,
         literal=ctx.literal_binds,
-        is_secret=bool(formula),
+        is_secret=bool(secrets),
     )
     return test.between(tuple_(*columns), listed)
 

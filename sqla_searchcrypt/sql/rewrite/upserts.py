@@ -14,10 +14,10 @@ from sqlalchemy.sql.elements import ColumnClause, Tuple
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir.comparison import Comparison
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn, EncryptedExpr
-from sqla_searchcrypt.sql.ir.rule import Rule, Upsert
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
+from sqla_searchcrypt.sql.ir.context import Context, Rule, Upsert
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.operands import comparison_of
 from sqla_searchcrypt.sql.rewrite.writes import Write, concerns
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.comparators import CompoundOperators
@@ -54,7 +54,7 @@ def _checked_early(ctx: Context, value: Any, inserted: FromClause) -> Any:
     def checked(element: Any, **kw: Any) -> Any:
         if not isinstance(element, ColumnElement) or not ctx.is_concerned(element):
             return None
-        test = Comparison.of(ctx, element)
+        test = comparison_of(ctx, element)
         if test and (found := ctx.condition(test)) is not None:
             return visitors.replacement_traverse(found, {}, checked)
         carrier = ctx.encrypted(element)

@@ -15,11 +15,13 @@ from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.expressions import Derived, EncryptedExpr, may_be_encrypted
-from sqla_searchcrypt.sql.ir.rule import Rule
+from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir.columns import Derived, may_be_encrypted
+from sqla_searchcrypt.sql.ir.context import Context, Rule
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.operands import named
 from sqla_searchcrypt.sql.ir.syntax import NAVIGATION, call_in, directed, flattened, with_function
-from sqla_searchcrypt.sql.rewrite import keys, raw_keys, searching
+from sqla_searchcrypt.sql.rewrite import keys, raw_keys
 from sqla_searchcrypt.sql.types import refusals
 
 
@@ -30,7 +32,7 @@ class Windows(Rule):
         if name not in NAVIGATION or not isinstance(element, Over) or len(arguments) not in (1, 2):
             return None
         inner = ctx.encrypted(arguments[0]) if may_be_encrypted(element) else None
-        return inner and _Navigation(element, inner)
+        return inner and _Navigation(ctx, element, inner)
 
     def expression(self, ctx: Context, element: ClauseElement) -> ClauseElement | None:
         if not isinstance(element, Over):
@@ -46,17 +48,16 @@ class Windows(Rule):
             ]
             changed = [old for new, old in zip(found, given, strict=True) if new is not old]
             if changed and clause == "order_by" and private.has_range_offset(element):
-                formula = searching.subject(ctx, keys.named(ctx, directed(changed[0])[0], True))
-                assert formula
-                raise refusals.operation(formula.label, "a RANGE frame with an offset", "use rows=")
+                label = analysis.label_of(ctx, named(ctx, directed(changed[0])[0], True))
+                raise refusals.operation(label, "a RANGE frame with an offset", "use rows=")
             if changed:
                 changes[clause] = ClauseList(*found)
         return private.edited(element, **changes) if changes else None
 
 
 class _Navigation(Derived):
-    def __init__(self, whole: ClauseElement, inner: EncryptedExpr) -> None:
-        super().__init__(inner)
+    def __init__(self, ctx: Context, whole: ClauseElement, inner: EncryptedExpr) -> None:
+        super().__init__(ctx, inner)
         self.whole = whole
 
     def _of(self, argument: Expression) -> Expression:

@@ -7,6 +7,7 @@ The statement holds *placeholders* instead, which the plan's steps fill.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -15,7 +16,10 @@ from sqlalchemy import Connection, CursorResult, Executable, bindparam
 from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.elements import Prepared
+from sqla_searchcrypt.sql.evaluate.leaves import DECRYPTED
 from sqla_searchcrypt.sql.runtime.parameters import BindValues, Input, Row
 from sqla_searchcrypt.sql.types import refusals
 
@@ -23,24 +27,46 @@ T = TypeVar("T")
 
 BINARY_OPTION = "searchcrypt_binary"
 """Asks the driver for its binary format, in which cells take half the time to fetch."""
+EXECUTION = "searchcrypt execution"
+"""The key of the `Execution` among the parameters that the evaluator is given."""
+
+
+class TooFewRows(Exception):
+    """A query was cut off by the LIMIT that we gave it, and has to be run again with a larger."""
+
+    def __init__(self, fetch: object) -> None:
+        self.fetch = fetch
 
 
 @dataclass
 class Execution:
-    """One execution of a statement. With no connection, only its parameters were asked for."""
+    """One execution of a statement, through all its attempts.
+
+    With no connection, only the statement's parameters were asked for.
+    """
 
     connection: Connection | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    attempt: int = 0
-    """How often the statement has been run before, and found to be out of date."""
-    page_size: int | None = None
-    """If the result has fewer rows than this, the statement has to be run again."""
-    confirmations: list[Callable[[], bool]] = field(default_factory=list)
-    """So it has if one of these returns False afterwards."""
-    sieve: Callable[[Sequence[Any]], Sequence[Any] | None] | None = None
-    """Picks the result from the rows that came back. None has the statement run again too."""
+    growth: Counter[object] = field(default_factory=Counter)
+    """How often each `Fetch` has turned out to ask for too few rows."""
+    is_guarded: bool = False
+    """Whether the statement may see a later state of the database than its look-ups."""
+    parameters: dict[Any, Any] = field(default_factory=dict)
+    """The application's parameters, and what the evaluator computes once from them."""
+    checks: list[Callable[[Any], None]] = field(default_factory=list)
+    """Each is given the statement's result, and raises to have the statement run again."""
     after_insert: list[Callable[[Sequence[Sequence[Any]]], None]] = field(default_factory=list)
     """Each is given the primary keys of the new rows."""
+    decrypted: dict[Field, dict[Any, Any]] | None = None
+    """In an executemany, the value of each cell that an earlier set of parameters has met."""
+
+    def enlarging(self, run: Callable[[], T]) -> T:
+        """Calls `run` until none of its queries is cut off too early."""
+        while True:
+            try:
+                return run()
+            except TooFewRows as short:
+                self.growth[short.fetch] += 1
 
     def connected(self) -> Connection:
         if self.connection is None:
@@ -48,13 +74,17 @@ class Execution:
         return self.connection
 
     def execute(
-        self, query: Executable, row: Row | list[Row], stream: bool = False
+        self, query: Executable, row: Row | list[Row], stream: bool = False, binary: bool = False
     ) -> CursorResult[Any]:
-        """Runs a statement on behalf of this one."""
-        options = {"stream_results": stream, "yield_per": None, BINARY_OPTION: stream}
+        """Runs another statement on behalf of this one."""
+        options = {"stream_results": stream, "yield_per": None, BINARY_OPTION: binary}
         if schemas := self.options.get("schema_translate_map"):
             options["schema_translate_map"] = schemas
         return self.connected().execute(query, row, execution_options=options)
+
+    def execute_prepared(self, query: Prepared, row: Row, **how: bool) -> CursorResult[Any]:
+        """Runs a part of this statement, with the parameters that the part uses."""
+        return self.execute(query, {name: row[name] for name in query.binds}, **how)
 
 
 Step = Callable[[list[Row], Execution], None]
@@ -76,7 +106,20 @@ class Plan:
         self.unsent: set[str] = set()
         self.secrets: dict[str, str] = {}
         """For the key of each parameter that meets an encrypted column, that column's label."""
-        self.conversions: list[Step] = []
+        self.conversions: dict[str, Step] = {}
+        """By the name of the placeholder that each fills."""
+        self.checks: list[Step] = []
+        """Steps that refuse an execution before anything is sent."""
+        self.evaluates = False
+        """Whether Python computes any part of the statement's answer."""
+        self.result: Any = None
+        """The `Fetch` that finishes the statement's rows, if Python does."""
+        self.packed: list[Any] = []
+        """The `Fetch` for each kind of packed value, by the number that starts the value."""
+        self.has_lookups = False
+        self.is_guarded = False
+        self.is_write = False
+        self.locks = False
         self.lookups: list[Step] = []
         self.writes: list[Step] = []
         self.cells: list[str] = []
@@ -150,7 +193,7 @@ class Plan:
                     row[name] = value(row)
 
             self.use_operand(operand)
-            self.conversions.append(fill)
+            self.conversions[name] = fill
             self.searched.append(label)
             return target
 
@@ -159,7 +202,9 @@ class Plan:
         return self.once((operand.key, convert), plan_step)
 
     def run(self, rows: list[Row], execution: Execution) -> None:
-        for step in self.conversions + self.lookups + self.writes:
+        if self.evaluates:
+            execution.parameters = {**rows[0], EXECUTION: execution, DECRYPTED: execution.decrypted}
+        for step in (*self.checks, *self.conversions.values(), *self.lookups, *self.writes):
             step(rows, execution)
         for name in self.unsent:
             for row in rows:

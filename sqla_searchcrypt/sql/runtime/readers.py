@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from sqlalchemy.engine import Dialect
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
-from sqla_searchcrypt.sql.runtime.parameters import Row
+from sqla_searchcrypt.sql.evaluate.expressions import Batch, ClientExpr
+from sqla_searchcrypt.sql.evaluate.sql_types import OPAQUE
+from sqla_searchcrypt.sql.runtime.fetching import Fetch
+from sqla_searchcrypt.sql.runtime.packing import Unpacked
 from sqla_searchcrypt.sql.runtime.plan import Reader
-from sqla_searchcrypt.sql.runtime.questions import Columns
 
 
 def decrypting(field: Field, dialect: Dialect) -> Reader:
@@ -31,25 +32,8 @@ def externalising(ids: IdField) -> Reader:
     return Reader(lambda stored, row: ids.to_external_many(stored), ids.to_external)
 
 
-def computing(compute: Callable[[Row, Columns], Iterable[Any]], fields: Sequence[Field]) -> Reader:
-    """With several fields, each value is their cells in hex, each ending in ";"."""
-
-    def read(cells: Sequence[Any], row: Row) -> list[Any]:
-        if len(fields) == 1:
-            return list(compute(row, [fields[0].decrypt_many(cells)]))
-        parts = zip(*(as_text(cell).split(";") for cell in cells), strict=True)
-        columns = [from_hex(*pair) for pair in zip(fields, parts, strict=False)]
-        return list(compute(row, columns))
-
-    return Reader(read)
-
-
-def as_text(value: Any) -> str:
-    return value if isinstance(value, str) else bytes(value).decode()
-
-
-def from_hex(field: Field, cells: Iterable[str]) -> list[Any]:
-    stored: list[Any] = [bytes.fromhex(cell) or None for cell in cells]
-    if field.backend.is_text:
-        stored = [cell and cell.decode(errors="replace") for cell in stored]
-    return field.decrypt_many(stored)
+def unpacking(label: str, fetches: Sequence[Fetch]) -> Reader:
+    """Returns the reader for a column of packed values."""
+    packed = ClientExpr(OPAQUE)
+    value = Unpacked(label, packed, fetches, lambda values: next(iter(values), None))
+    return Reader(lambda texts, parameters: Batch(len(texts), {packed: texts}, parameters)[value])

@@ -20,6 +20,12 @@ def operation(label: str, what: object, hint: str = IN_PYTHON) -> UnsupportedQue
     return UnsupportedQuery(f"{label} is encrypted, so {name_of(what)} cannot be used: {hint}")
 
 
+def unsupported(label: str, what: object) -> UnsupportedQuery:
+    """Returns the refusal of something that the evaluator cannot compute, such as a function."""
+    is_function = isinstance(what, str) and what.isidentifier() and what.islower()
+    return operation(label, f"{what}()" if is_function else what)
+
+
 def needs_scan(label: str, what: object) -> UnsupportedQuery:
     return operation(label, what, f"add Scan() to the column, or {IN_PYTHON}")
 

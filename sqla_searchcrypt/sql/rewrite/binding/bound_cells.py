@@ -11,7 +11,8 @@ from sqlalchemy import BindParameter, Column, Null, Table
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.ir.expressions import EncryptedColumn, EncryptedExpr
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, Write
 from sqla_searchcrypt.sql.runtime.bound_values import checking, sending
 from sqla_searchcrypt.sql.runtime.parameters import Input, Row

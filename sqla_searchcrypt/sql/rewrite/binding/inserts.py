@@ -13,11 +13,11 @@ from sqlalchemy import Column
 
 from sqla_searchcrypt.sql.compat import write_state
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import BoundCell, Source
-from sqla_searchcrypt.sql.runtime.autocommit import autocommits
 from sqla_searchcrypt.sql.runtime.bound_rows import BoundRows
 from sqla_searchcrypt.sql.runtime.bound_values import sending
 from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
+from sqla_searchcrypt.sql.runtime.transactions import autocommits
 
 PROPOSED = "proposed row"
 """With a field, names the sources of the one row of VALUES, for an upsert clause."""

@@ -1,0 +1,42 @@
+"""What is particular to SQLite."""
+
+from __future__ import annotations
+
+from hashlib import sha256
+from typing import Any
+
+from sqlalchemy import Connection
+
+from sqla_searchcrypt.dialects.base import Database
+
+_PREPARED = "searchcrypt_functions"
+
+
+class SQLite(Database):
+    """Every transaction on SQLite sees one state of the file, and one writer locks all of it."""
+
+    begin_write = ("BEGIN IMMEDIATE",)
+
+    def prepare(self, connection: Connection) -> None:
+        if _PREPARED not in connection.info:
+            adapted: Any = connection.connection.dbapi_connection
+            adapted.create_function("searchcrypt_sha256", 1, _sha256, deterministic=True)
+            connection.info[_PREPARED] = True
+
+    def autocommits(self, connection: Connection) -> bool:
+        # An application may turn off the driver's transactions and emit BEGIN from an event.
+        driver: Any = connection.connection.driver_connection
+        unmanaged = driver.isolation_level is None or getattr(driver, "autocommit", None) is True
+        return unmanaged and not driver.in_transaction
+
+    def is_outside_transaction(self, connection: Connection) -> bool:
+        # The driver begins one only for a write.
+        driver: Any = connection.connection.driver_connection
+        return not driver.in_transaction
+
+    def has_snapshot(self, connection: Connection) -> bool:
+        return True
+
+
+def _sha256(text: str) -> bytes:
+    return sha256(text.encode()).digest()
