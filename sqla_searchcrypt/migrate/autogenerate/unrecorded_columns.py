@@ -38,6 +38,10 @@ def is_unrecorded_ciphertext(diff: TableDiff, name: str) -> bool:
         return all(map(may_be_ciphertext, values))
     if diff.backend.has_ciphertext_check(diff.connection, diff.stored, name):
         return True
+    type_ = diff.new.types.get(name)
+    if type_ is not None and diff.context.migration_context.script is None:
+        # A bare comparison has no revisions to go by, and writes no script to run elsewhere.
+        return could_store(stored, is_text=type_.is_text)
     # Release 0.1 made no CHECK, but a sibling still gives its column away.
     for sibling in _unrecorded_siblings(diff):
         owners = _indexed_columns(diff, sibling)
