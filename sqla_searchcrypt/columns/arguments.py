@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from sqla_searchcrypt.crypto.backends import BACKENDS
 from sqla_searchcrypt.crypto.backends.padded import MAX_PAD
 from sqla_searchcrypt.crypto.blind_terms import Slow
-from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.errors import InvalidValue, SchemaError
 from sqla_searchcrypt.indexes.hashed import FULL_WIDTH
+from sqla_searchcrypt.keys.owners import checked_kind
 
 DEFAULT_BITS = 16
 
@@ -56,6 +58,22 @@ def checked_pad(pad: int | None) -> int | None:
     if pad is not None and (type(pad) is not int or not 2 <= pad <= MAX_PAD):
         raise SchemaError(f"pad takes a number of bytes from 2 to {MAX_PAD:,}, or None")
     return pad
+
+
+def checked_owner(owner: Any, backend: str) -> tuple[str, str] | None:
+    if owner is None:
+        return None
+    if not isinstance(owner, (tuple, list)) or [isinstance(n, str) for n in owner] != [True] * 2:
+        raise SchemaError('owner takes a kind and a column\'s name, as in ("person", "person_id")')
+    if not BACKENDS[backend].commits:
+        raise SchemaError(
+            f"the {backend!r} backend commits to no key, so it cannot keep owners apart;"
+            " use 'gcm', 'boring' or 'fips'"
+        )
+    try:
+        return str(checked_kind(owner[0])), str(owner[1])
+    except InvalidValue as error:
+        raise SchemaError(str(error)) from None
 
 
 def checked_bind_to(bind_to: Any, backend: str) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -23,9 +24,11 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.codecs.choosing import PROCESSING
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
+from sqla_searchcrypt.fields.ownership import Owner
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.types.bound_columns import owner_id_type
 from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 from sqla_searchcrypt.sql.types.resemblance import resemble
 
@@ -87,8 +90,18 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
     codec = type_.make_codec()
     if type_.pad and not codec.any_length:
         raise SchemaError("pad= is only for text, bytes, JSON and arrays; drop it")
+    owner = None
+    if type_.owner:
+        owner = Owner(*type_.owner, partial(owner_id_type, table, type_.owner[1]))
     field = Field(
-        table.name, column.name, codec, type_.backend, type_.key_name, type_.bind_to, type_.pad
+        table.name,
+        column.name,
+        codec,
+        type_.backend,
+        type_.key_name,
+        type_.bind_to,
+        type_.pad,
+        owner,
     )
     field.conversion = AsPlain(field, type_.plain_type, type_.coerce)
     field = as_copied(field, type_, table)

@@ -101,6 +101,8 @@ class CompoundIndex(Attachable):
                 raise SchemaError(f"{field.label} needs a transform to be in a CompoundIndex")
             if field.backend is not fields[0].backend:
                 raise SchemaError(f"{field.label} and {fields[0].label} need the same backend")
+            if field.owner != fields[0].owner:
+                raise SchemaError(f"{field.label} and {fields[0].label} need the same owner=")
         named = zip(self.columns, fields, strict=True)
         return CompoundTerms(
             members=tuple(fields),

@@ -15,6 +15,7 @@ from sqla_searchcrypt.columns.arguments import (
     checked_bind_to,
     checked_key_id,
     checked_key_name,
+    checked_owner,
     checked_pad,
 )
 from sqla_searchcrypt.columns.backends import backend_of
@@ -51,6 +52,11 @@ class Encrypted(_Unpickled, CiphertextType):
 
         ssn = mapped_column(Encrypted(String(), bind_to="id"))
 
+    `owner` names a kind of owner and the plain column that holds its id. Each value is then under
+    the keys of its row's owner, which come from `configure(owners=...)`::
+
+        name = mapped_column(Encrypted(String(), owner=("person", "person_id")))
+
     `pad` hides the length of text, bytes, JSON or an array, up to a multiple of so many bytes::
 
         diagnosis = mapped_column(Encrypted(String(), pad=64))
@@ -63,6 +69,7 @@ class Encrypted(_Unpickled, CiphertextType):
 
     cache_ok = True
     pad: int | None = None  # for a type that an earlier release pickled
+    owner: tuple[str, str] | None = None
 
     def __init__(
         self,
@@ -72,6 +79,7 @@ class Encrypted(_Unpickled, CiphertextType):
         key_name: KeyName | None = None,
         coerce: bool = False,
         bind_to: str | Sequence[str] | None = None,
+        owner: tuple[str, str] | None = None,
         pad: int | None = None,
     ) -> None:
         hooks.install()  # already now, for a type that is used outside any Table
@@ -85,6 +93,7 @@ class Encrypted(_Unpickled, CiphertextType):
         self.backend = backend
         self.key_name = checked_key_name(key_name)
         self.bind_to = checked_bind_to(bind_to, backend)
+        self.owner = checked_owner(owner, backend)
         self.pad = checked_pad(pad)
         self.is_text = BACKENDS[backend].is_text
         self.impl = self.plain_type
@@ -117,6 +126,7 @@ class Encrypted(_Unpickled, CiphertextType):
             key_name=(self.key_name, None),
             coerce=(self.coerce, False),
             bind_to=(self.bind_to[0] if len(self.bind_to) == 1 else self.bind_to, ()),
+            owner=(self.owner, None),
             pad=(self.pad, None),
         )
 
@@ -144,6 +154,7 @@ class EncryptedString(Encrypted):
         key_name: KeyName | None = None,
         coerce: bool = False,
         bind_to: str | Sequence[str] | None = None,
+        owner: tuple[str, str] | None = None,
         pad: int | None = None,
     ) -> None:
         super().__init__(
@@ -152,6 +163,7 @@ class EncryptedString(Encrypted):
             key_name=key_name,
             coerce=coerce,
             bind_to=bind_to,
+            owner=owner,
             pad=pad,
         )
         self.max_length = length
@@ -180,12 +192,18 @@ class OPEInteger(Encrypted):
         column: str | None = None,
         coerce: bool = False,
         bind_to: str | Sequence[str] | None = None,
+        owner: tuple[str, str] | None = None,
         bucket: int | None = None,
     ) -> None:
         if type(bits) is not int or bits not in (8, 16, 32, 64):
             raise SchemaError("OPEInteger takes bits=8, 16, 32 or 64")
         super().__init__(
-            BigInteger(), backend=backend, key_name=key_name, coerce=coerce, bind_to=bind_to
+            BigInteger(),
+            backend=backend,
+            key_name=key_name,
+            coerce=coerce,
+            bind_to=bind_to,
+            owner=owner,
         )
         self.bits = bits
         self.range_index = RangeIndex(bucket=bucket, key_id=key_id, column=column)

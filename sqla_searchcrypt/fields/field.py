@@ -13,8 +13,11 @@ from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailabl
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.conversion import Conversion
 from sqla_searchcrypt.fields.decoding import decode_many
+from sqla_searchcrypt.fields.ownership import Owner, by_owner, owners_in
 from sqla_searchcrypt.fields.row_binding import RowBinding
 from sqla_searchcrypt.keys import Keyring, current_tenant, derived
+from sqla_searchcrypt.keys.active import derived_from
+from sqla_searchcrypt.keys.owners import ERASED
 
 Stored = bytes | str
 
@@ -34,7 +37,12 @@ def located(error: SearchCryptError, label: str) -> SearchCryptError:
 
 
 class Field:
-    """Encrypts and decrypts under the active keys. It holds no key itself."""
+    """Encrypts and decrypts under the active keys, or the row's owner's. It holds no key itself.
+
+    The owner of a cell comes with its associated data, from `aads`. An erased one's reads as None.
+    """
+
+    owner: Owner | None = None  # for a field that an earlier release pickled
 
     def __init__(
         self,
@@ -45,6 +53,7 @@ class Field:
         key_name: tuple[str, str] | None = None,
         bind_to: tuple[str, ...] = (),
         pad: int | None = None,
+        owner: Owner | None = None,
     ) -> None:
         self.table = table
         self.column = column
@@ -55,7 +64,15 @@ class Field:
         self.key_name = key_name or (table, column)
         self.bind_to = bind_to
         self.pad = pad
-        self.binding = RowBinding(bind_to, self.backend.is_text) if bind_to else None
+        self.owner = owner
+        self.binding = (
+            RowBinding(bind_to, self.backend.is_text, owner) if bind_to or owner else None
+        )
+
+    @property
+    def row_columns(self) -> tuple[str, ...]:
+        """The plain columns without which a cell does not open: `bind_to`, and the owner's."""
+        return self.binding.row_columns if self.binding else ()
 
     def aads(self, rows: Sequence[Sequence[Any]], names: Sequence[object]) -> list[bytes]:
         """Returns each row's associated data. The rows hold the stored values of the columns
@@ -63,16 +80,34 @@ class Field:
         """
         if self.binding is None:
             return [b""] * len(rows)
-        places = list(map(names.index, self.bind_to))
+        places = list(map(names.index, self.row_columns))
         return [self.binding.aad([row[place] for place in places]) for row in rows]
 
     def cipher(self) -> Cipher:
+        if self.owner:
+            raise KeyUnavailable(f"{self.label} has owner=, so only a row can name its key")
         if not self.backend.commits and current_tenant() is not None:
             raise KeyUnavailable(
                 f"the {self.backend.name!r} backend commits to no key, so it cannot keep tenants"
                 " apart; use 'gcm', 'boring' or 'fips'"
             )
         return derived(self, self._derive_cipher)
+
+    def ciphers(self, aads: Sequence[bytes], *, writing: bool = False) -> list[Cipher | None]:
+        """Returns the cipher of each row, or None where the row's owner has been erased."""
+        if self.owner is None:
+            return [self.cipher()] * len(aads)
+        owners = owners_in(aads)
+        ciphers = self._owners_ciphers(owners, writing)
+        return [ciphers[owner] for owner in owners]
+
+    def _owners_ciphers(self, owners: Sequence[Any], writing: bool) -> dict[Any, Any]:
+        assert self.owner
+        rings, derive = self.owner.rings(owners, writing=writing), self._derive_cipher
+        return {
+            owner: None if (ring := rings[owner]) is ERASED else derived_from(ring, self, derive)
+            for owner in dict.fromkeys(owners)
+        }
 
     def _derive_cipher(self, ring: Keyring) -> Cipher:
         keys = {key_id: field_key(ring.master(key_id), *self.key_name) for key_id in ring.ids}
@@ -88,12 +123,20 @@ class Field:
         try:
             encoded = [None if value is None else encode(value) for value in values]
             present = [plaintext for plaintext in encoded if plaintext is not None]
-            return refill(
-                encoded,
-                self.cipher().encrypt_many(present, _beside(encoded, aads)) if present else [],
-            )
+            return refill(encoded, self._seal(present, _beside(encoded, aads)) if present else [])
         except (InvalidValue, KeyUnavailable) as error:
             raise located(error, self.label) from None
+
+    def _seal(self, plaintexts: list[bytes], aads: Sequence[bytes] | None) -> list[Any]:
+        if self.owner is None or aads is None:
+            return self.cipher().encrypt_many(plaintexts, aads)
+        ciphers = self._owners_ciphers(owners := owners_in(aads), writing=True)
+        return by_owner(
+            owners,
+            lambda owner, own: ciphers[owner].encrypt_many(
+                [plaintexts[n] for n in own], [aads[n] for n in own]
+            ),
+        )
 
     def encrypt_constants(self, values: Sequence[Any]) -> list[Stored | None]:
         """Encrypts values that a statement selects in the place of cells and that no row stores."""
@@ -113,6 +156,8 @@ class Field:
         if stored is None:
             return None
         try:
+            if self.owner:
+                return self._decrypt_owned([stored], [aad])[0]
             if self.binding and not aad:
                 stored, aad = self.binding.split(stored)
             # This runs for every cell, so it skips `cipher()` where that has nothing to check.
@@ -125,10 +170,12 @@ class Field:
         """Decrypts each cell, with its associated data if there are any."""
         if aads is not None and len(aads) != len(cells):
             raise ValueError("there must be associated data for each cell")
-        if len(cells) < _SMALLEST_BATCH:
+        if len(cells) < _SMALLEST_BATCH and not self.owner:
             return list(map(self.decrypt, cells, aads or repeat(b"")))
         values = []
         try:
+            if self.owner:
+                return self._decrypt_owned(cells, aads)
             for start in range(0, len(cells), _SLAB_SIZE):
                 slab = slice(start, start + _SLAB_SIZE)
                 values += self._decrypt_slab(cells[slab], aads and aads[slab])
@@ -141,14 +188,18 @@ class Field:
         if stored is None:
             return None
         try:
-            cipher = self.cipher()
-            return cipher.reseal(stored, cipher.decrypt(stored, old_aad), new_aad)
+            (old,) = self.ciphers([old_aad])
+            if old is None:
+                return None
+            plaintext = old.decrypt(stored, old_aad)
+            (new,) = self.ciphers([new_aad], writing=True)
+            return None if new is None else new.reseal(stored, plaintext, new_aad)
         except SearchCryptError as error:
             raise self._located(error) from None
 
     def _located(self, error: SearchCryptError) -> SearchCryptError:
         if self.binding and isinstance(error, DecryptionError):
-            bound = " and ".join(self.bind_to)
+            bound = " and ".join(self.row_columns)
             error = type(error)(f"{error}; or it was not written for this row's {bound}")
         return located(error, self.label)
 
@@ -159,12 +210,32 @@ class Field:
         aads = _beside(cells, aads)
         if self.binding and not (aads and all(aads)):
             present, aads = self.binding.split_many(present)
-        cipher = self.cipher()
-        plaintexts = cipher.open_batch(present, aads)
+        return refill(cells, self._open(self.cipher(), present, aads))
+
+    def _decrypt_owned(self, cells: Sequence[Any], aads: Sequence[bytes] | None) -> list[Any]:
+        assert self.binding
+        present = [cell for cell in cells if cell is not None]
+        if not present:
+            return list(cells)
+        aads = _beside(cells, aads)
+        if aads and all(aads):
+            owners = owners_in(aads)
+        else:
+            present, aads, owners = self.binding.split_owned(present)
+        ciphers = self._owners_ciphers(owners, writing=False)
+
+        def open_(owner: Any, own: list[int]) -> list[Any]:
+            if (cipher := ciphers[owner]) is None:
+                return []
+            return self._open(cipher, [present[n] for n in own], aads and [aads[n] for n in own])
+
+        return refill(cells, by_owner(owners, open_))
+
+    def _open(self, cipher: Cipher, cells: list[Any], aads: Sequence[bytes] | None) -> list[Any]:
+        plaintexts = cipher.open_batch(cells, aads) if len(cells) >= _SMALLEST_BATCH else None
         if plaintexts is not None:
-            return refill(cells, decode_many(self.codec, plaintexts))
-        one_by_one = map(cipher.decrypt, present, aads or repeat(b""))
-        return refill(cells, list(map(self.codec.decode, one_by_one)))
+            return decode_many(self.codec, plaintexts)
+        return list(map(self.codec.decode, map(cipher.decrypt, cells, aads or repeat(b""))))
 
     def handle(self, stored: Any) -> str:
         """Names a ciphertext by the start of its nonce, which outlasts a change of key."""
@@ -179,7 +250,7 @@ def _beside(gappy: Sequence[Any], aads: Sequence[bytes] | None) -> Sequence[byte
 
 def bound_columns(fields: Iterable[Field]) -> list[str]:
     """Lists the plain columns that must be read with these fields, to decrypt them."""
-    return list(dict.fromkeys(name for field in fields for name in field.bind_to))
+    return list(dict.fromkeys(name for field in fields for name in field.row_columns))
 
 
 def refill(gappy: Sequence[Any], results: list[Any]) -> list[Any]:

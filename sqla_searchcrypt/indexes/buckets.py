@@ -13,7 +13,6 @@ from sqla_searchcrypt.fields.field import refill
 from sqla_searchcrypt.indexes.bucketing import Bucketing, Width
 from sqla_searchcrypt.indexes.ranges import RangeTerms
 from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Spelling
-from sqla_searchcrypt.keys import derived
 
 # Given the ranks at or below and at or above a bound: the rank nearest to it that matches.
 _NEAREST_MATCH: dict[Any, Callable[[int, int], int]] = {
@@ -82,4 +81,4 @@ class BucketTerms(RangeTerms):
     def _for_rows(self, values: Sequence[Any]) -> list[Any]:
         rank, bucket = self.field.codec.rank, self.bucketing.bucket
         buckets = [bucket(rank(value)) for value in values if value is not None]
-        return refill(list(values), derived(self, self._derive).terms(buckets) if buckets else [])
+        return refill(list(values), self._hasher(self._derive).terms(buckets) if buckets else [])

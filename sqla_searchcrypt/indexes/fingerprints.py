@@ -53,7 +53,9 @@ def fingerprint(index: Terms) -> str:
         for field in index.fields
         for transform in [index.member_transforms.get(field.column)]
     ]
-    return _digest([members, index.settings(), index.key_id, bool(index.unique)])
+    # A tenant's terms stay right under owner=, unless they are shared and so change their ring.
+    ring = ["process"] if index.fields[0].owner and not index.owner else []
+    return _digest([members, index.settings(), index.key_id, bool(index.unique), *ring])
 
 
 def _behaviour(codec: Codec, transform: Transform | None) -> list[str | None] | None:

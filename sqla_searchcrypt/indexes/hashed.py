@@ -13,7 +13,7 @@ from sqla_searchcrypt.crypto.blind_terms import BlindHasher, Slow, real_bits
 from sqla_searchcrypt.crypto.hierarchy import index_key
 from sqla_searchcrypt.fields.field import refill
 from sqla_searchcrypt.indexes.terms import Spelling, Terms, shown
-from sqla_searchcrypt.keys import Keyring, derived
+from sqla_searchcrypt.keys import Keyring
 
 FULL_WIDTH = 256
 # From this width on a coincidence is as unlikely as guessing an AES key, so none is looked for.
@@ -88,7 +88,7 @@ class HashedTerms(Terms):
 
     def _for_search(self, values: Sequence[Any]) -> list[Any]:
         if len(values) == 1 and values[0] is not None and (message := self.message(values[0])):
-            return [derived(self, self._derive).term(message)]  # the usual search, made short
+            return [self._hasher(self._derive).term(message)]  # the usual search, made short
         nothing = "" if self.is_text else b""
         return [
             nothing if term is None and value is not None else term
@@ -97,7 +97,7 @@ class HashedTerms(Terms):
 
     def _hash(self, messages: list[bytes | None]) -> list[Any]:
         present = [message for message in messages if message is not None]
-        return refill(messages, derived(self, self._derive).terms(present) if present else [])
+        return refill(messages, self._hasher(self._derive).terms(present) if present else [])
 
     def _derive(self, ring: Keyring) -> BlindHasher:
         key = index_key(ring.master(self.key_id), *self.key_path)

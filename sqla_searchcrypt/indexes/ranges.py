@@ -15,7 +15,7 @@ from sqla_searchcrypt.fields.field import Field, Stored, refill
 from sqla_searchcrypt.indexes.bucketing import Width, width_of
 from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Spelling, Terms
 from sqla_searchcrypt.indexes.unsigned import UnsignedHasher
-from sqla_searchcrypt.keys import Keyring, derived
+from sqla_searchcrypt.keys import Keyring
 
 
 @dataclass(eq=False, kw_only=True)
@@ -89,7 +89,7 @@ class RangeTerms(Terms):
         limit = 1 << (self.bits - 1)
         end = 2 * limit if self.field.codec.unsigned else limit
         inside = [rank for rank in ranks if -limit <= rank < end]
-        terms = iter(derived(self, self._derive).terms(inside, may_wait=False))
+        terms = iter(self._hasher(self._derive).terms(inside, may_wait=False))
         found = [
             self.BELOW if rank < -limit else self.ABOVE if rank >= end else next(terms)
             for rank in ranks
@@ -99,7 +99,7 @@ class RangeTerms(Terms):
     def _for_rows(self, values: Sequence[Any]) -> list[Any]:
         rank = self.field.codec.rank
         ranks = [rank(value) for value in values if value is not None]
-        return refill(list(values), derived(self, self._derive).terms(ranks) if ranks else [])
+        return refill(list(values), self._hasher(self._derive).terms(ranks) if ranks else [])
 
     def _derive(self, ring: Keyring) -> RangeHasher:
         key = index_key(ring.master(self.key_id), *self.field.key_name, self.name)

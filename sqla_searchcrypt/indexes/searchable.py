@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -62,6 +63,11 @@ class Searchable:
         folding = [i for t in _CASELESS for i in self.readable if t in i.member_transforms.values()]
         self.caseless = tuple(folding)
         """The indexes whose terms are equal for values that differ only in letter case."""
+
+    @cached_property
+    def across_owners(self) -> Searchable:
+        """The column as a statement may search it that meets the rows of several owners."""
+        return Searchable(self.field, [], self.scan) if self.field.owner else self
 
     def joining(self, other: Searchable) -> tuple[Terms, Terms] | None:
         """Returns an index of each column, whose terms are equal just where `self == other`."""

@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar
 
 from sqlalchemy import VARBINARY, ColumnElement, LargeBinary, String
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
-from sqla_searchcrypt.fields.field import Field, Stored, located
+from sqla_searchcrypt.fields.field import Field, Stored, located, refill
 from sqla_searchcrypt.fields.messages import Transform
-from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.fields.ownership import Owner, by_owner, owners_in
+from sqla_searchcrypt.keys import Keyring, active_keyring, derived
+from sqla_searchcrypt.keys.active import configured_keyring, derived_from
+
+T = TypeVar("T")
 
 Kind = Literal["blind", "range", "text"]
+
+_owners_ring: ContextVar[Keyring | None] = ContextVar("searchcrypt_owner", default=None)
+
+
+@contextmanager
+def under_owner(ring: Keyring) -> Iterator[None]:
+    """Has owned indexes compute their terms under this owner's ring, for a block."""
+    token = _owners_ring.set(ring)
+    try:
+        yield
+    finally:
+        _owners_ring.reset(token)
 
 
 class Parameter(Protocol):
@@ -71,6 +89,11 @@ class Terms(ABC):
     @abstractmethod
     def fields(self) -> tuple[Field, ...]:
         """Returns the columns that a term is made from."""
+
+    @property
+    def owner(self) -> Owner | None:
+        """The owner whose ring each term is under. A shared index keeps the process's ring."""
+        return self.fields[0].owner if self.shared is None else None
 
     @property
     def is_compound(self) -> bool:
@@ -189,11 +212,45 @@ class Terms(ABC):
     def for_raw_sql(self, value: Any) -> Stored | None:
         return self.for_search([value])[0]
 
-    def for_rows(self, values: Sequence[Any]) -> list[Stored | None]:
-        """Returns the terms to store beside `values`."""
-        if self.outgoing and self.key_id not in active_keyring():
+    def for_rows(
+        self, values: Sequence[Any], aads: Sequence[bytes] | None = None
+    ) -> list[Stored | None]:
+        """Returns the terms to store beside `values`. An owned index needs a member's `aads`."""
+        if self.owner and aads is not None:
+            return self._located(lambda values: self._for_owners(values, aads), values)
+        if self.outgoing and self.key_id not in self._ring():
             return [None] * len(values)
         return self._located(self._for_rows, values)
+
+    def _for_owners(self, values: Sequence[Any], aads: Sequence[bytes]) -> list[Any]:
+        assert self.owner
+        # A row with no value needs no ring, so its owner may be NULL or erased.
+        if self.is_compound:
+            values = [None if all(part is None for part in value) else value for value in values]
+        present = [value for value in values if value is not None]
+        owners = owners_in([aad for aad, v in zip(aads, values, strict=True) if v is not None])
+        rings: Any = self.owner.rings(owners, writing=True) if owners else {}
+
+        def terms(owner: Any, own: list[int]) -> list[Any]:
+            if self.outgoing and self.key_id not in rings[owner]:
+                return []
+            with under_owner(rings[owner]):
+                return self._for_rows([present[n] for n in own])
+
+        return refill(values, by_owner(owners, terms))
+
+    def _ring(self) -> Keyring:
+        if self.fields[0].owner is None:
+            return active_keyring()
+        if (ring := _owners_ring.get() if self.owner else configured_keyring()) is None:
+            raise KeyUnavailable("its index's key follows the row's owner, which is not known here")
+        return ring
+
+    def _hasher(self, derive: Callable[[Keyring], T]) -> T:
+        """Returns what `derive` makes of the ring that this index is under, from the cache."""
+        if self.fields[0].owner is None:
+            return derived(self, derive)
+        return derived_from(self._ring(), self, derive)
 
     def for_search(self, values: Sequence[Any]) -> list[Stored | None]:
         """Returns the terms of rows equal to `values`; an empty one where no row can be."""

@@ -15,7 +15,7 @@ from sqla_searchcrypt.crypto.text_terms import TextHasher, trigrams
 from sqla_searchcrypt.fields.field import Field, refill
 from sqla_searchcrypt.indexes.byte_at import ByteAt
 from sqla_searchcrypt.indexes.terms import Narrowing, Parameter, Spelling, Terms
-from sqla_searchcrypt.keys import Keyring, derived
+from sqla_searchcrypt.keys import Keyring
 
 Runs = Sequence[str]
 """The literal parts of a pattern. One that starts or ends with a wildcard has "" at that end."""
@@ -79,7 +79,7 @@ class TextTerms(Terms):
 
     def filter_of(self, runs: Runs) -> bytes:
         """Bits that are set in the term of every text that matches."""
-        return derived(self, self._derive).terms([islice(trigrams(runs), _MOST_TRIGRAMS)])[0]
+        return self._hasher(self._derive).terms([islice(trigrams(runs), _MOST_TRIGRAMS)])[0]
 
     def _probe(self, number: int, part: int, patterns: Sequence[Runs | None]) -> list[Any]:
         return [
@@ -95,7 +95,7 @@ class TextTerms(Terms):
         canonical = self.field.codec.canonical
         texts = [None if value is None else canonical(value) or b"" for value in values]
         present = [trigrams([text.decode()]) for text in texts if text is not None]
-        return refill(texts, derived(self, self._derive).terms(present) if present else [])
+        return refill(texts, self._hasher(self._derive).terms(present) if present else [])
 
     def _for_rows(self, values: Sequence[Any]) -> list[Any]:
         return self._for_search(values)

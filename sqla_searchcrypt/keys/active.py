@@ -204,7 +204,10 @@ def derived(owner: Hashable, build: Callable[[Keyring], T]) -> T:
 
 def derived_from(keyring: Keyring, owner: Hashable, build: Callable[[Keyring], T]) -> T:
     """Does what `derived` does, in the same bounded cache, for any ring, such as an owner's."""
-    return _find_or_build(_Scope(lambda: keyring), owner, build)
+    value: T | None = _cache.entries(keyring).get(owner)
+    if value is None:
+        _cache.add(keyring, owner, value := build(keyring))
+    return value
 
 
 def forget_derived(keyring: Keyring) -> None:

@@ -42,4 +42,5 @@ def undecoded(field: Field) -> Field:
         field.key_name,
         field.bind_to,
         field.pad,
+        field.owner,
     )

@@ -82,7 +82,7 @@ class EncryptedColumn(EncryptedExpr):
         return self.ctx.database.with_bound_values(self.column, self._bound(), self.is_text)
 
     def _bound(self) -> list[Expression]:
-        return [private.raw_column(name, self.table) for name in self.field.bind_to]
+        return [private.raw_column(name, self.table) for name in self.field.row_columns]
 
     def ciphertext_parts(self) -> list[Expression]:
         is_joined = self.group is None and self.cell is not self.column

@@ -39,7 +39,7 @@ class EncryptedExpr(ABC):
 
     def __init__(self, type_: CiphertextType, searchable: Searchable | None = None) -> None:
         self.type = type_
-        self.searchable = searchable or type_.searchable
+        self.searchable = searchable or type_.searchable.across_owners
         self.field = self.searchable.field
         self.label = self.field.label
         self.is_text = type_.is_text

@@ -47,9 +47,14 @@ class ParameterEncryption:
         ]
         for index, slots in self.terms.items():
             values = [value for cells, _ in slots for value in _values(index, cells, rows)]
-            _store(rows, [target for _, target in slots], index.for_rows(values))
+            aads = self._aads_of_terms(slots, rows) if index.owner else None
+            _store(rows, [target for _, target in slots], index.for_rows(values, aads))
         for names, ciphertexts in sealed:
             _store(rows, names, ciphertexts)
+
+    def _aads_of_terms(self, slots: list[Any], rows: list[Row]) -> list[bytes]:
+        names = [next(filter(None, map(self.aads.get, cells)), None) for cells, _ in slots]
+        return [row[name] if name else b"" for name in names for row in rows]
 
     def _convert(self, field: Field, names: list[str], rows: list[Row]) -> None:
         try:

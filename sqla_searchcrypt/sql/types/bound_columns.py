@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any
+from uuid import UUID
 
 from sqlalchemy import CHAR, NCHAR, Column, Enum, FromClause, Integer, String, Table, Uuid
 from sqlalchemy.engine import Dialect
@@ -12,9 +13,13 @@ from sqlalchemy.types import NullType, TypeDecorator, TypeEngine
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 
 _CHANGING_ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
+_EXTERNAL_OWNER = (
+    "the application never sees what an ExternalUUID stores, so it could not name the owner to"
+    " erase; use an Integer, String or Uuid column"
+)
 
 
 def bound_fields(table: FromClause) -> dict[Any, Field]:
@@ -36,16 +41,31 @@ def field_bound_to(column: Any) -> Field | None:
     """One that would not decrypt if this column changed."""
     table = getattr(column, "table", None)
     fields = bound_fields(table).values() if isinstance(table, FromClause) else ()
-    return next((field for field in fields if column.name in field.bind_to), None)
+    return next((field for field in fields if column.name in field.row_columns), None)
 
 
 def columns_of(field: Field, table: Table) -> list[Column[Any]]:
     """Raises unless each can be relied on. A foreign key may get its type only later."""
     by_name = {column.name: column for column in table.c}
-    for name in field.bind_to:
-        if problem := problem_with(by_name.get(name)):
-            raise SchemaError(f"{field.label} cannot be bound to {name}: {problem}")
-    return [by_name[name] for name in field.bind_to]
+    for name in field.row_columns:
+        problem, role = problem_with(by_name.get(name)), "be bound to"
+        if field.owner and name == field.owner.column:
+            role = "take its owner from"
+            if not problem and isinstance(by_name[name].type, IdType):
+                problem = _EXTERNAL_OWNER
+        if problem:
+            raise SchemaError(f"{field.label} cannot {role} {name}: {problem}")
+    return [by_name[name] for name in field.row_columns]
+
+
+def owner_id_type(table: Table, name: str) -> type | None:
+    """Returns int, str or UUID for the column that holds owners' ids, or None if it has no type."""
+    column = next((column for column in table.c if column.name == name), None)
+    if column is None or (kind := kind_of(column.type)) is None:
+        return None
+    if isinstance(column.type, IdType):
+        raise SchemaError(f"{table.name}.{name} cannot hold an owner: {_EXTERNAL_OWNER}")
+    return int if kind is Integer else UUID if kind is Uuid else str
 
 
 def stored_type(type_: TypeEngine[Any], dialect: Dialect | None = None) -> TypeEngine[Any]:

@@ -45,7 +45,7 @@ class BoundCell:
             raise self.refusal("take a value that SQL picks", "assign it from Python")
 
     def refusal(self, what: str, hint: str) -> UnsupportedQuery:
-        names = " and ".join(self.field.bind_to)
+        names = " and ".join(self.field.row_columns)
         return UnsupportedQuery(
             f"{self.field.label} is bound to {names}, so it cannot {what}; {hint}"
         )

@@ -28,6 +28,8 @@ def bind_updated(cell: BoundCell) -> None:
         raise cell.refusal("be copied from another row, or to new values", "assign it from Python")
     if not (cell.name or changed):
         return
+    if cell.field.owner and not cell.name and cell.column.type.searchable.indexes:
+        raise cell.refusal("keep its value as that changes", "set it too")
     new = {column.name: cell.written(column) for column in changed}
     others = [column for column in cell.bound if column.name not in new]
     # `id = 1 AND a OR b` also takes rows of other ids.
@@ -86,7 +88,7 @@ def _read_the_row(cell: BoundCell, key: dict[Any, Any], new: dict[str, Source]) 
     field, plan, table = cell.field, cell.plan, BoundRows(cell.table, cell.dialect)
     parts = [(c.name, sending(c, cell.dialect), Input(key[c])) for c in cell.table.primary_key]
     plan.use(given for _, _, given in parts)
-    names = [*field.bind_to, *([] if cell.name else [field.column])]
+    names = [*field.row_columns, *([] if cell.name else [field.column])]
     # It holds the associated data for a new value, or else the old cell, encrypted anew.
     target = plan.fresh_name()
 
@@ -97,11 +99,13 @@ def _read_the_row(cell: BoundCell, key: dict[Any, Any], new: dict[str, Source]) 
                 # A row that appears before the UPDATE must not get a cell made for no row.
                 old = dict.fromkeys(names)
                 row.update({given.name: None for _, _, given in parts})
-            aad = cell.aad([new[name](row) if name in new else old[name] for name in field.bind_to])
+            aad = cell.aad(
+                [new[name](row) if name in new else old[name] for name in field.row_columns]
+            )
             if cell.name:
                 row[target] = aad
             else:
-                old_aad = cell.aad([old[name] for name in field.bind_to])
+                old_aad = cell.aad([old[name] for name in field.row_columns])
                 row[target] = field.rebound(old[field.column], old_aad, aad)
 
     plan.lookups.append(read)
