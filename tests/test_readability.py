@@ -14,7 +14,6 @@ from sqla_searchcrypt import transforms
 from sqla_searchcrypt.migrate import operations
 
 PACKAGE = Path(sqla_searchcrypt.__file__).parent
-STILL_CIRCULAR = ["sqla_searchcrypt.sql", "sqla_searchcrypt.dialects"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (sqla_searchcrypt, transforms, operations)
@@ -44,11 +43,9 @@ def import_graph(package):
 
 
 def test_no_files_import_each_other_in_a_circle():
-    exempt = tuple(f"{name}." for name in STILL_CIRCULAR)
     graph = import_graph(PACKAGE)
     assert "sqla_searchcrypt.errors" in graph["sqla_searchcrypt"]
-    checked = {name: edges for name, edges in graph.items() if not f"{name}.".startswith(exempt)}
-    TopologicalSorter(checked).prepare()
+    TopologicalSorter(graph).prepare()
 
 
 def test_a_circle_through_late_imports_is_found(tmp_path):

@@ -49,7 +49,7 @@ class Lock(NamedTuple):
     writes_table: bool
     writes: bool
     for_update: Any
-    """That of the nearest SELECT around the question."""
+    """That of the nearest SELECT around the predicate."""
     own: Any = None
     """The FOR UPDATE that covers these very rows. A SELECT's does not reach its subqueries."""
 
@@ -75,25 +75,45 @@ def handles(answer: Verdicts, wanted: Sequence[bool | None] | None) -> list[str]
 
 
 class Database:
-    name = "sqlite"
+    """The facts about a database, and the SQL for it, that compiling a statement needs."""
+
     nulls_sort_first = True
     sorts_distinct_by_anything = True
+    """Whether ORDER BY can name what a DISTINCT does not select."""
+    sorts_groups = True
+    """Whether GROUP BY returns its groups in the order of their keys."""
+    sorts_enums_as_declared = False
+    compares_enums_as_declared = False
     knows_only_ascii = True
-    """Of `lower`, `upper` and LIKE."""
-    always_escapes = False
-    """Whether LIKE takes ESCAPE '' to mean the backslash."""
+    """Whether `lower`, `upper` and LIKE leave the case of other letters alone."""
+    has_distinct_on = False
+    has_arrays = False
+    has_with_rollup = False
+    """Whether a rollup takes in every key of its GROUP BY, however it is written."""
+    has_bare_columns = True
+    """Whether a group's outputs can be columns that differ within the group."""
+    takes_row_of_extreme = True
+    """Whether such columns come from the row that min() or max() has picked."""
+    takes_first_row = True
+    """Whether a subquery that stands for one value can have several rows."""
+    fails_on_bad_operands = False
+    """Whether a SELECT fails on a division by zero or a bad cast, and does not give NULL."""
+    rounds_derived_quotients = False
+    """Whether a quotient loses its hidden digits when it leaves a grouped subquery."""
+    correlates_derived_tables = True
+    """Whether a subquery in FROM can refer to the queries around its own."""
     reorders_exists = False
     """Whether the planner can start from the table inside an EXISTS."""
     locks_by_name = True
     """Whether FOR UPDATE takes an OF."""
+    locks_see_latest_rows = False
+    """Whether writes and locking reads see later rows than the snapshot of a plain read."""
+    subqueries_see_own_write = True
+    """Whether a write's subquery can see rows that the write has changed already."""
     lifts_gather_limit = ""
     """What goes before a statement that uses `gathered`."""
-    sorts_groups = True
-    """Whether GROUP BY returns its groups in the order of their keys."""
     truth = "CASE (NOT {}) WHEN 0 THEN 1 WHEN 1 THEN 0 END"
-    """Makes 1, 0 or NULL of a condition."""
-    correlates_derived_tables = True
-    """Whether a subquery in FROM can refer to the queries around its own."""
+    """The SQL that makes 1, 0 or NULL of a condition."""
     begin_snapshot: Sequence[str] = ("BEGIN",)
     begin_write: Sequence[str] = ("BEGIN",)
     recall = ""
@@ -113,7 +133,7 @@ class Database:
         return Fragment(f"substr('{'0' * width}' || {{}}, -{width})", digits)
 
     def handle(self, cells: Sequence[Handled]) -> Expression:
-        """`Verdicts`'s handle of a row, in SQL."""
+        """Returns the hex text by which `Verdicts` names a row."""
         parts = [
             func.coalesce(self.hex(_slice(ciphertext, part), is_text), literal_column("''"))
             for ciphertext, part, is_text in cells
@@ -131,7 +151,7 @@ class Database:
     def with_bound_values(
         self, ciphertext: Expression, columns: Sequence[Expression], is_text: bool
     ) -> Expression:
-        """A bound cell as `RowBinding.split` takes it. It is NULL where the cell is."""
+        """Returns a cell with its row's values, as `RowBinding.split` takes it, or else NULL."""
         parts: list[Expression] = []
         for column in columns:
             digits = func.coalesce(self.utf8_hex(column), literal_column("'-'"))
@@ -139,7 +159,7 @@ class Database:
         return NeedsUtf8(self._appended(ciphertext, self.concat(*parts), is_text))
 
     def utf8_hex(self, value: Expression) -> Expression:
-        """NULL for NULL."""
+        """Returns the hex of a value's text in UTF-8, or NULL for NULL."""
         # In RETURNING, IS NULL is always false on SQLite 3.40 if the first column is NOT NULL.
         template = "CASE typeof({}) WHEN 'null' THEN NULL ELSE hex({}) END"
         return NeedsUtf8(Fragment(template, value, value))
@@ -149,7 +169,7 @@ class Database:
         return both if is_text else self._bytes(both)
 
     def sortable(self, term: Expression, ciphertext: Expression, is_text: bool) -> Expression:
-        """One value that sorts as `term` does and ends with `ciphertext`, for MIN and MAX."""
+        """Returns a value that sorts as `term` does and ends with `ciphertext`, for MIN and MAX."""
         return self._bytes(self.concat(term, self._bytes(ciphertext)))
 
     def ciphertext_of(self, sortable: Expression, term_size: int, is_text: bool) -> Expression:
@@ -204,13 +224,13 @@ class Database:
     def among(
         self, handle: Expression, new: Placeholder, wanted: Sequence[bool | None] | None
     ) -> Expression:
-        """Whether the row has one of the `wanted` verdicts."""
+        """Returns the condition that the row has one of the `wanted` verdicts."""
         # One JSON parameter, since SQLite limits how many a statement has.
         listed = new(lambda answer: json.dumps(handles(answer, wanted)), TEXT)
         return Fragment("({} IN (SELECT value FROM json_each({})))", handle, listed)
 
     def by_key(self, key: Expression, new: Placeholder) -> Expression:
-        """Holds for the rows that have a verdict. A planner drops the half that does not apply."""
+        """Returns a condition on the primary key that holds for the rows that have a verdict."""
         unlisted = new(lambda answer: int(answer.keys is None), Integer())
         return Fragment("({} = 1 OR {})", unlisted, self._among_keys(key, new))
 
@@ -218,7 +238,7 @@ class Database:
         return key.in_(new(lambda answer: answer.keys or [0], BigInteger(), expanding=True))
 
     def verdict(self, handle: Expression, new: Placeholder) -> Expression:
-        """True or false as the look-up found the row, and otherwise NULL."""
+        """Returns true or false as the look-up found the row, and otherwise NULL."""
         found, other = (self.among(handle, new, [wanted]) for wanted in (True, False))
         return Fragment("{}", case((found, true()), (other, false())), type_=Boolean())
 
@@ -258,7 +278,7 @@ class Database:
         return cast(value, LargeBinary)
 
     def _long_bytes(self, compute: Callable[[Verdicts], bytes], new: Placeholder) -> Expression:
-        """A parameter that each row takes a small part of."""
+        """Returns a parameter that each row takes a small part of."""
         return new(compute, BYTES)
 
     def _byte(self, raw: Expression, position: int) -> Expression:
@@ -266,12 +286,12 @@ class Database:
         return Fragment(f"instr(X'{every}', substr({{}}, {position}, 1))", raw, type_=Integer())
 
     def lock(self, lock: Lock) -> str:
-        """The clause that keeps a look-up's rows as they are until the statement has run."""
+        """Returns the clause that keeps a look-up's rows as they are until the statement has run."""
         return ""
 
 
 def _as_stored(value: Expression, is_text: bool) -> Expression:
-    """For SQL that reads the bytes of `value`."""
+    """Marks text whose bytes the SQL reads, since those depend on the encoding."""
     return NeedsUtf8(value) if is_text else value
 
 

@@ -14,15 +14,20 @@ from sqla_searchcrypt.sql.types.storage import TEXT
 
 
 class MariaDB(Database):
-    name = "mysql"
     is_mysql = False
-    correlates_derived_tables = False
-    begin_snapshot = ("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "BEGIN")
-    recall = "SELECT @searchcrypt_guard"
+    sorts_enums_as_declared = True
     knows_only_ascii = False
-    always_escapes = True
+    has_with_rollup = True
+    takes_row_of_extreme = False
+    takes_first_row = False
+    rounds_derived_quotients = True
+    correlates_derived_tables = False
     reorders_exists = True
     locks_by_name = False
+    locks_see_latest_rows = True
+    subqueries_see_own_write = False
+    begin_snapshot = ("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "BEGIN")
+    recall = "SELECT @searchcrypt_guard"
     share_lock = " LOCK IN SHARE MODE"
     lifts_gather_limit = "SET STATEMENT group_concat_max_len = 1073741824 FOR "
 
@@ -115,7 +120,6 @@ class MariaDB(Database):
 
 class MySQL(MariaDB):
     is_mysql = True
-    always_escapes = False
     sorts_distinct_by_anything = False
     locks_by_name = True
     share_lock = " FOR SHARE"

@@ -21,17 +21,25 @@ _ENTRY = "(CAST({} AS JSONB) ->> {})"
 
 
 class PostgreSQL(Database):
-    """Before version 18 it has no min(bytea), so aggregates go through hex text."""
+    """PostgreSQL has no min(bytea) before version 18, so its aggregates go through hex text."""
 
-    name = "postgresql"
+    nulls_sort_first = False
+    sorts_distinct_by_anything = False
     sorts_groups = False
+    sorts_enums_as_declared = True
+    compares_enums_as_declared = True
+    knows_only_ascii = False
+    has_distinct_on = True
+    has_arrays = True
+    has_bare_columns = False
+    takes_row_of_extreme = False
+    takes_first_row = False
+    fails_on_bad_operands = True
+    reorders_exists = True
+    subqueries_see_own_write = False
     truth = "CAST({} AS INTEGER)"
     begin_snapshot = ("BEGIN ISOLATION LEVEL REPEATABLE READ",)
     recall = "SELECT current_setting('searchcrypt.guard', true)"
-    nulls_sort_first = False
-    sorts_distinct_by_anything = False
-    knows_only_ascii = False
-    reorders_exists = True
 
     def hex(self, value: Expression, is_text: bool) -> Expression:
         return Fragment("encode(convert_to({}, 'UTF8'), 'hex')" if is_text else _HEX, value)

@@ -44,6 +44,12 @@ _ASSOCIATIVE = (operators.add, operators.mul)
 _COUNTING = ("count", "row_number", "rank", "dense_rank")
 
 
+def _constant(element: Any) -> ClientExpr:
+    if isinstance(element, elements.Null):
+        return Literal(NULL, None)
+    return Literal(BOOLEAN, isinstance(element, elements.True_))
+
+
 def _unwrapped(element: Any) -> Any:
     """Takes off the labels, parentheses and lambdas around an expression."""
     while True:
@@ -100,13 +106,9 @@ class Builder:
         element = _unwrapped(element)
         match element:
             case BindParameter(expanding=False):
-                if element.required and private.has_no_type(element):
-                    raise Unsupported("a parameter without a type")
-                return Parameter(self.dialect, element.type).constant(self._parameter(element))
-            case elements.Null():
-                return Literal(NULL, None)
-            case elements.True_() | elements.False_():
-                return Literal(BOOLEAN, isinstance(element, elements.True_))
+                return self._bind(element)
+            case elements.Null() | elements.True_() | elements.False_():
+                return _constant(element)
             case elements.ColumnClause(is_literal=True):
                 return self._raw(element, element.name)
             case elements.TextClause():
@@ -129,6 +131,11 @@ class Builder:
             case elements.BinaryExpression() | elements.ExpressionClauseList():
                 return self._operator(element, element.operator)
         raise Unsupported(getattr(element, "name", None) or type(element).__name__)
+
+    def _bind(self, bind: BindParameter[Any]) -> ClientExpr:
+        if bind.required and private.has_no_type(bind):
+            raise Unsupported("a parameter without a type")
+        return Parameter(self.dialect, bind.type).constant(self._parameter(bind))
 
     def _site(self, element: Any) -> Site:
         return Site(

@@ -69,7 +69,7 @@ class Clauses:
 
 def clauses_of(ctx: Context) -> Clauses:
     """Reads the SELECT that is being rendered."""
-    scope, on_postgresql = ctx.scope, ctx.database.name == "postgresql"
+    scope = ctx.scope
     select, froms = scope.statement, scope.froms
     first = unwrapped(scope.outputs[0]) if scope.outputs else None
     limit, offset = private.page_of(select) or (None, None)
@@ -83,8 +83,9 @@ def clauses_of(ctx: Context) -> Clauses:
         sets,
         private.select_clauses(select)["having"],
         [(named(ctx, key), modifiers) for key, modifiers in map(directed, scope.order_by)],
-        private.is_plain_distinct(select, on_postgresql) or without_distinct(first) is not first,
-        [named(ctx, key) for key in private.distinct_on(select) if on_postgresql],
+        private.is_plain_distinct(select, ctx.database.has_distinct_on)
+        or without_distinct(first) is not first,
+        [named(ctx, key) for key in private.distinct_on(select) if ctx.database.has_distinct_on],
         limit,
         offset,
     )

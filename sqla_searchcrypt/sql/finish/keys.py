@@ -28,9 +28,8 @@ def sort_key(
     natural = None
     if codec.kind == "enum":
         enum: Any = plain
-        as_declared = ctx.database.name != "sqlite" and not (
-            compares and ctx.database.name == "mysql"
-        )
+        on = ctx.database
+        as_declared = on.compares_enums_as_declared if compares else on.sorts_enums_as_declared
         natural = searches.enum_key(codec, enum.enums if as_declared and enum.native_enum else None)
     elif codec.kind == "uuid":
         natural = _as_the_database_sorts(ctx, column)

@@ -123,7 +123,8 @@ class Planner:
         has_extreme = any(call_in(call)[0] in ("min", "max") for call in clauses.aggregates)
         grouped = set(map(signature, clauses.group_by))
         bare = (o for o in clauses.outputs if isinstance(unwrapped(o), ColumnClause))
-        if ctx.database.name == "sqlite" and has_extreme and set(map(signature, bare)) - grouped:
+        is_picked = has_extreme and ctx.database.takes_row_of_extreme
+        if is_picked and set(map(signature, bare)) - grouped:
             raise Unsupported("a bare column beside min() or max()")  # It is taken from that row.
 
     def _arrange(self, clauses: Clauses, sorts_in_sql: bool) -> None:

@@ -112,7 +112,7 @@ class SubqueryTranslator(RowTranslator):
 
     @property
     def _only(self) -> Callable[[Sequence[Any]], Any]:
-        takes_first = self.ctx.database.name == "sqlite"
+        takes_first = self.ctx.database.takes_first_row
 
         def only(values: Sequence[Any]) -> Any:
             if len(values) > 1 and not takes_first:

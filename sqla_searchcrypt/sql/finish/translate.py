@@ -87,8 +87,8 @@ class RowTranslator:
         """Returns whether the database is to compute an expression, as a leaf."""
         if self.is_above_rows(element) or analysis.needs_python(self.ctx, element):
             return False
-        on_postgresql = self.ctx.database.name == "postgresql"
-        return not (self.is_cautious and volatility.is_unsafe(element, on_postgresql))
+        is_strict = self.ctx.database.fails_on_bad_operands
+        return not (self.is_cautious and volatility.is_unsafe(element, is_strict))
 
     def once(self, form: Hashable, element: Any, make: Callable[[], ClientExpr]) -> ClientExpr:
         """Makes one node for an expression that is written twice, so that it is computed once."""

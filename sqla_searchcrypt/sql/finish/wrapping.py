@@ -58,7 +58,7 @@ class OuterTranslator(Translator):
         return self.inner.value(self.inlined(element))
 
     def _has_quotient(self, element: Any) -> bool:
-        return self.inner.grouping is not None and self.ctx.database.name == "mysql"
+        return self.inner.grouping is not None and self.ctx.database.rounds_derived_quotients
 
     def make_raw(self, element: Any) -> ClientExpr:
         if self.is_above_rows(element):

@@ -143,8 +143,8 @@ class Hooks(_Compiler):  # type: ignore[misc]
     def _inside(self, scope: Scope) -> Iterator[None]:
         ctx, outer = self._ctx, self._ctx.scope
         scope.is_monotone = outer.admits_monotone
-        for piece in ctx.recordings:
-            piece.subqueries.append(scope)
+        for rendered in ctx.recordings:
+            rendered.subqueries.append(scope)
         with ctx.inside(scope):
             yield
 
@@ -172,7 +172,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
             super()._process_positional()
 
     def _process_numeric(self) -> None:
-        """Numbers only the parameters in the SQL, and not those of pieces that were left out."""
+        """Numbers only the parameters in the SQL, and not those of SQL that was left out."""
         known: dict[Any, str] = vars(self)["bind_names"]
         if self._strategy or isinstance(self.statement, Prepared):
             written, spelled = set(_PARAMETER.findall(self.string)), self.escaped_bind_names

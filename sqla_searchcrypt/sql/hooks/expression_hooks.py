@@ -39,8 +39,8 @@ class ExpressionHooks(Hooks):
         test = comparison_of(ctx, element)
         if test and (condition := ctx.condition(test)) is not None:
             return self._process_instead(element, condition, kw)
-        if carrier := ctx.encrypted(element):
-            raise Unclaimed(carrier.label)  # it is allowed, so the fault is in what surrounds it
+        if expr := ctx.encrypted(element):
+            raise Unclaimed(expr.label)  # it is allowed, so the fault is in what surrounds it
         if isinstance(element, ColumnClause) and analysis.is_computed(ctx, element):
             raise Unclaimed(analysis.label_of(ctx, element))
         with Naming(what):
@@ -83,12 +83,12 @@ class ExpressionHooks(Hooks):
         if self.stack and not (kw.get("within_columns_clause") or kw.get("asfrom")):
             for table in self.stack[-1].get("asfrom_froms", ()):
                 for column in table.c if table.named_with_column else ():
-                    carrier = (
+                    expr = (
                         self._ctx.encrypted(column) if volatility.compares(text, column) else None
                     )
-                    if carrier and not raw_keys.sorts_by_plain_names(self._ctx, text):
+                    if expr and not raw_keys.sorts_by_plain_names(self._ctx, text):
                         hint = "use the Table's column, or compare its sibling with term()"
-                        raise refusals.operation(carrier.label, "its name in text()", hint)
+                        raise refusals.operation(expr.label, "its name in text()", hint)
         return super().visit_textclause(text, **kw)
 
     def visit_id_pair(self, pair: Any, **kw: Any) -> Any:
@@ -156,6 +156,6 @@ class ExpressionHooks(Hooks):
         return super().visit_dmltargetcopy(copy, **kw)
 
     def _refuse_protected(self, columns: Any, what: str) -> None:
-        for carrier in filter(None, map(self._ctx.encrypted, columns)):
-            raise refusals.operation(carrier.label, what)
+        for expr in filter(None, map(self._ctx.encrypted, columns)):
+            raise refusals.operation(expr.label, what)
         ids.refuse_any(columns, what)

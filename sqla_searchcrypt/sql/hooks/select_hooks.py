@@ -107,8 +107,7 @@ class SelectHooks(FilterHooks):
         if lock is not None:
             ctx.plan.locks = True
             scope.froms.note_lock(lock, ctx.database.locks_by_name)
-        # Only PostgreSQL refuses the columns that differ within a group.
-        has_bare_columns = bool(scope.group_by) and ctx.database.name != "postgresql"
+        has_bare_columns = bool(scope.group_by) and ctx.database.has_bare_columns
         picks_rows = private.has_row_limit(select) or lock is not None or has_bare_columns
         if (
             is_odd
@@ -148,8 +147,8 @@ class SelectHooks(FilterHooks):
             value = operators.distinct_op(value)
         name = output_name(column, asfrom, kw)
         rendered = self.rendered_name(name)
-        if scope.wanted is Wanted.SUBQUERY and output.carrier:
-            scope.exports[name] = output.carrier
+        if scope.wanted is Wanted.SUBQUERY and output.expr:
+            scope.exports[name] = output.expr
         if populate:
             self._add_to_result_map(rendered, name, targets_of(column, rendered, kw), output.type)
 
@@ -165,8 +164,8 @@ class SelectHooks(FilterHooks):
         ctx, scope, kw = self._ctx, self._ctx.scope, args[-1]
         columns = columns + [
             f"{self.process(term, **kw)} AS {self.preparer.quote(exported)}"
-            for name, carrier in scope.exports.items()
-            for exported, term in outputs.exports(ctx, name, carrier)
+            for name, expr in scope.exports.items()
+            for exported, term in outputs.exports(ctx, name, expr)
         ]
         if scope.is_rearranged:
             select = private.with_keys(select, group_by=scope.group_by, order_by=scope.order_by)
@@ -209,8 +208,8 @@ class SelectHooks(FilterHooks):
             listed = "".join(
                 f", {self.preparer.quote(ctx.export_name(column.name, position))}"
                 for column in cte.c
-                if (carrier := ctx.encrypted(column))
-                for position in range(len(carrier.exported))
+                if (expr := ctx.encrypted(column))
+                for position in range(len(expr.exported))
             )
             self.ctes[cte] = self.ctes[cte].replace(") AS ", f"{listed}) AS ", 1)
         return text

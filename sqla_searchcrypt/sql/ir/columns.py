@@ -40,11 +40,11 @@ class EncryptedColumn(EncryptedExpr):
         self.table, self.name, self.home, self.parts = table, name, self, inner
         self.column = private.raw_column(name, table)
         self.identity = (table is not None and name_of(table), name)
-        self.is_repeatable = all(carrier.is_repeatable for carrier in inner)
+        self.is_repeatable = all(expr.is_repeatable for expr in inner)
         self.is_stored = (
             searchable is None
             and isinstance(innermost(table), (Table, Select, CompoundSelect))
-            and all(carrier.is_stored for carrier in inner)
+            and all(expr.is_stored for expr in inner)
         )
         self.routes: tuple[tuple[Any, ...], ...] | None = None
 
@@ -57,10 +57,10 @@ class EncryptedColumn(EncryptedExpr):
         inner: Sequence[EncryptedExpr],
         searchable: Searchable | None = None,
     ) -> EncryptedColumn:
-        carrier = cls(ctx, type_, column.table, column.name, inner, searchable)
-        carrier.column.is_literal = column.is_literal
-        carrier.routes = origins(column)
-        return carrier
+        expr = cls(ctx, type_, column.table, column.name, inner, searchable)
+        expr.column.is_literal = column.is_literal
+        expr.routes = origins(column)
+        return expr
 
     @property
     def group(self) -> bool | None:
@@ -164,9 +164,9 @@ def may_be_encrypted(element: ClauseElement) -> bool:
     return is_typed_so or private.has_no_type(element)
 
 
-def share_a_row(carriers: Sequence[EncryptedExpr | None]) -> bool:
+def share_a_row(exprs: Sequence[EncryptedExpr | None]) -> bool:
     """Whether they are all columns of the same row of one table."""
-    found = [c.routes if isinstance(c, EncryptedColumn) and c.is_stored else None for c in carriers]
+    found = [c.routes if isinstance(c, EncryptedColumn) and c.is_stored else None for c in exprs]
     rows = {routes and tuple(route[:-1] for route in routes) for routes in found}
-    tables = {c.identity[0] for c in carriers if isinstance(c, EncryptedColumn)}
+    tables = {c.identity[0] for c in exprs if isinstance(c, EncryptedColumn)}
     return len(rows) == len(tables) == 1 and None not in rows

@@ -228,30 +228,30 @@ class Context:
     @contextmanager
     def recording(self) -> Iterator[RenderedSQL]:
         """Gathers the facts about what is rendered in the block."""
-        piece = RenderedSQL(self.scope.depth)
-        self.recordings.append(piece)
+        rendered = RenderedSQL(self.scope.depth)
+        self.recordings.append(rendered)
         try:
-            yield piece
+            yield rendered
         finally:
             self.recordings.pop()
 
     def record(self, element: ClauseElement, **kw: Any) -> RenderedSQL:
-        with self.recording() as piece:
-            piece.sql = self.compiler.process(element, **kw)
-        return piece
+        with self.recording() as rendered:
+            rendered.sql = self.compiler.process(element, **kw)
+        return rendered
 
     def mention(self, column: ColumnClause[Any]) -> None:
         if column.table is None:
             return
         source = self.scope.source_of(column.table)
-        for piece in self.recordings:
-            piece.volatile |= source is None
-            if source and source.scope.depth <= piece.depth:
-                piece.sources.add(source)
+        for rendered in self.recordings:
+            rendered.volatile |= source is None
+            if source and source.scope.depth <= rendered.depth:
+                rendered.sources.add(source)
 
     def mark_volatile(self) -> None:
-        for piece in self.recordings:
-            piece.volatile = True
+        for rendered in self.recordings:
+            rendered.volatile = True
 
     def export_name(self, column_name: str, position: int) -> str:
         """The name under which a subquery passes on a term of its column."""

@@ -56,9 +56,9 @@ def comparison_of(ctx: Context, element: ClauseElement) -> Comparison | None:
         negated = element.operator in (operators.inv, operators.is_false)
         if negated or element.operator is operators.is_true:
             element = element.element
-    carrier, type_ = ctx.encrypted(element), getattr(element, "type", None)
+    expr, type_ = ctx.encrypted(element), getattr(element, "type", None)
     is_value = isinstance(type_, CiphertextType) and as_bind(element) is not None
-    searchable = carrier.searchable if carrier else type_.searchable if is_value else None  # type: ignore[union-attr]
+    searchable = expr.searchable if expr else type_.searchable if is_value else None  # type: ignore[union-attr]
     if searchable is None or searchable.field.codec.python_type is not bool:
         return None
     return Comparison(cast(Expression, element), operators.eq, true(), negated)

@@ -52,15 +52,15 @@ def _members(field: Field) -> Sequence[Field]:
     return field.members if isinstance(field, TaggedField) else [field]
 
 
-def merged(ctx: Context, carriers: Sequence[EncryptedExpr]) -> Searchable | None:
-    """What the branches' carriers amount to, unless they are all of one column."""
-    members = list(dict.fromkeys(f for carrier in carriers for f in _members(carrier.field)))
+def merged(ctx: Context, exprs: Sequence[EncryptedExpr]) -> Searchable | None:
+    """Returns the column that a union's branches amount to, unless all are of one column."""
+    members = list(dict.fromkeys(f for expr in exprs for f in _members(expr.field)))
     if len(members) < 2:
         return None
-    first = carriers[0]
+    first = exprs[0]
     if any(
         (c.is_text, c.field.codec.python_type) != (first.is_text, first.field.codec.python_type)
-        for c in carriers
+        for c in exprs
     ):
         hint = "run the SELECTs one by one"
         raise refusals.operation(first.label, "UNION with another type or backend", hint)
@@ -72,7 +72,7 @@ def merged(ctx: Context, carriers: Sequence[EncryptedExpr]) -> Searchable | None
     scans = all(
         c.searchable.scan
         and not (c.searchable.equality and c.searchable.equality.member_transforms)
-        for c in carriers
+        for c in exprs
     )
     return Searchable(TaggedField(members, known), [], first.searchable.scan if scans else None)
 
@@ -98,7 +98,7 @@ class _Tagged(EncryptedExpr):
 def encrypted_output(
     ctx: Context, element: ClauseElement, peers: Sequence[ClauseElement]
 ) -> EncryptedExpr | None:
-    """The carrier of one branch's output, given that output in every branch."""
+    """Returns one branch's encrypted output, given that output in every branch."""
     own = ctx.encrypted_output(element)
     others = list(filter(None, map(ctx.encrypted_output, peers)))
     if not others or (own is None and not is_null(element)):

@@ -116,7 +116,7 @@ def windows_in(element: ClauseElement) -> list[Any]:
     return [part for part in parts_of(element) if isinstance(part, Over)]
 
 
-def is_unsafe(element: ClauseElement, on_postgresql: bool) -> bool:
+def is_unsafe(element: ClauseElement, is_strict: bool) -> bool:
     """Returns whether computing an expression for a row that is then dropped could be noticed.
 
     It could fail there, have an effect, or be an aggregate that is not known as one.
@@ -133,9 +133,9 @@ def is_unsafe(element: ClauseElement, on_postgresql: bool) -> bool:
             if not is_one_row:
                 return True
         divides = getattr(part, "operator", None) in _DIVISIONS
-        if on_postgresql and divides and not isinstance(part.right, BindParameter):
+        if is_strict and divides and not isinstance(part.right, BindParameter):
             return True
-        if on_postgresql and isinstance(part, Cast) and not isinstance(part.type, (String, Date)):
+        if is_strict and isinstance(part, Cast) and not isinstance(part.type, (String, Date)):
             return True
     return False
 

@@ -44,7 +44,7 @@ def add_lookups(ctx: Context, planned: Sequence[PlannedLookup]) -> str:
             expected = plan.placeholder(TEXT)
             name, checksum = expected.key, database.checksum(_row(ctx, each.fetch, "version"))
             # MySQL's locking reads see later rows than its plain ones, so its guard locks too.
-            again = query if database.name == "mysql" else each.query
+            again = query if database.locks_see_latest_rows else each.query
             outcomes += [text("|"), _outcome(ctx, each.fetch, again, checksum, expected)]
             column = Fragment("CASE WHEN {} = 1 THEN {} END", is_on, checksum)
             query = ctx.record(Fragment("SELECT found.*, {} FROM {}", column, _found(ctx, query)))

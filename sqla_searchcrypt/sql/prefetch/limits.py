@@ -123,7 +123,7 @@ class Prefetch:
         if not is_locked:
             # MySQL's writes see the latest rows, and a plain read only a snapshot.
             lock = ctx.database.lock(Lock(False, True, None)) * (
-                in_write and ctx.database.name == "mysql"
+                in_write and ctx.database.locks_see_latest_rows
             )
         query = Query(self.planner, list(filter(None, (question.handle, question.key))), kw)
         if self.skips:

@@ -60,7 +60,7 @@ def lookups_for(ctx: Context, sites: Sequence[PredicateSite]) -> Iterator[Planne
 def _is_unsettled(ctx: Context, site: PredicateSite) -> bool:
     """Returns whether rows may change before the site is reached, as in a subquery on SQLite."""
     is_subquery = not getattr(site.scope.statement, "is_dml", False)
-    return site.lock.writes and is_subquery and ctx.database.name == "sqlite"
+    return site.lock.writes and is_subquery and ctx.database.subqueries_see_own_write
 
 
 def _located(ctx: Context, site: PredicateSite) -> tuple[Sequence[Source], list[Any]]:
@@ -118,7 +118,7 @@ def _lookup(ctx: Context, target: _Target) -> PlannedLookup:
         inner = _select([RenderedSQL(0, "1")], froms, joining)
         # MySQL locks only what the clause's own SELECT reads.
         shared = database.lock(target.lock._replace(writes_table=False))
-        closing = shared if lock and database.name == "mysql" else ""
+        closing = shared if lock and database.locks_see_latest_rows else ""
         query = _select(
             selected, tables, [*own, RenderedSQL.of(f"EXISTS ({{}}{closing})", [inner])]
         )
@@ -196,16 +196,16 @@ def _conditions(ctx: Context, target: _Target, lock: str) -> list[RenderedSQL]:
     """Lists the conditions that bear on the sources, directly or through those joined to them."""
     if any(_is_unsettled(ctx, site) for site in target.sites):
         return []
-    first, on_mysql = target.sources[0], ctx.database.name == "mysql"
+    first = target.sources[0]
     # In MySQL a locking read sees the latest rows, but its subqueries only the snapshot.
-    is_flat = bool(lock) and on_mysql
+    is_flat = bool(lock) and ctx.database.locks_see_latest_rows
     names = {name_of(source.element): source for source in target.sources}
 
     def can_read(other: Source) -> bool:
         sql = other.rendered
         is_settled = sql and not (sql.volatile or sql.has_verdicts or sql.sources or is_flat)
         is_unique = names.setdefault(name_of(other.element), other) is other
-        is_as_recent = not on_mysql or other.row_lock is first.row_lock
+        is_as_recent = not ctx.database.locks_see_latest_rows or other.row_lock is first.row_lock
         is_repeatable = volatility.is_table(other.element) or is_settled
         return other in target.sources or bool(is_repeatable and is_unique and is_as_recent)
 

@@ -37,10 +37,8 @@ class Compounds(Rule):
         if not (test.through and test.through.is_compound and isinstance(members, Tuple)):
             return None
         index = cast(CompoundTerms, test.through)
-        carriers = [
-            c for c in map(ctx.encrypted, members.clauses) if isinstance(c, EncryptedColumn)
-        ]
-        if len(carriers) < len(index.fields) or not share_a_row(carriers):
+        exprs = [c for c in map(ctx.encrypted, members.clauses) if isinstance(c, EncryptedColumn)]
+        if len(exprs) < len(index.fields) or not share_a_row(exprs):
             raise refusals.operation(index.label, "a compound match", "use one table or alias")
         operand = bind_values(ctx, test.right, is_list=test.op is operators.in_op)
         if operand is None:
@@ -58,11 +56,11 @@ class Compounds(Rule):
             bound = Grouping(or_(narrowing.bound, *nulls))
             return Narrowing(bound, bound)
 
-        limit = searching.limit(carriers[0], index, "", Exception)
+        limit = searching.limit(exprs[0], index, "", Exception)
         search = partial(_judge, index, operand)
-        if index.exact and not test.in_python and narrow(carriers).unsure is None:
-            return test.signed(narrow(carriers).bound)
-        return ClientPredicate(test, limit, carriers, narrow, search, operand)
+        if index.exact and not test.in_python and narrow(exprs).unsure is None:
+            return test.signed(narrow(exprs).bound)
+        return ClientPredicate(test, limit, exprs, narrow, search, operand)
 
 
 def _judge(index: CompoundTerms, operand: BindValues, row: Row) -> Test:

@@ -25,8 +25,8 @@ class Counting(Rule):
         (argument,) = arguments
         value = without_distinct(argument)
         if value is argument:
-            carrier = ctx.encrypted(value)
-            return Function("count", carrier.presence()) if carrier else None
+            expr = ctx.encrypted(value)
+            return Function("count", expr.presence()) if expr else None
         key: Any = keys.rewritten(ctx, value, keys.identity_of, "COUNT(DISTINCT)")
         # Ids may not go through func.distinct(), whose result has no type.
         by_function = isinstance(unwrapped(argument), Function) and ids.of(value)

@@ -26,10 +26,10 @@ class Distinct(Rule):
         outputs = [without_distinct(element) for element in scope.outputs]
         labels, loose = [], False
         for output in filter(ctx.is_concerned, outputs):
-            carrier = ctx.encrypted(output)
-            if carrier or analysis.is_computed(ctx, output):
+            expr = ctx.encrypted(output)
+            if expr or analysis.is_computed(ctx, output):
                 labels.append(analysis.label_of(ctx, output))
-                loose |= carrier is None or carrier.key_positions(outputs) is None
+                loose |= expr is None or expr.key_positions(outputs) is None
         if not loose and not _sorts_by_unselected(ctx, scope):
             return
         if scope.group_by or any(map(_blocks_grouping, outputs)):
@@ -49,7 +49,7 @@ def _is_distinct(ctx: Context, scope: Scope) -> bool:
     return (
         without_distinct(first) is not first
         or bool({"DISTINCT", "DISTINCTROW"} & set(private.prefixes(scope.statement).split()))
-        or private.is_plain_distinct(scope.statement, ctx.dialect.name == "postgresql")
+        or private.is_plain_distinct(scope.statement, ctx.database.has_distinct_on)
     )
 
 

@@ -36,8 +36,8 @@ class Grouping(Rule):
         if given and private.select_clauses(scope.statement)["having"]:
             # MariaDB's HAVING sees only what is selected or grouped, and terms are not selected.
             for output in scope.outputs:
-                carrier = ctx.encrypted_output(output)
-                if carrier and carrier.key_positions(values) is not None:
+                expr = ctx.encrypted_output(output)
+                if expr and expr.key_positions(values) is not None:
                     found += _instead(ctx, scope, without_distinct(output), values)
         scope.is_rearranged |= len(found) > len(given) or any(map(operator.is_not, given, found))
         scope.group_by = found
@@ -55,8 +55,8 @@ def _instead(
 
 
 def _rolls_up(ctx: Context, scope: Scope) -> bool:
-    """On MariaDB and MySQL a rollup takes in every key, however it is written."""
-    if ctx.database.name != "mysql":
+    """Returns whether a rollup takes in every key of a GROUP BY."""
+    if not ctx.database.has_with_rollup:
         return False
     parts: list[Any] = [part for key in scope.group_by for part in visitors.iterate(key)]
     written = " ".join([private.suffixes(scope.statement), *raw_keys.texts_in(scope.group_by)])

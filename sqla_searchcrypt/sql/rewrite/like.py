@@ -93,8 +93,8 @@ def _limit(
 
 
 def _both(first: Narrow, second: Narrow) -> Narrow:
-    def narrow(carriers: Sequence[EncryptedExpr]) -> Narrowing:
-        bound = and_(first(carriers).bound, second(carriers).bound)
+    def narrow(exprs: Sequence[EncryptedExpr]) -> Narrowing:
+        bound = and_(first(exprs).bound, second(exprs).bound)
         return Narrowing(bound, bound)
 
     return narrow
@@ -155,9 +155,9 @@ def _without_wildcards(
     def is_open(values: list[Any]) -> list[int]:
         return [int(spellings(values) is None or values[0] is None)]
 
-    def narrow(carriers: Sequence[EncryptedExpr]) -> Narrowing:
+    def narrow(exprs: Sequence[EncryptedExpr]) -> Narrowing:
         new = partial(ctx.plan.converted, operand, label=label)
-        among = among_spellings(ctx, carriers[0].term(index), index, operand, searched)
+        among = among_spellings(ctx, exprs[0].term(index), index, operand, searched)
         bound = Fragment("({} = 1 OR {})", new(is_open, Integer()), among)
         return Narrowing(bound, bound)
 

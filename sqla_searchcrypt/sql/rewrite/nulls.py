@@ -19,12 +19,12 @@ from sqla_searchcrypt.sql.ir.syntax import unwrapped
 
 class Nulls(Rule):
     def condition(self, ctx: Context, test: Comparison) -> Expression | None:
-        carrier = ctx.encrypted(test.left) if isinstance(unwrapped(test.right), Null) else None
-        if carrier is None or test.op not in MIRRORED:
+        expr = ctx.encrypted(test.left) if isinstance(unwrapped(test.right), Null) else None
+        if expr is None or test.op not in MIRRORED:
             return None
-        if test.in_python and not carrier.is_choice:
-            search = partial(equal_to, [None], carrier.field.codec, test.op, id)
-            return ClientPredicate(test, None, [carrier], search=lambda parameters: search())
+        if test.in_python and not expr.is_choice:
+            search = partial(equal_to, [None], expr.field.codec, test.op, id)
+            return ClientPredicate(test, None, [expr], search=lambda parameters: search())
         if test.in_python:
             return ClientPredicate(test, None)
-        return test.between(carrier.presence(), test.right)
+        return test.between(expr.presence(), test.right)

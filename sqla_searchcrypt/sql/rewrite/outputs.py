@@ -37,7 +37,7 @@ class Output(NamedTuple):
     selected: Expression
     type: TypeEngine[Any]
     """Reads it in the result."""
-    carrier: EncryptedExpr | None = None
+    expr: EncryptedExpr | None = None
 
 
 class ReadType(TypeEngine[Any]):
@@ -63,18 +63,14 @@ def output_of(ctx: Context, element: Expression) -> Output | None:
     peers = scope.peers[position] if len(scope.peers) == len(scope.outputs) > position else ()
     if not ctx.is_concerned(element) and not any(map(ctx.is_concerned, peers)):
         return None
-    carrier, value = unions.encrypted_output(ctx, element, peers), without_distinct(element)
+    expr, value = unions.encrypted_output(ctx, element, peers), without_distinct(element)
     is_result = scope.wanted is Wanted.RESULT and not peers
     # RETURNING may test a value that the statement writes, which no look-up can read.
     is_returned = is_result and ctx.sees_own_writes and analysis.needs_python(ctx, value)
-    if (
-        (is_result and carrier and carrier.is_choice)
-        or is_returned
-        or analysis.is_computed(ctx, value)
-    ):
+    if (is_result and expr and expr.is_choice) or is_returned or analysis.is_computed(ctx, value):
         return _packed(ctx, element, cast(Expression, (peers or [element])[0]).type)
-    if carrier:
-        return Output(_selected(scope, element, carrier), _type_of(ctx, carrier), carrier)
+    if expr:
+        return Output(_selected(scope, element, expr), _type_of(ctx, expr), expr)
     if any(analysis.is_computed(ctx, peer) for peer in peers) and unions.is_null(element):
         return Output(
             null(), ReadType("", readers.unpacking(analysis.label_of(ctx, *peers), ctx.plan.packed))
@@ -85,20 +81,20 @@ def output_of(ctx: Context, element: Expression) -> Output | None:
     return None
 
 
-def _selected(scope: Scope, element: Expression, carrier: EncryptedExpr) -> Expression:
-    _check_type(element, carrier)
+def _selected(scope: Scope, element: Expression, expr: EncryptedExpr) -> Expression:
+    _check_type(element, expr)
     if scope.wanted is None:
         hint = "load the values, and pass them from Python"
-        raise refusals.operation(carrier.label, "passing it from a SELECT to other SQL", hint)
+        raise refusals.operation(expr.label, "passing it from a SELECT to other SQL", hint)
     if isinstance(scope.wanted, (Terms, Scanning)):
-        return carrier.term(scope.wanted)
-    return carrier.ciphertext()
+        return expr.term(scope.wanted)
+    return expr.ciphertext()
 
 
-def _type_of(ctx: Context, carrier: EncryptedExpr) -> TypeEngine[Any]:
-    if not (isinstance(carrier.field, unions.TaggedField) or carrier.field.binding):
-        return carrier.type
-    return ReadType(carrier.label, readers.decrypting(carrier.field, ctx.dialect))
+def _type_of(ctx: Context, expr: EncryptedExpr) -> TypeEngine[Any]:
+    if not (isinstance(expr.field, unions.TaggedField) or expr.field.binding):
+        return expr.type
+    return ReadType(expr.label, readers.decrypting(expr.field, ctx.dialect))
 
 
 def _packed(ctx: Context, element: Expression, result_type: TypeEngine[Any]) -> Output:
@@ -143,10 +139,10 @@ def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
     return None
 
 
-def exports(ctx: Context, name: str, carrier: EncryptedExpr) -> Iterator[tuple[str, Expression]]:
+def exports(ctx: Context, name: str, expr: EncryptedExpr) -> Iterator[tuple[str, Expression]]:
     """The terms that a subquery passes on, so that the outer query can search and sort."""
-    nothing = Nothing(carrier.type, carrier.searchable)
-    for position, index in enumerate(carrier.exported):
+    nothing = Nothing(expr.type, expr.searchable)
+    for position, index in enumerate(expr.exported):
         # The outer query is refused the terms that are left out here.
-        is_usable = carrier.is_repeatable and (carrier.is_stored or not index.is_compound)
-        yield ctx.export_name(name, position), (carrier if is_usable else nothing).term(index)
+        is_usable = expr.is_repeatable and (expr.is_stored or not index.is_compound)
+        yield ctx.export_name(name, position), (expr if is_usable else nothing).term(index)

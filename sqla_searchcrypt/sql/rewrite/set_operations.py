@@ -63,14 +63,12 @@ def _check_computed(ctx: Context, name: str, outputs: Sequence[Any]) -> None:
     raise refusals.operation(analysis.label_of(ctx, *present), what, "run the SELECTs one by one")
 
 
-def _check_agree(name: str, first: EncryptedExpr, carriers: Sequence[EncryptedExpr | None]) -> None:
-    def is_tagged(carrier: EncryptedExpr) -> bool:
-        return isinstance(carrier.field, unions.TaggedField)
+def _check_agree(name: str, first: EncryptedExpr, exprs: Sequence[EncryptedExpr | None]) -> None:
+    def is_tagged(expr: EncryptedExpr) -> bool:
+        return isinstance(expr.field, unions.TaggedField)
 
-    for carrier in carriers:
-        if not carrier or not (
-            carrier.field is first.field or is_tagged(carrier) & is_tagged(first)
-        ):
+    for expr in exprs:
+        if not expr or not (expr.field is first.field or is_tagged(expr) & is_tagged(first)):
             hint = "run the SELECTs one by one"
             raise refusals.operation(first.label, f"{name} with a plain value", hint)
 

@@ -41,7 +41,7 @@ def among_spellings(
         return [*sorted(real + decoys), *[None] * (None in found)]
 
     # PostgreSQL limits how many parameters a statement has, so it gets one array.
-    as_array, type_ = ctx.database.name == "postgresql", wire_type(index.is_text)
+    as_array, type_ = ctx.database.has_arrays, wire_type(index.is_text)
 
     def parameter() -> Expression:
         new = partial(ctx.plan.converted, operand, label=index.label, is_list=not as_array)

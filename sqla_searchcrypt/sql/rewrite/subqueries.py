@@ -34,17 +34,16 @@ class Subqueries(Rule):
         """Breaks the ties that ORDER BY leaves."""
         if scope.wanted is not Wanted.CIPHERTEXT and not isinstance(scope.wanted, Terms | Scanning):
             return
-        # SQLite takes the first row where other databases refuse several.
-        picks = private.has_row_limit(scope.statement) or ctx.database.name == "sqlite"
-        carrier = ctx.encrypted_output(scope.outputs[0])
-        if not picks or not isinstance(carrier, (EncryptedColumn, _Subquery)):
+        picks = private.has_row_limit(scope.statement) or ctx.database.takes_first_row
+        expr = ctx.encrypted_output(scope.outputs[0])
+        if not picks or not isinstance(expr, (EncryptedColumn, _Subquery)):
             return
         merges = scope.group_by or private.is_distinct(scope.statement)
-        table = carrier.table if isinstance(carrier, EncryptedColumn) and not merges else None
+        table = expr.table if isinstance(expr, EncryptedColumn) and not merges else None
         key = list(table.primary_key) if table is not None and volatility.is_table(table) else []
         if key or scope.regrouped or not private.is_distinct(scope.statement):
             raw: list[Expression] = [private.raw_column(column.name, table) for column in key]
-            scope.order_by += raw or [carrier.ciphertext()]
+            scope.order_by += raw or [expr.ciphertext()]
             scope.is_rearranged = True
 
 

@@ -110,14 +110,14 @@ def _member(
     if found := ids.of(member):
         decode = ids.decoder(ctx, found, operators.eq)
         return Fragment("{}", member), id_wire_type(found, ctx.dialect.name), decode
-    carrier = ctx.encrypted(member)
-    if carrier is None:
+    expr = ctx.encrypted(member)
+    if expr is None:
         return member, member.type, list
-    index = carrier.searchable.exact_equality
+    index = expr.searchable.exact_equality
     if index is None or (ctx.is_evaluated and index.member_transforms):
-        spelled = refusals.exact_index(carrier.searchable)
+        spelled = refusals.exact_index(expr.searchable)
         hint = f"add a {spelled}, or " if spelled and not index else ""
         hint += "write or_(*(tuple_(…) == row for row in rows))"
-        raise refusals.operation(carrier.label, "a tuple's in_()", hint)
-    held = Searched((carrier.field,), ctx.dialect, operators.eq)
-    return carrier.term(index), wire_type(index.is_text), lambda v: index.for_search(held(v))
+        raise refusals.operation(expr.label, "a tuple's in_()", hint)
+    held = Searched((expr.field,), ctx.dialect, operators.eq)
+    return expr.term(index), wire_type(index.is_text), lambda v: index.for_search(held(v))
