@@ -286,7 +286,7 @@ class Database:
         return Fragment(f"instr(X'{every}', substr({{}}, {position}, 1))", raw, type_=Integer())
 
     def lock(self, lock: Lock) -> str:
-        """Returns the clause that keeps a look-up's rows as they are until the statement has run."""
+        """Returns the clause that keeps a look-up's rows unchanged until the statement has run."""
         return ""
 
 
