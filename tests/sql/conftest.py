@@ -2,6 +2,7 @@ import pytest
 
 from sqla_searchcrypt import configure
 from tests.support import databases
+from tests.support.payroll import Payroll
 from tests.support.rings import RING
 from tests.support.twins import Twins
 
@@ -22,3 +23,12 @@ def twins(database_name, tmp_path_factory):
 def scanned(database_name, tmp_path_factory):
     """The same, with `Scan()` on every encrypted column."""
     yield from _twins(database_name, tmp_path_factory.mktemp("scanned"), scan=True)
+
+
+@pytest.fixture(scope="session")
+def payroll(database_name, tmp_path_factory):
+    """Shared by many tests, so nothing is ever committed to it."""
+    configure(RING)
+    folder = tmp_path_factory.mktemp("payroll")
+    with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
+        yield Payroll(engine, database_name)
