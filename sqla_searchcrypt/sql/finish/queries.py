@@ -169,9 +169,9 @@ class Query:
             # An aggregate of nothing but outer columns would belong to the outer query.
             own = next(iter(scope.froms.sources.values())).element
             column = private.raw_column(next(iter(own.c)).name, own)
-            row = ctx.database.concat(
-                Fragment("CASE WHEN {} IS NULL THEN '' ELSE '' END", column), row
-            )
+            # SQLite would fold `IS NULL` on a key, and so lose the reference.
+            nothing = Fragment("substr({}, 1, 0)", ctx.database.key_text(column))
+            row = ctx.database.concat(nothing, row)
         return (
             head
             + ctx.compiler.process(selected.packed(ctx, self.fetch, row, True), **self.kw)
