@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from sqla_searchcrypt.columns import events as _events
 from sqla_searchcrypt.columns.compound import CompoundIndex
+from sqla_searchcrypt.columns.defaults import set_defaults
 from sqla_searchcrypt.columns.index_keys import set_index_key
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan, TextIndex
 from sqla_searchcrypt.columns.nonces import NoncedUUID
@@ -83,6 +84,7 @@ __all__ = [
     "check_database",
     "configure",
     "decrypt",
+    "set_defaults",
     "set_index_key",
     "tenant",
     "term",

@@ -16,6 +16,7 @@ from sqla_searchcrypt.columns.copies import (
     is_filled_by_trigger,
     note_origin,
 )
+from sqla_searchcrypt.columns.defaults import defaults_of
 from sqla_searchcrypt.columns.index_keys import on_their_keys
 from sqla_searchcrypt.columns.indexes import ColumnIndex, Declaration, Scan
 from sqla_searchcrypt.columns.problems import Problems
@@ -103,6 +104,9 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
         type_.pad,
         owner,
     )
+    defaults = defaults_of(column, table)
+    if defaults.coerce and type_.declared_coerce is None:
+        type_.set_coerce(True)
     field.conversion = AsPlain(field, type_.plain_type, type_.coerce)
     field = as_copied(field, type_, table)
     drop_uniqueness(column)
@@ -115,7 +119,7 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
     # The last one counts, so that a column can override the Scan of its Annotated type.
     scans = [d.scanning for d in _declarations(column) if isinstance(d, Scan)]
     type_.bound = Searchable(
-        field, on_their_keys(indexes, column, table), scans[-1] if scans else None
+        field, on_their_keys(indexes, column, table), scans[-1] if scans else defaults.scan
     )
 
 

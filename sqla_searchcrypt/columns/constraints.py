@@ -116,6 +116,9 @@ def _redirect(table: Table, item: Index | UniqueConstraint) -> None:
         if name.endswith("_where") and option is not None:
             _check_sql(option, encrypted, "the WHERE of an index")
 
+    if not unique and private.is_from_column_flag(item) and _only_scans(keys[0]):
+        table.indexes.discard(item)
+        return
     moved = [_sibling_key(table, key, unique, encrypted) for key in keys]
     if all(new is old for new, old in zip(moved, keys, strict=True)):
         return
@@ -126,6 +129,12 @@ def _redirect(table: Table, item: Index | UniqueConstraint) -> None:
         table.constraints.discard(item)
     else:
         private.replace_columns(item, moved, table)
+
+
+def _only_scans(key: Any) -> bool:
+    """Tells whether a column is searched by `Scan()`, with no sibling that a B-tree would serve."""
+    found = _searchable(key)
+    return bool(found and found.scan and not (found.order or found.buckets or found.equality))
 
 
 def _sibling_key(table: Table, key: Any, unique: bool, encrypted: list[Column[Any]]) -> Any:
@@ -151,7 +160,7 @@ def _index_behind(key: Any, unique: bool) -> Terms:
         else searchable.order or searchable.buckets or searchable.equality
     )
     if index is None:
-        needed = _FOR_UNIQUENESS if unique else "one"
+        needed = _FOR_UNIQUENESS if unique else "one, or Scan() to let index=True build none"
         raise SchemaError(
             f"{column} is encrypted, so a {'unique constraint' if unique else 'B-tree'} needs a"
             f" {'full-width ' if unique else ''}blind or range index to act on: declare {needed}"

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from sqlalchemy import Column, MetaData, Table
+from sqlalchemy import Column, Table
 
+from sqla_searchcrypt.columns import settings
 from sqla_searchcrypt.columns.arguments import checked_key_id
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import shortened
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.types.protected import CiphertextType
 
 T = TypeVar("T", bound=Terms)
 
@@ -39,9 +39,6 @@ def set_index_key(
 
     Each change needs a migration. docs/operations.md gives the order of the steps.
     """
-    metadata = getattr(models, "metadata", models)
-    if not isinstance(metadata, MetaData) or isinstance(models, Table):
-        raise SchemaError("set_index_key() takes a declarative base or a MetaData")
     other = moving_to if moving_from is None else moving_from
     setting = _Setting(checked_key_id(key_id), checked_key_id(key_id if other is None else other))
     is_ascending = other is None or (other > key_id if moving_from is None else other < key_id)
@@ -50,24 +47,14 @@ def set_index_key(
             "indexes move to a key with a higher id: first set_index_key(models, 1, moving_to=2),"
             " then set_index_key(models, 2, moving_from=1)"
         )
-    if metadata.info.get(_INFO_KEY) == setting:
-        return
-    for column in (column for table in metadata.tables.values() for column in table.c):
-        if isinstance(column.type, CiphertextType):
-            raise SchemaError(
-                f"{column} is declared already; call set_index_key() once, right after making the"
-                " declarative base or MetaData"
-            )
-    metadata.info = {**metadata.info, _INFO_KEY: setting}
+    settings.store(models, _INFO_KEY, setting, "set_index_key")
 
 
 def on_their_keys(indexes: Sequence[T], column: Column[Any], table: Table) -> list[T]:
     """Applies `set_index_key` to a column's indexes, and lists the ones that are read first."""
-    setting = table.metadata.info.get(_INFO_KEY) or column.info.get(_INFO_KEY)
+    setting = settings.lookup(column, table, _INFO_KEY)
     if setting is None:
         return list(indexes)
-    # Alembic and `to_metadata` copy columns into a MetaData of their own.
-    column.info = {**column.info, _INFO_KEY: setting}
     read = [_at_least(setting.read, index) for index in indexes]
     others = [_at_least(setting.also_written, index) for index in indexes]
     return read + [

@@ -70,6 +70,7 @@ class Encrypted(_Unpickled, CiphertextType):
     cache_ok = True
     pad: int | None = None  # for a type that an earlier release pickled
     owner: tuple[str, str] | None = None
+    declared_coerce: bool | None = None
 
     def __init__(
         self,
@@ -77,13 +78,13 @@ class Encrypted(_Unpickled, CiphertextType):
         *,
         backend: str = "gcm",
         key_name: KeyName | None = None,
-        coerce: bool = False,
+        coerce: bool | None = None,
         bind_to: str | Sequence[str] | None = None,
         owner: tuple[str, str] | None = None,
         pad: int | None = None,
     ) -> None:
         hooks.install()  # already now, for a type that is used outside any Table
-        if not isinstance(coerce, bool):
+        if not isinstance(coerce, bool | None):
             raise SchemaError("coerce takes True or False")
         if backend not in BACKENDS:
             raise SchemaError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
@@ -99,6 +100,10 @@ class Encrypted(_Unpickled, CiphertextType):
         self.impl = self.plain_type
         self.impl_instance = Text() if self.is_text else LargeBinary()
         self.hashable = self.plain_type.hashable
+        self.declared_coerce = coerce
+        self.set_coerce(bool(coerce))
+
+    def set_coerce(self, coerce: bool) -> None:
         self.coerce = coerce
         # So that the ORM tells None, which is JSON's null, from an attribute that was left out.
         self.should_evaluate_none = coerce and layers(self.plain_type)[-1].should_evaluate_none
@@ -152,7 +157,7 @@ class EncryptedString(Encrypted):
         *,
         backend: str = "gcm",
         key_name: KeyName | None = None,
-        coerce: bool = False,
+        coerce: bool | None = None,
         bind_to: str | Sequence[str] | None = None,
         owner: tuple[str, str] | None = None,
         pad: int | None = None,
@@ -190,7 +195,7 @@ class OPEInteger(Encrypted):
         key_name: KeyName | None = None,
         key_id: int = 1,
         column: str | None = None,
-        coerce: bool = False,
+        coerce: bool | None = None,
         bind_to: str | Sequence[str] | None = None,
         owner: tuple[str, str] | None = None,
         bucket: int | None = None,
