@@ -82,14 +82,10 @@ DECLARATIONS = {
     "sort": ("", _sorted("n")),
     "sort text": ("BlindIndex()", _sorted("s")),
     "sort buckets": ("RangeIndex(bucket=5)", _sorted("n")),
-    "max": ("", lambda t: select(func.max(t.c.n))),
     "group": ("BlindIndex(bits=4)", lambda t: select(func.count(t.c.id)).group_by(t.c.s)),
-    "count distinct": ("", lambda t: select(func.count(distinct(t.c.s)))),
     "window": ("", lambda t: select(func.rank().over(order_by=t.c.n)).order_by(t.c.id)),
     "keyset": ("", where(lambda c: tuple_(c.n, c.id) > (17, 9))),
     "tuples": ("Scan()", where(lambda c: tuple_(c.s, c.id).in_([("name 03", 3)]))),
-    "self join": ("Scan()", paired(lambda a, b: a.s == b.s, lambda c: c.id < 9)),
-    "self join by order": ("Scan()", paired(lambda a, b: a.n < b.n, lambda c: c.id < 9)),
     "join": ("", paired(lambda a, b: a.s == b.t, lambda c: c.id < 9)),
     "join beside an index": ("BlindIndex()", paired(lambda a, b: a.s == b.t, lambda c: c.id < 9)),
     "many equal": (FEW, where(lambda c: c.s == "name 03")),
@@ -153,16 +149,6 @@ REWRITINGS = {
         ".subquery()",
         lambda t: _all_of(union_all(*_halves(t))),
     ),
-    "distinct groups": (
-        lambda t: _counts(t).distinct(),
-        "apply it to a subquery",
-        lambda t: _all_of(_counts(t), distinct=True),
-    ),
-    "groups of two columns": (
-        lambda t: select(func.count(t.c.id)).group_by(t.c.s + t.c.t),
-        "use its columns as the keys",
-        lambda t: select(func.count(t.c.id)).group_by(t.c.s, t.c.t),
-    ),
     "range frame": (
         lambda t: select(func.count().over(order_by=t.c.n, range_=(-1, 0))),
         "use rows=",
@@ -185,6 +171,29 @@ def test_a_statement_that_is_rewritten_as_advised_gives_the_answer(engine, name)
             connection.execute(refused(encrypted))
         answers = [sorted(connection.execute(advised(table))) for table in (plain, encrypted)]
         assert answers[0] == answers[1] != []
+
+
+# What is declared, and a statement that needs nothing more.
+ANSWERED = {
+    "max": ("", lambda t: select(func.max(t.c.n))),
+    "count distinct": ("", lambda t: select(func.count(distinct(t.c.s)))),
+    "self join": ("Scan()", paired(lambda a, b: a.s == b.s, lambda c: c.id < 9)),
+    "self join by order": ("Scan()", paired(lambda a, b: a.n < b.n, lambda c: c.id < 9)),
+    "distinct groups": ("Scan()", lambda t: _counts(t).distinct()),
+    "groups of two columns": (
+        "Scan()",
+        lambda t: select(func.count(t.c.id)).group_by(t.c.s + t.c.t),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ANSWERED)
+def test_no_advice_is_needed_for_what_python_computes(engine, name):
+    declared, build = ANSWERED[name]
+    with engine.begin() as connection:
+        tables = filled(connection), filled(connection, declared)
+        plain, encrypted = (sorted(connection.execute(build(table))) for table in tables)
+    assert encrypted == plain != []
 
 
 def test_too_many_rows_are_cured_by_a_plain_condition_or_the_option(engine):

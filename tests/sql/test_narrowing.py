@@ -63,6 +63,7 @@ class Task(Base):
 ROWS = range(1, 2801)
 OPEN = [n for n in ROWS if n % 7]
 OWNED = [n for n in OPEN if n % 140 == 3]
+other = aliased(Task)
 is_open, ids = Task.state == "open", select(Task.id)
 
 
@@ -129,6 +130,15 @@ NARROWED = {
         list(range(1, 9)),
     ),
     "page sorted by text second": (ids.order_by(Task.owner_id, Task.title).limit(1), [1120]),
+    "unknown function": (ids.where(func.sign(Task.id - 8) == 0, is_open), [8]),
+    "text": (ids.where(text("task.id = 8"), is_open), [8]),
+    "literal column": (ids.where(literal_column("task.id") == 8, is_open), [8]),
+    "limited subquery": (
+        ids.where(
+            Task.id == select(other.id).where(other.id == 8).limit(1).scalar_subquery(), is_open
+        ),
+        [8],
+    ),
     "exists": (select(exists().where(is_open)), [True]),
 }
 
@@ -156,11 +166,7 @@ def test_writes_are_narrowed(session):
     assert session.execute(each.values(touched=1), [{"key": 7}, {"key": 9}]).rowcount == 1
 
 
-other = aliased(Task)
 NOT_NARROWED = {
-    "unknown function": ids.where(func.sign(Task.id - 8) == 0, is_open),
-    "text": ids.where(text("task.id = 8"), is_open),
-    "literal column": ids.where(literal_column("task.id") == 8, is_open),
     "or": ids.where(or_(Task.id == 8, is_open)),
     "text with or": ids.where(text("task.id = 9 OR task.id = 10"), Task.id == 8, is_open),
     "where on the nullable side": select(Owner.id)
@@ -169,7 +175,6 @@ NOT_NARROWED = {
     "count with a limit": select(func.count()).where(is_open).limit(1),
     "distinct page": select(Task.owner_id).where(is_open).distinct().limit(1),
     "window": select(func.count().over()).where(is_open).limit(1),
-    "limited subquery": ids.where(Task.id == select(other.id).limit(1).scalar_subquery(), is_open),
 }
 
 
@@ -184,11 +189,11 @@ def test_text_with_or_keeps_its_meaning(filled):
         assert connection.scalars(NOT_NARROWED["text with or"]).all() == [9]
 
 
-def test_comparisons_on_one_table_share_a_look_up(session, filled):
+def test_comparisons_on_one_table_take_one_statement(session, filled):
     tests = is_open, Task.state != "new", Task.title.like("t%")
     with captured(filled) as sent:
         assert session.scalars(ids.where(Task.id < 3, *tests).order_by(Task.title)).all() == [1, 2]
-    assert len(sent) == 2
+    assert len(sent) == 1
 
 
 def test_many_candidates_are_streamed(filled):
@@ -223,8 +228,13 @@ def test_only_the_narrowed_rows_are_locked(session, filled):
         assert connection.scalar(ids.where(Task.id == 9).with_for_update(nowait=True)) == 9
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
-def test_a_page_stays_full_when_its_rows_vanish_after_the_look_up(filled, wrapped):
+def _kept_in_sql(page):
+    """A page that is joined to a table takes a look-up, where a bare page is one statement."""
+    rows = page.subquery()
+    return ids.join(rows, rows.c.id == Task.id).order_by(Task.id)
+
+
+def test_a_page_stays_full_when_its_rows_vanish_after_the_look_up(filled):
     if filled.name == "sqlite":
         pytest.skip("needs a server")
     seen = []
@@ -239,7 +249,7 @@ def test_a_page_stays_full_when_its_rows_vanish_after_the_look_up(filled, wrappe
     try:
         with filled.execution_options(isolation_level="READ COMMITTED").connect() as connection:
             event.listen(connection, "before_cursor_execute", close_the_first)
-            found = connection.scalars(select(page.subquery()) if wrapped else page).all()
+            found = connection.scalars(_kept_in_sql(page)).all()
     finally:
         with filled.begin() as writer:
             writer.execute(update(Task).where(Task.id < 3).values(state="open"))
@@ -295,7 +305,9 @@ def test_a_page_skips_no_row_when_its_rows_move_after_the_look_up(filled, step):
     try:
         with filled.execution_options(isolation_level="READ COMMITTED").connect() as connection:
             event.listen(connection, "before_cursor_execute", move_the_first)
-            found = connection.scalars(ids.where(is_open).order_by(place).limit(3)).all()
+            found = connection.scalars(
+                _kept_in_sql(ids.where(is_open).order_by(place).limit(3))
+            ).all()
     finally:
         with filled.begin() as writer:
             writer.execute(update(Task).where(Task.id < 20).values(touched=None))

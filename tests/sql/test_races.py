@@ -19,6 +19,7 @@ from sqlalchemy import (
     insert,
     select,
     text,
+    union_all,
     update,
 )
 from sqlalchemy.exc import OperationalError
@@ -74,7 +75,12 @@ def after_the_look_up(connection, action):
     event.listen(connection, "before_cursor_execute", before)
     yield
     event.remove(connection, "before_cursor_execute", before)
-    assert len(seen) == 2
+    assert len(seen) >= 2
+
+
+def kept_in_sql(query):
+    """A part of a UNION takes a look-up, where a bare SELECT is one statement."""
+    return union_all(query, query.where(rows.c.id < 0))
 
 
 def write(connection, id_, value):
@@ -92,11 +98,10 @@ def test_a_select_never_returns_a_row_that_changed_sides(server, neighbour, leve
     condition = rows.c.secret != "a" if negate else rows.c.secret == "a"
     engine = server.execution_options(isolation_level=level)
     with engine.connect() as connection, after_the_look_up(connection, swap):
-        found = connection.execute(select(rows).where(condition).order_by(rows.c.id + 0)).all()
+        found = sorted(connection.execute(kept_in_sql(select(rows).where(condition))))
     assert {row.secret for row in found} == {neighbour if negate else "a"}
-    before = [3, 4] if negate else [1, 2]
-    # A snapshot gives the answer from before the writes; without one, changed rows are left out.
-    assert [row.id for row in found] == (before if level == "REPEATABLE READ" else before[1:])
+    before, after = ([3, 4], [1, 4, 6]) if negate else ([1, 2], [2, 3, 5])
+    assert [row.id for row in found] == (before if level == "REPEATABLE READ" else after)
 
 
 @pytest.mark.parametrize("level", LEVELS)
@@ -111,7 +116,7 @@ def test_a_row_that_moves_to_a_new_key_is_not_missed(server, neighbour, level):
 
     with server.connect().execution_options(isolation_level=level) as connection:
         with after_the_look_up(connection, rotate):
-            found = connection.execute(select(rows.c.id, rows.c.secret == "a").order_by("id")).all()
+            found = sorted(connection.execute(kept_in_sql(select(rows.c.id, rows.c.secret == "a"))))
         assert found == [(1, True), (2, True), (3, False), (4, False)]
         connection.rollback()
         assert {cipher.key_id(row["secret"]) for row in stored(connection, rows)} == {2}

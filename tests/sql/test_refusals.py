@@ -47,64 +47,28 @@ READS = {
     "pattern": (lambda t, P: select(P).where(P.kind.like(P.name)), "name", "LIKE"),
     "custom operator": (lambda t, P: select(P).where(P.pay.op("&")(1) == 1), "pay", "&"),
     "function": (lambda t, P: select(P).where(func.lower(P.name) == SECRET), "name", "lower()"),
-    "length": (lambda t, P: select(func.length(P.name)), "name", "length()"),
-    "coalesce": (lambda t, P: select(func.coalesce(P.pay, P.id)), "pay", "coalesce()"),
-    "around max": (lambda t, P: select(func.abs(func.max(P.pay))), "pay", "abs()"),
-    "sum in arithmetic": (lambda t, P: select(func.sum(P.pay) + 1), "pay", "sum()"),
-    "sum in having": (
-        lambda t, P: select(P.level).group_by(P.level).having(func.sum(P.pay) > 1),
-        "pay",
-        "sum",
-    ),
-    "sorted sum": (
-        lambda t, P: select(func.sum(P.pay).label("x")).order_by("x"),
-        "pay",
-        "ORDER BY",
-    ),
     "named sum": (
         lambda t, P: select(func.sum(P.pay).label("x")).having(column("x") > 1),
         "pay",
         "bare",
     ),
-    "sum in a subquery": (lambda t, P: select(select(func.sum(P.pay)).subquery()), "pay", "sum()"),
     "sum of text": (lambda t, P: select(func.sum(P.name)), "name", "sum()"),
-    "average": (lambda t, P: select(func.avg(P.pay).over()), "pay", "avg()"),
-    "two-argument max": (lambda t, P: select(func.max(P.pay, 5)), "pay", "max()"),
-    "max of another type": (lambda t, P: select(func.max(P.pay, type_=Integer)), "pay", "max()"),
     "lag with a default": (lambda t, P: select(func.lag(P.pay, 1, 0).over()), "pay", "lag()"),
-    "cast": (lambda t, P: select(cast(P.pay, Integer)), "pay", "CAST"),
     "cast to its type": (lambda t, P: select(cast(P.level, P.pay.type)), "pay", "CAST"),
     "type_coerce": (
         lambda t, P: select(P).where(type_coerce(P.name, String) == SECRET),
         "name",
         "",
     ),
-    "extract": (lambda t, P: select(extract("year", P.born)), "born", ""),
     "collate": (lambda t, P: select(P).order_by(P.name.collate("C")), "name", "COLLATE"),
-    "addition": (lambda t, P: select(P.pay + 1), "pay", "+"),
-    "long sum": (lambda t, P: select(P.level + P.id + P.pay), "pay", "+"),
-    "negation": (lambda t, P: select(-P.pay), "pay", ""),
-    "concatenation": (lambda t, P: select(P.name.concat(P.kind)), "name", "||"),
-    "case result": (lambda t, P: select(case((P.level > 1, P.pay))), "pay", "CASE"),
-    "case value": (lambda t, P: select(case({SECRET: 1}, value=P.name)), "name", "CASE"),
     "truth of a number": (lambda t, P: select(P).where(P.pay), "pay", ""),
     "other encrypted column": (lambda t, P: select(P).where(P.name == P.city), "name", "another"),
-    "plain column": (lambda t, P: select(P).where(P.pay > P.level), "pay", "another"),
-    "plain column on the left": (lambda t, P: select(P).where(P.level < P.pay), "pay", "another"),
-    "expression": (lambda t, P: select(P).where(P.name == func.hex("X")), "name", "expression"),
-    "raw text operand": (lambda t, P: select(P).where(P.pay == text("5")), "pay", "expression"),
+    "expression": (lambda t, P: select(P).where(P.name == func.hex("X")), "name", "hex()"),
     "any": (
         lambda t, P: select(P).where(P.pay == any_(select(P.level).scalar_subquery())),
         "pay",
         "",
     ),
-    "subquery": (lambda t, P: select(P).where(P.pay.in_(select(t.Org.id))), "pay", "subquery"),
-    "subquery on the right": (
-        lambda t, P: select(t.Org).where(t.Org.id.in_(select(P.pay))),
-        "pay",
-        "",
-    ),
-    "columns in a list": (lambda t, P: select(P).where(literal(5).in_([P.pay, P.id])), "pay", "IN"),
     "truncated join": (
         lambda t, P: select(P.id).join(a := aliased(P), a.name == P.name),
         "name",
@@ -133,9 +97,7 @@ READS = {
         "pay",
         "RANGE",
     ),
-    "min": (lambda t, P: select(func.min(P.name)), "name", "MIN"),
     "group": (lambda t, P: select(func.count()).group_by(P.name), "name", "GROUP BY"),
-    "rollup": (lambda t, P: select(func.count()).group_by(func.rollup(P.pay)), "pay", ""),
     "distinct": (lambda t, P: select(P.name).distinct(), "name", "DISTINCT"),
     "distinct with another row's key": (
         lambda t, P: select(P.name, (a := aliased(P)).id).join(a, a.id == P.boss_id).distinct(),
@@ -147,7 +109,6 @@ READS = {
         "pay",
         "DISTINCT",
     ),
-    "count distinct": (lambda t, P: select(func.count(distinct(P.name))), "name", "DISTINCT"),
     "union": (lambda t, P: union(select(P.pay), select(P.pay)), "pay", "UNION"),
     "intersect": (lambda t, P: intersect(select(P.name), select(P.name)), "name", "INTERSECT"),
     "except": (lambda t, P: except_(select(P.name), select(P.name)), "name", "EXCEPT"),
@@ -210,6 +171,36 @@ READS = {
         "name",
         "",
     ),
+}
+
+# An output needs no declaration, and a range index allows any comparison.
+ANSWERED = {
+    "length": lambda t, P: select(func.length(P.name)),
+    "coalesce": lambda t, P: select(func.coalesce(P.pay, P.id)),
+    "around max": lambda t, P: select(func.abs(func.max(P.pay))),
+    "sum in arithmetic": lambda t, P: select(func.sum(P.pay) + 1),
+    "sum in having": lambda t, P: select(P.level).group_by(P.level).having(func.sum(P.pay) > 1),
+    "sorted sum": lambda t, P: select(func.sum(P.pay).label("x")).order_by("x"),
+    "sum in a subquery": lambda t, P: select(select(func.sum(P.pay)).subquery()),
+    "average": lambda t, P: select(func.avg(P.pay).over()),
+    "max of another type": lambda t, P: select(func.max(P.pay, type_=Integer)),
+    "cast": lambda t, P: select(cast(P.pay, Integer)),
+    "extract": lambda t, P: select(extract("year", P.born)),
+    "addition": lambda t, P: select(P.pay + 1),
+    "long sum": lambda t, P: select(P.level + P.id + P.pay),
+    "negation": lambda t, P: select(-P.pay),
+    "concatenation": lambda t, P: select(P.name.concat(P.kind)),
+    "case result": lambda t, P: select(case((P.level > 1, P.pay))),
+    "case value": lambda t, P: select(case({SECRET: 1}, value=P.name)),
+    "plain column": lambda t, P: select(P).where(P.pay > P.level),
+    "plain column on the left": lambda t, P: select(P).where(P.level < P.pay),
+    "raw text operand": lambda t, P: select(P).where(P.pay == text("50")),
+    "subquery": lambda t, P: select(P).where(P.pay.in_(select(t.Org.id))),
+    "subquery on the right": lambda t, P: select(t.Org).where(t.Org.id.in_(select(P.pay))),
+    "columns in a list": lambda t, P: select(P).where(literal(5).in_([P.pay, P.id])),
+    "min": lambda t, P: select(func.min(P.name)),
+    "count distinct": lambda t, P: select(func.count(distinct(P.name))),
+    "lag of another type": lambda t, P: select(func.lag(P.pay, type_=Integer).over(order_by=P.id)),
 }
 
 WRITES = {
@@ -284,6 +275,29 @@ def test_a_read_is_refused(twins, name):
     assert _refused(twins, lambda s: s.execute(build(t, t.Person)), *named) == []
 
 
+@pytest.mark.parametrize("name", ANSWERED)
+def test_what_python_can_compute_is_answered(twins, name):
+    assert twins.assert_same_rows(lambda t: ANSWERED[name](t, t.Person))
+
+
+def test_max_of_two_arguments_is_answered_where_the_database_has_it(twins):
+    def build(t):
+        return select(func.max(t.Person.pay, 5))
+
+    if twins.engine.name == "sqlite":
+        assert twins.assert_same_rows(build)
+    else:
+        assert _refused(twins, lambda s: s.execute(build(twins.encrypted)), "pay", "max()") == []
+
+
+def test_a_rollup_is_answered(twins):
+    if twins.engine.name != "postgresql":
+        pytest.skip("only it has rollup()")
+    assert twins.assert_same_rows(
+        lambda t: select(func.count(t.Person.id)).group_by(func.rollup(t.Person.pay))
+    )
+
+
 @pytest.mark.parametrize("name", WRITES)
 def test_a_write_is_refused_before_any_row_changes(twins, name):
     build, *named = WRITES[name]
@@ -317,13 +331,24 @@ def test_a_statement_cannot_set_only_some_members_of_a_compound_index(twins):
         _refused(twins, lambda s, a=arguments: s.execute(*a), "name", "compound index")
 
 
-def test_a_look_up_cannot_judge_what_its_own_statement_writes(twins):
-    people = twins.encrypted.people
-    chain = update(people).where(people.c.name == bindparam("old")).values(name=bindparam("new"))
-    rows = [{"old": "ada", "new": "x"}, {"old": "x", "new": "y"}]
-    _refused(twins, lambda s: s.execute(chain, rows), "name", "same statement")
-    returning = insert(people).values(id=99, name="x").returning(people.c.name == "x")
-    _refused(twins, lambda s: s.execute(returning), "name", "same statement")
+def test_each_set_of_parameters_sees_what_those_before_it_wrote(twins):
+    def chain(t, session):
+        name, rows = t.people.c.name, [{"old": "ada", "new": "x"}, {"old": "x", "new": "y"}]
+        rename = update(t.people).where(name == bindparam("old")).values(name=bindparam("new"))
+        count = session.execute(rename, rows).rowcount
+        return count, session.scalars(select(name).order_by(t.people.c.id)).all()
+
+    plain, encrypted = twins.answers(chain)
+    assert encrypted == plain
+    assert "y" in plain[1]
+
+
+def test_returning_compares_the_value_that_was_written(twins):
+    if not twins.engine.dialect.insert_returning:
+        pytest.skip("it has no RETURNING")
+    assert twins.assert_same_rows(
+        lambda t: insert(t.people).values(id=99, name="x").returning(t.people.c.name == "x")
+    ) == [[True]]
 
 
 def test_an_upsert_cannot_misuse_the_proposed_row(twins):

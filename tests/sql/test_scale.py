@@ -9,7 +9,8 @@ from sqlalchemy.engine.interfaces import CacheStats
 
 from sqla_searchcrypt import BlindIndex, EncryptedString, InvalidValue, OPEInteger, UnsupportedQuery
 from sqla_searchcrypt.crypto.kernels import switched_off
-from sqla_searchcrypt.sql.runtime import lookup, pages
+from sqla_searchcrypt.sql.evaluate import select as client_select
+from sqla_searchcrypt.sql.runtime import fetching
 from tests.support.databases import captured
 from tests.support.pairs import Pair
 
@@ -95,20 +96,19 @@ def test_a_hundred_thousand_matches(connection):
 @pytest.mark.parametrize("distinct", [1, 1000])
 def test_a_deep_page_is_not_sorted_again_for_each_batch(engine, monkeypatch, distinct):
     pair = Pair(engine, Integer(), scanned=True)
-    sorted_rows, trimmed = [], pages.PagedLookup._trimmed
+    sorted_rows, trimmed = [], client_select.first_rows
     with engine.begin() as connection:
         for table in pair.tables:
             connection.execute(insert(table), [{"x": n * 7 % distinct} for n in range(1000)])
 
-    def counted(self, found, needed):
-        sorted_rows.append(len(found))
-        return trimmed(self, found, needed)
+    def counted(rows, order, needed):
+        sorted_rows.append(rows.size)
+        return trimmed(rows, order, needed)
 
-    monkeypatch.setattr(pages.PagedLookup, "_trimmed", counted)
-    for module in (lookup, pages):
-        monkeypatch.setattr(module, "BATCH_SIZE", 10)
+    monkeypatch.setattr(client_select, "first_rows", counted)
+    monkeypatch.setattr(fetching, "BATCH_ROWS", 10)
     pair.agreed(lambda t: select(t.c.id).order_by(t.c.x, t.c.id).limit(5).offset(400))
-    assert sum(sorted_rows) < 5000
+    assert 0 < sum(sorted_rows) < 5000
 
 
 def test_ten_thousand_values_in_a_list(connection):

@@ -69,7 +69,7 @@ def test_a_driver_that_quotes_bytes_as_text_moves_no_rank(url, driver):
 
 def test_rows_that_share_one_cell_of_two_do_not_share_a_slot():
     verdicts = {"ab" * 12 + f"{n:04x}" * 6: n for n in range(5000)}
-    table = RankTable.of(SimpleNamespace(verdicts=verdicts), 24)
+    table = RankTable.of(SimpleNamespace(by_handle=verdicts), 24)
     assert table.slots * table.slot_size < 2 * len(verdicts)
 
 
@@ -135,15 +135,18 @@ def test_a_key_in_raw_sql_means_the_value_and_not_its_ciphertext(engine):
         pair.agreed(build)
     if engine.name in ("sqlite", "postgresql"):
         pair.agreed(lambda t: select(t.c.id).order_by(text(f"{t.name.upper()}.X, id")))
-    totals = select(func.sum(pair.encrypted.c.x).label("total")).group_by(pair.encrypted.c.id)
-    for statement in (
-        totals.order_by(text("total DESC")),
-        totals.order_by(text("-total")),
-        totals.having(text("total > 5")),
+
+    def totals(t):
+        return select(func.sum(t.c.x).label("total")).group_by(t.c.id)
+
+    assert pair.agreed(lambda t: totals(t).order_by(text("total DESC")))[:4] == [9, 9, 9, 8]
+    for build in (
+        lambda t: totals(t).order_by(text("-total")),
+        lambda t: totals(t).having(text("total > 5")),
     ):
-        with pytest.raises(UnsupportedQuery, match="computed on fetch"):
-            pair.own(lambda t: statement)  # noqa: B023
-    assert len(pair.own(lambda t: totals.having(text("count(*) = 1 AND 'total' != ''")))) == 11
+        with pytest.raises(UnsupportedQuery, match=r"\.x\b.*(raw SQL|computed on fetch)"):
+            pair.own(build)
+    assert len(pair.own(lambda t: totals(t).having(text("count(*) = 1 AND 'total' != ''")))) == 11
 
 
 UNSPELLED_KEYS = {
@@ -202,16 +205,17 @@ def test_what_nests_too_deeply_for_an_old_sqlite_is_refused(engine):
     pair = Pair(engine, Integer(), scanned=True)
     pair.write(5, 3)
 
-    def nested(t):
+    def nested(t, depth):
         first = select(t.c.id).order_by(t.c.x).limit(1)
-        for _ in range(11):
+        for _ in range(depth):
             first = select(first.scalar_subquery())
         return first
 
+    assert pair.agreed(lambda t: nested(t, 11)) == [2]
     with engine.connect() as connection:
-        assert connection.scalar(nested(pair.plain)) == 2
+        assert connection.scalar(nested(pair.plain, 17)) == 2
     with pytest.raises(UnsupportedQuery, match=r"\.x: .*SQLite 3\.46"):
-        pair.own(nested)
+        pair.own(lambda t: nested(t, 17))
 
 
 def test_a_statement_too_large_for_the_server_is_refused_and_the_transaction_goes_on(engine):

@@ -22,7 +22,6 @@ from sqlalchemy import (
     bindparam,
     case,
     cast,
-    event,
     func,
     not_,
     or_,
@@ -276,10 +275,8 @@ def test_what_they_cannot_narrow_asks_for_scan(coarse, statement):
 
 
 @pytest.mark.parametrize("compare", [operator.eq, operator.lt])
-def test_equal_buckets_do_not_join(coarse, compare):
-    joined = compare(SECRET.c.age, SECRET.alias().c.age)
-    with coarse.connect() as connection, pytest.raises(UnsupportedQuery):
-        connection.execute(select(func.count()).where(joined))
+def test_a_join_compares_values_and_not_their_buckets(coarse, compare):
+    assert_same(coarse, lambda t: select(func.count()).where(compare(t.c.age, t.alias().c.age)))
 
 
 @contextmanager
@@ -319,20 +316,13 @@ def test_only_the_edges_are_decrypted(large):
         assert least <= seen.cells <= most
 
 
-def test_an_end_that_is_deleted_meanwhile_is_looked_up_again(large, database_name):
-    if database_name != "postgresql":
-        pytest.skip("needs a statement to see what was committed after its transaction began")
-    pending = [SECRET.delete().where(SECRET.c.id < 25)]
-
-    def delete_first(connection, cursor, sql, *rest):
-        if "max(" in sql and pending:
-            with large.begin() as other:
-                other.execute(pending.pop())
-
+def test_both_ends_are_read_in_one_statement(large):
     with large.connect() as connection:
-        event.listen(connection, "before_cursor_execute", delete_first)
-        ends = select(func.min(SECRET.c.age), func.max(SECRET.c.age))
-        assert connection.execute(ends).one() == (25, 999)
+        connection.execute(SECRET.delete().where(SECRET.c.id < 25))
+        with databases.captured(large) as sent:
+            ends = select(func.min(SECRET.c.age), func.max(SECRET.c.age))
+            assert connection.execute(ends).one() == (25, 999)
+    assert len(sent) == 1
 
 
 def test_each_tenant_searches_its_own_rows(engine):

@@ -27,7 +27,7 @@ from sqlalchemy.orm import (
     with_loader_criteria,
 )
 
-from sqla_searchcrypt import InvalidValue, UnsupportedQuery
+from sqla_searchcrypt import InvalidValue
 from tests.support.contents import assert_same_after
 from tests.support.databases import captured
 
@@ -170,7 +170,7 @@ def test_neither_the_pattern_nor_a_value_is_sent(scanned):
     with scanned.session() as session, captured(scanned.engine) as sent:
         tests = P.city.ilike("%osl%"), func.lower(P.city) >= "osl", P.city.concat("osl") != "oslo"
         assert session.scalars(select(P.id).where(*tests).order_by(P.city)).all()
-    assert len(sent) == 2
+    assert len(sent) == 1
     assert "osl" not in repr(sent).lower()
 
 
@@ -187,10 +187,10 @@ def test_no_pattern_takes_exponential_time(scanned):
             session.execute(select(P.id).where(P.note.like("%" * 50_001)))
 
 
-def test_rows_of_different_aliases_cannot_meet_in_one_formula(scanned):
-    P = scanned.encrypted.Person
-    other = aliased(P)
-    with scanned.session() as session, pytest.raises(UnsupportedQuery, match="several rows"):
-        session.execute(
-            select(P.id).join(other, other.id == P.boss_id).where((P.name + other.name).like("a%"))
-        )
+def test_rows_of_different_aliases_meet_in_one_expression(scanned):
+    def build(t):
+        P, other = t.Person, aliased(t.Person)
+        pairs = select(P.id).join(other, other.id == P.boss_id)
+        return pairs.where((P.name + other.name).like("%d%"))
+
+    assert scanned.assert_same_rows(build)

@@ -3,7 +3,18 @@
 from datetime import date
 
 import pytest
-from sqlalchemy import Column, Date, Float, Integer, MetaData, Table, create_engine, func, select
+from sqlalchemy import (
+    Column,
+    Date,
+    Float,
+    Integer,
+    MetaData,
+    Table,
+    create_engine,
+    func,
+    select,
+    union_all,
+)
 
 from sqla_searchcrypt import (
     BlindIndex,
@@ -33,11 +44,16 @@ def test_a_statement_is_right_or_refused(tmp_path, encoding, backend):
         rows = [{"id": n, "name": x, "pay": n, "bound": x} for n, x in enumerate(["bo", "ada"])]
         connection.execute(table.insert(), rows)
         assert connection.scalars(select(c.name).where(c.pay > 0)).all() == ["ada"]
-        refused = [select(func.max(c.name)), select(c.bound)]
         for statement, expected in [
             (select(c.id).where(c.name == "ada"), [1]),
             (select(c.id).order_by(c.name), [1, 0]),
+            (select(func.max(c.name)), ["bo"]),
             (select(func.sum(c.pay)), [1]),
+        ]:
+            assert connection.scalars(statement).all() == expected
+        refused = [select(c.bound)]
+        for statement, expected in [
+            (union_all(*[select(c.id).where(c.name == "ada")] * 2), [1, 1]),
             (select(func.max(c.pay)), [1]),
             (select(func.min(c.pay)), [0]),
         ]:

@@ -45,6 +45,7 @@ from sqla_searchcrypt.sql.ir.syntax import (
     without_distinct,
 )
 from sqla_searchcrypt.sql.runtime.fetching import Fetch
+from sqla_searchcrypt.sql.types import refusals
 
 Form = Callable[[Any], ClientExpr]
 """One of a translator's ways to have an expression, such as `value` or `raw`."""
@@ -113,6 +114,9 @@ class Translator(SubqueryTranslator):
         return super().make_value(element)
 
     def make_raw(self, element: Any) -> ClientExpr:
+        if analysis.is_computed(self.ctx, element):
+            # max(…, type_=Integer) could pass on a cell, but its type would not decrypt it.
+            raise Unsupported("passing on a computed value")
         return self._above(element, self.raw) or super().make_raw(element)
 
     def make_cell(self, column: EncryptedExpr) -> ClientExpr:
@@ -240,7 +244,8 @@ class Translator(SubqueryTranslator):
     def _frame(self, over: Any) -> windows.Frame:
         found = private.frame_of(over)
         if found is None or private.has_range_offset(over):
-            raise Unsupported("a RANGE frame with an offset, or a frame of GROUPS")
+            what = "a RANGE frame with an offset, or a frame of GROUPS"
+            raise refusals.operation(analysis.label_of(self.ctx, over), what, "use rows=")
 
         def offset(end: tuple[int, Any] | None) -> windows.Offset | None:
             if end is None:
