@@ -347,7 +347,9 @@ def test_an_untested_dialect_gets_a_warning_at_its_first_protected_statement():
     )
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        select(table.c.s).compile(dialect=mssql.dialect())
+        plain = select(table.c.s)
+        for statement in (plain, plain.distinct(), plain.group_by("s"), plain.with_for_update()):
+            statement.compile(dialect=mssql.dialect())
     with pytest.warns(UserWarning, match="not on mssql"):
         assert "v_bidx" in str(
             select(table).where(table.c.v == "x").compile(dialect=mssql.dialect())

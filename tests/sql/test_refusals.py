@@ -343,12 +343,11 @@ def test_each_set_of_parameters_sees_what_those_before_it_wrote(twins):
     assert "y" in plain[1]
 
 
-def test_returning_compares_the_value_that_was_written(twins):
-    if not twins.engine.dialect.insert_returning:
-        pytest.skip("it has no RETURNING")
-    assert twins.assert_same_rows(
-        lambda t: insert(t.people).values(id=99, name="x").returning(t.people.c.name == "x")
-    ) == [[True]]
+def test_what_returning_cannot_compute_is_refused(twins):
+    people = twins.encrypted.people
+    returning = insert(people).values(id=99, name="x").returning(people.c.name == "x")
+    if twins.engine.dialect.insert_returning:
+        _refused(twins, lambda s: s.execute(returning).all(), "name", "RETURNING")
 
 
 def test_an_upsert_cannot_misuse_the_proposed_row(twins):

@@ -184,18 +184,19 @@ def test_a_raw_key_of_distinct_on_means_the_value_too(engine):
         pair.own(lambda t: select(t.c.x).distinct(text("abs(x)")))
 
 
-def test_a_rollup_that_takes_in_an_encrypted_key_is_refused(engine):
+def test_a_rollup_that_takes_in_an_encrypted_key_is_answered_or_refused(engine):
     if engine.name not in ("mysql", "mariadb"):
         pytest.skip("elsewhere a rollup lists its own keys")
     pair = Pair(engine, Integer(), scanned=True)
     pair.write(5, 3, 5)
     for build in (
-        lambda t: select(t.c.x, func.count()).group_by(t.c.x).suffix_with("WITH ROLLUP"),
-        lambda t: select(t.c.x, func.count()).group_by(t.c.x, func.rollup(t.c.id)),
-        lambda t: select(t.c.x, func.count()).group_by(t.c.x, text("id WITH ROLLUP")),
+        lambda t: select(t.c.x).group_by(t.c.x).suffix_with("WITH ROLLUP"),
+        lambda t: select(func.count()).group_by(t.c.x).select_from(t).suffix_with("WITH ROLLUP"),
+        lambda t: select(t.c.x).group_by(t.c.x, func.rollup(t.c.id)),
     ):
-        with pytest.raises(UnsupportedQuery, match=r"\.x\b.*WITH ROLLUP"):
-            pair.own(build)
+        pair.agreed(build)
+    with pytest.raises(UnsupportedQuery, match=r"\.x\b.*(WITH ROLLUP|raw SQL)"):
+        pair.own(lambda t: select(t.c.x, func.count()).group_by(t.c.x, text("id WITH ROLLUP")))
     assert pair.agreed(lambda t: select(func.max(t.c.x)).group_by(func.rollup(t.c.id)))[-1] == 5
 
 

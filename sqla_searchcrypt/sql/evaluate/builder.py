@@ -130,7 +130,7 @@ class Builder:
                 return self._unary(element, op)
             case elements.BinaryExpression() | elements.ExpressionClauseList():
                 return self._operator(element, element.operator)
-        raise Unsupported(getattr(element, "name", None) or type(element).__name__)
+        raise Unsupported(_described(element))
 
     def _bind(self, bind: BindParameter[Any]) -> ClientExpr:
         if bind.required and private.has_no_type(bind):
@@ -347,3 +347,9 @@ class Builder:
             if isinstance(found, Aggregate):
                 return aggregates.Distinct(self.database, found) if distinct else found
         raise Unsupported(name)
+
+
+def _described(element: Any) -> str:
+    if isinstance(element, elements.ColumnClause):
+        return "a bare name" if element.table is None else f"the type of the column {element.name}"
+    return getattr(element, "name", None) or type(element).__name__

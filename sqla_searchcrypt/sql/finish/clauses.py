@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Join, Tuple
+from sqlalchemy import Join, Tuple, func
 from sqlalchemy.sql.elements import ColumnClause, TextClause
 from sqlalchemy.sql.functions import FunctionElement
 
@@ -73,7 +73,11 @@ def clauses_of(ctx: Context) -> Clauses:
     select, froms = scope.statement, scope.froms
     first = unwrapped(scope.outputs[0]) if scope.outputs else None
     limit, offset = private.page_of(select) or (None, None)
-    keys, sets = _grouping_sets([named(ctx, key) for key in scope.group_by], select)
+    keys = [named(ctx, key) for key in scope.group_by]
+    if ctx.database.has_with_rollup and keys and call_in(unwrapped(keys[-1]))[0] == "rollup":
+        # It is written as `a, b WITH ROLLUP`, which takes in the keys before it too.
+        keys = [func.rollup(*keys[:-1], *call_in(unwrapped(keys[-1]))[1])]
+    keys, sets = _grouping_sets(keys, select)
     return Clauses(
         select,
         [without_distinct(output) for output in scope.outputs],

@@ -9,6 +9,7 @@ from sqlalchemy import ClauseElement, literal_column
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import Over, TextClause
 
+from sqla_searchcrypt.dialects import is_tested
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.ir import analysis
 from sqla_searchcrypt.sql.ir.context import Context, Rule
@@ -45,11 +46,12 @@ class Distinct(Rule):
 
 def _is_distinct(ctx: Context, scope: Scope) -> bool:
     first = unwrapped(scope.outputs[0]) if scope.outputs else None
+    has_distinct_on = is_tested(ctx.dialect) and ctx.database.has_distinct_on
     # `SELECT DISTINCT(a), b` is a DISTINCT on both columns.
     return (
         without_distinct(first) is not first
         or bool({"DISTINCT", "DISTINCTROW"} & set(private.prefixes(scope.statement).split()))
-        or private.is_plain_distinct(scope.statement, ctx.database.has_distinct_on)
+        or private.is_plain_distinct(scope.statement, has_distinct_on)
     )
 
 
