@@ -71,11 +71,18 @@ class ClientSelect:
         stop: int | None = self.page(parameters).stop
         return None if self.order and not self.presorted else stop
 
-    def run(self, batches: Iterable[Batch], nulls: Batch) -> Iterator[Batch]:
-        """Yields the result's rows. `nulls` is a row in which every leaf is NULL."""
+    def run(
+        self, batches: Iterable[Batch], nulls: Batch, passed: Callable[[Batch], Batch] | None = None
+    ) -> Iterator[Batch]:
+        """Yields the result's rows. `nulls` is a row in which every leaf is NULL.
+
+        `passed` is shown the rows that pass the innermost WHERE.
+        """
         if self.source:
-            batches = self.source.run(batches, nulls)
+            batches, passed = self.source.run(batches, nulls, passed), None
         batches = _filtered(batches, self.where)
+        if passed:
+            batches = map(passed, batches)
         if self.grouping:
             batches = _filtered([self.grouping.run(batches, nulls)], self.having)
         page = self.page(nulls.parameters)

@@ -44,7 +44,10 @@ class Filters:
             for part in parts:
                 is_local = self._is_local(part)
                 implied = part.as_sql() if is_local else self._implied(part)
-                sql += [] if implied is None else [implied]
+                if implied is None:
+                    self.ctx.plan.unnarrowed.add(part.description)
+                else:
+                    sql.append(implied)
                 left += [] if is_local else [part]
         return sql, left
 

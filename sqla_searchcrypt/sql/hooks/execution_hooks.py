@@ -5,6 +5,7 @@ An Engine event would come before column defaults are known, and could not run a
 
 from __future__ import annotations
 
+import logging
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import cache, reduce, wraps
@@ -24,6 +25,7 @@ from sqla_searchcrypt.sql.runtime import tenancy
 from sqla_searchcrypt.sql.runtime.cursors import FinishedCursor
 from sqla_searchcrypt.sql.runtime.packets import rows_per_statement
 from sqla_searchcrypt.sql.runtime.plan import BINARY_OPTION, Execution
+from sqla_searchcrypt.sql.runtime.tally import Tally, log
 from sqla_searchcrypt.sql.runtime.transactions import as_of_one_moment, needs_cursor
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.storage import MYSQL
@@ -190,9 +192,24 @@ def _execute(
             raise
         return result
 
-    if plan.has_lookups or needs_cursor(plan, connection):
-        return as_of_one_moment(plan, execution, attempt)
-    return execution.enlarging(attempt)
+    def run() -> Any:
+        if plan.has_lookups or needs_cursor(plan, connection):
+            return as_of_one_moment(plan, execution, attempt)
+        return execution.enlarging(attempt)
+
+    if not (plan.result or plan.has_lookups) or not log.isEnabledFor(logging.DEBUG):
+        return run()
+    execution.tally = tally = Tally(plan.label, sorted(plan.unnarrowed))
+    cursor = None
+    try:
+        result = run()
+        cursor = result.context.cursor
+        return result
+    finally:
+        if isinstance(cursor, FinishedCursor) and cursor.is_open:
+            cursor.on_close = tally.report  # Its rows are streamed.
+        else:
+            tally.report()
 
 
 @cache

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import ClauseElement, and_, not_, or_, true
+from sqlalchemy import ClauseElement, ColumnClause, Function, TextClause, and_, not_, or_, true
 from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import BinaryExpression, BooleanClauseList, Grouping, UnaryExpression
 from sqlalchemy.sql.selectable import ScalarSelect
@@ -20,7 +20,7 @@ from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.ir import volatility
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.operands import comparison_of
-from sqla_searchcrypt.sql.ir.syntax import unwrapped
+from sqla_searchcrypt.sql.ir.syntax import origins, parts_of, unwrapped
 
 _NOT = (operators.inv, operators.is_false)
 
@@ -54,6 +54,14 @@ class Condition:
         return Grouping(not_(whole)) if self.negated else whole
 
     @property
+    def description(self) -> str:
+        """Names its columns and functions, and never a value or any raw SQL, which may hold one."""
+        written = (leaf.origin for leaf in self.leaves())
+        names = (_name_in_log(part) for origin in written for part in parts_of(origin))
+        kind = "an OR" if self.is_or else "a condition"
+        return f"{kind} on {', '.join(dict.fromkeys(filter(None, names))) or 'constants'}"
+
+    @property
     def is_semijoin(self) -> bool:
         """Whether it is a leaf that fewer rows in any of its subqueries can only make fail."""
         leaf = self.element
@@ -61,6 +69,17 @@ class Condition:
             has_other = any(isinstance(part, ScalarSelect) for part in visitors.iterate(leaf.left))
             return isinstance(leaf.right, ScalarSelect) and not has_other and not self.negated
         return getattr(leaf, "operator", None) is operators.exists and not self.negated
+
+
+def _name_in_log(part: Any) -> str:
+    if isinstance(part, TextClause) or getattr(part, "is_literal", False):
+        return "raw SQL"
+    if isinstance(part, ColumnClause):
+        routes = origins(part)
+        return f"{routes[0][-2].name}.{routes[0][-1]}" if routes else "a derived or bare column"
+    if isinstance(part, Function):
+        return f"{part.name}()"
+    return "a subquery" if isinstance(part, ScalarSelect) else ""
 
 
 def condition_of(

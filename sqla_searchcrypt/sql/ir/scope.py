@@ -75,6 +75,7 @@ class RenderedCondition:
     implied: RenderedSQL | None = None
     joiner: str = ""
     parts: Sequence[RenderedCondition] = ()
+    description: str = ""
 
     def relaxed(self, is_usable: Callable[[RenderedSQL], bool]) -> RenderedSQL | None:
         """Returns usable SQL that holds wherever the condition does, or None for always."""

@@ -50,7 +50,11 @@ AGGREGATES = _names(
     "aggregate_strings array_agg avg bool_and bool_or count every group_concat json_agg"
     " json_arrayagg json_group_array jsonb_agg max min string_agg sum total grouping"
 ).union(aggregates.NAMES)
-_STEADY = _SCALARS | {"count", "max", "min"}
+STABLE_FUNCTIONS = _SCALARS | _names(
+    "current_setting current_user session_user current_schema current_database"
+)
+"""Functions of a row and of the session, which give a look-up and its statement the same value."""
+_STEADY = STABLE_FUNCTIONS | {"count", "max", "min"}
 _CLOCKS = {"now", "current_date", "current_timestamp"}
 """Functions that are constant throughout one statement, but not from one statement to the next."""
 _ROW_FUNCTIONS = _SCALARS | _CLOCKS | {"random", "rand"}
@@ -87,9 +91,14 @@ def is_volatile(element: ClauseElement) -> bool:
     return any(_is_unknown(part, _STEADY) for part in parts_of(element))
 
 
+def is_stable(part: ClauseElement) -> bool:
+    """Returns whether one node of a row's condition is sure to act alike in a second statement."""
+    return not _is_unknown(part, STABLE_FUNCTIONS)
+
+
 def may_summarise(output: ClauseElement) -> bool:
     """Whether selecting it could merge rows, multiply them or look at others."""
-    return any(_is_unknown(part, _SCALARS) for part in parts_of(output))
+    return any(not is_stable(part) for part in parts_of(output))
 
 
 def is_aggregate(element: Any) -> bool:

@@ -102,6 +102,8 @@ def _lookup(ctx: Context, target: _Target) -> PlannedLookup:
     label = ", ".join(dict.fromkeys(question.label for question in questions))
     limits = [limit for site in sites for limit in site.limits]
     fetch = Fetch(label, ClientSelect(), [q.verdict for q in questions if q.verdict], limits)
+    if all(question.only_true for question in questions):
+        fetch.matches = fetch.outputs
     selected = _selected(ctx, target, fetch)
 
     lock = database.lock(target.lock)
@@ -219,7 +221,11 @@ def _conditions(ctx: Context, target: _Target, lock: str) -> list[RenderedSQL]:
                 return False
             return all(other.group in around and can_read(other) for other in sql.sources)
 
-        found += filter(None, (condition.relaxed(is_usable) for condition in group.conditions))
+        for condition in group.conditions:
+            if relaxed := condition.relaxed(is_usable):
+                found.append(relaxed)
+            else:
+                ctx.plan.unnarrowed.add(condition.description)
     linked = set(target.sources)
     while more := {s for sql in found if sql.sources & linked for s in sql.sources} - linked:
         linked |= more

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -18,6 +18,7 @@ class FinishedCursor:
 
     arraysize = 1
     rowcount = -1
+    on_close: Callable[[], None] | None = None
 
     def __init__(
         self, cursor: Any, fetch: Fetch, names: Sequence[str], execution: Execution
@@ -64,8 +65,14 @@ class FinishedCursor:
     def fetchall(self) -> list[Any]:
         return list(self._rows)
 
+    @property
+    def is_open(self) -> bool:
+        return self._cursor is not None
+
     def close(self) -> None:
         cursor, self._cursor = self._cursor, None
+        if cursor is not None and self.on_close:
+            self.on_close()
         if cursor is not None and not self._connection.invalidated:
             cursor.close()
 

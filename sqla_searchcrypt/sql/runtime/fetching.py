@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from operator import itemgetter, length_hint
 from typing import Any
@@ -18,6 +19,7 @@ from sqla_searchcrypt.sql.evaluate.searches import Search
 from sqla_searchcrypt.sql.evaluate.select import ClientSelect
 from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import EXECUTION, Execution, TooFewRows
+from sqla_searchcrypt.sql.runtime.tally import Tally
 
 LIMIT_OPTION = "searchcrypt_max_candidates"
 FEW_ROWS = 256
@@ -59,6 +61,8 @@ class Fetch:
     """The leaves that only the header row carries. The last column is 1 in that row."""
     size_name: str | None = None
     """The placeholder of the query's LIMIT, if it has one of ours."""
+    matches: Sequence[ClientExpr] = ()
+    """If there are any, only a row for which one of them holds counts as kept."""
     locks: bool = False
     was_large: bool = False
     is_binary_safe: bool = False
@@ -126,11 +130,21 @@ class Fetch:
     def finish(self, batches: Iterable[Batch], parameters: Any) -> Iterator[Batch]:
         """Yields the rows of the SELECT, with their outputs computed."""
         nulls = Batch(1, dict.fromkeys(self.columns, (None,)), parameters)
+        tally = getattr(parameters.get(EXECUTION), "tally", None)
+        batches, kept = (
+            self._counted(batches, parameters, tally),
+            tally and partial(self._kept, tally),
+        )
         with naming_errors(self.label):
-            for batch in self.select.run(self._counted(batches, parameters), nulls):
+            for batch in self.select.run(batches, nulls, kept):
                 for output in self.outputs:
                     batch[output]
                 yield batch
+
+    def _kept(self, tally: Tally, batch: Batch) -> Batch:
+        verdicts = zip(*(batch[match] for match in self.matches), strict=True)
+        tally.kept += sum(map(any, verdicts)) if self.matches else batch.size
+        return batch
 
     def _after_header(self, chunks: Iterator[Rows], parameters: Any) -> Iterable[Rows]:
         earlier: list[Rows] = []
@@ -141,12 +155,16 @@ class Fetch:
                 return chain(earlier, chunks)
         raise UnsupportedQuery(f"{self.label}: the database left out a row that it was asked for")
 
-    def _counted(self, batches: Iterable[Batch], parameters: Any) -> Iterator[Batch]:
+    def _counted(
+        self, batches: Iterable[Batch], parameters: Any, tally: Tally | None
+    ) -> Iterator[Batch]:
         size, most = parameters.get(self, _ALL_ROWS), self._most(parameters.get(EXECUTION))
         is_page = self.select.innermost.rows_needed(parameters) is not None
         count = decrypted = 0
         for batch in batches:
             count += batch.size
+            if tally:
+                tally.read += batch.size
             before = decrypted
             decrypted += sum(map(bool, batch[self.candidates])) if self.candidates else batch.size
             if most is not None and decrypted > most:

@@ -21,6 +21,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.evaluate.leaves import DECRYPTED
 from sqla_searchcrypt.sql.runtime.parameters import BindValues, Input, Row
+from sqla_searchcrypt.sql.runtime.tally import Tally
 from sqla_searchcrypt.sql.types import refusals
 
 T = TypeVar("T")
@@ -59,6 +60,7 @@ class Execution:
     """Each is given the primary keys of the new rows."""
     decrypted: dict[Field, dict[Any, Any]] | None = None
     """In an executemany, the value of each cell that an earlier set of parameters has met."""
+    tally: Tally | None = None
 
     def enlarging(self, run: Callable[[], T]) -> T:
         """Calls `run` until none of its queries is cut off too early."""
@@ -134,6 +136,8 @@ class Plan:
         """The labels of the columns that have `conversions`."""
         self.label = ""
         """Names all the columns that it searches, for an error about the whole statement."""
+        self.unnarrowed: set[str] = set()
+        """Describes the conditions that the database could not apply to the candidates."""
         self._placeholders = 0
         self._shared: dict[Hashable, Any] = {}
 
