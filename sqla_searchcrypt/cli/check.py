@@ -11,7 +11,7 @@ from sqla_searchcrypt.cli import options
 from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.models import load_keys, load_models
-from sqla_searchcrypt.maintenance.checking import check_table
+from sqla_searchcrypt.maintenance.checking import check_table, misplaced_stores
 from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import in_schemas
 from sqla_searchcrypt.rows import Part
@@ -35,10 +35,13 @@ def check(
 ) -> int:
     """Check the keys, the schema and every row against the models."""
     chosen = load_models(models, tables)
-    load_keys(key_file)
+    load_keys(key_file, chosen)
 
     def work(connection: Connection) -> int:
-        problems = rows = visited = 0
+        misplaced = misplaced_stores(connection, schemas)
+        for problem in misplaced:
+            click.echo(str(problem))
+        problems, rows, visited = len(misplaced), 0, 0
         for model in in_schemas(connection, chosen, schemas):
             visited += 1
             checked = check_table(connection, model, where=where, part=part, repair=repair)
@@ -46,6 +49,8 @@ def check(
             problems += len(checked.problems)
             if checked.repaired:
                 click.echo(f"{model.name}: repaired {counted(checked.repaired, 'row')}")
+            for note in checked.notes:
+                click.echo(note)
             for problem in checked.problems:
                 click.echo(str(problem))
                 if problem.rows:

@@ -13,11 +13,17 @@ from sqla_searchcrypt.cli.database import with_connection
 from sqla_searchcrypt.cli.error_lines import NEEDS_ATTENTION, WELL
 from sqla_searchcrypt.cli.models import load_keys, load_models
 from sqla_searchcrypt.keys import active_keyring, generate_key
+from sqla_searchcrypt.keys.active import configured_keyring
 from sqla_searchcrypt.keys.parsing import MAX_KEY_ID
 from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import in_schemas
 from sqla_searchcrypt.maintenance.key_usage import find_key_usage
-from sqla_searchcrypt.maintenance.rotation import rotate_table, rotation_order, verify_primary_key
+from sqla_searchcrypt.maintenance.rotation import (
+    rotate_table,
+    rotating,
+    rotation_order,
+    verify_primary_key,
+)
 from sqla_searchcrypt.rows import Part
 from sqla_searchcrypt.rows.writing import warn_of_triggers
 from sqla_searchcrypt.store.key_store import configured_store
@@ -50,20 +56,23 @@ def rotate(
     The application can keep running. It is safe to stop this and run it again. Without
     --table and --where, it also wraps the keys of the key store again.
     """
-    encrypted = [model for model in load_models(models, tables) if model.fields]
-    load_keys(key_file)
+    chosen = load_models(models, tables)
+    load_keys(key_file, chosen)
+    encrypted = [model for model in chosen if rotating(model)]
 
     def work(connection: Connection) -> int:
         ordered = rotation_order(connection, encrypted, schemas[0] if schemas else None)
         for model in in_schemas(connection, ordered, schemas):
             verify_primary_key(connection, model, where)
-            warn_of_triggers(connection, model.table, [field.column for field in model.fields])
+            warn_of_triggers(connection, model.table, [field.column for field in rotating(model)])
         status = WELL
         for model in in_schemas(connection, ordered, schemas):
             done = rotate_table(connection, model, where=where, part=part)
+            is_owned = any(field.owner for field in rotating(model))
+            key = "their rings' primary keys" if is_owned else f"key {active_keyring().primary}"
             click.echo(
                 f"{model.name}: re-encrypted {done.written:,} of"
-                f" {counted(done.read, 'row')} under key {active_keyring().primary}"
+                f" {counted(done.read, 'row')} under {key}"
             )
             for column, count in done.unreadable.items():
                 status = NEEDS_ATTENTION
@@ -76,7 +85,7 @@ def rotate(
     status = with_connection(url, schemas, work)
     if (store := configured_store()) and not tables and where is None:
         rewrapped, unreadable = store._rewrap()
-        primary = active_keyring().primary
+        primary = configured_keyring().primary
         click.echo(f"The key store: wrapped {counted(rewrapped, 'key')} again under key {primary}")
         if unreadable:
             status = NEEDS_ATTENTION
@@ -124,11 +133,14 @@ def key_usage(
             click.echo(f"It is retired. Keep the ring's entries for its ids, `{shown}@...`.")
         if siblings := usage.leftovers.get(shown):
             click.echo(leftovers_note(shown, siblings))
+    for shown, uses in sorted(usage.owners.items()):
+        if key_id in (None, shown):
+            click.echo("\n  ".join([f"Key {shown} of the owners' own rings is needed for:", *uses]))
     for note in usage.notes:
         click.echo(note)
     if usage.unexplained:
         click.echo("\n  ".join(["Not accounted for:", *usage.unexplained]))
-    is_needed = key_id in usage.uses or key_id in usage.ids
+    is_needed = key_id in usage.uses or key_id in usage.ids or key_id in usage.owners
     return NEEDS_ATTENTION if usage.unexplained or is_needed else WELL
 
 

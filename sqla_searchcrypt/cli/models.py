@@ -29,13 +29,15 @@ def require_known(tables: Sequence[str], known: Sequence[str]) -> None:
         raise ClickException(f"--table takes one of: {', '.join(sorted(set(known)))}")
 
 
-def load_keys(key_file: str | None) -> None:
+def load_keys(key_file: str | None, models: Sequence[Protected] = ()) -> None:
     """Call it after the models are imported, so that a file overrides what they configure."""
     if key_file is not None:
         # The error for a missing file would repeat the URL's password.
         if "://" in key_file:
             raise ClickException("--key-file takes a path, not a URL")
         configure(FileProvider(key_file), owners=configured_owners())
+    elif models and all(not m.ids and all(f.owner for f in m.fields) for m in models):
+        return  # The rows name their keys.
     elif requires_tenant():
         raise ClickException(
             "the models require a tenant; give one tenant's keys by --key-file, and select its"

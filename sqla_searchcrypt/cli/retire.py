@@ -78,6 +78,11 @@ def retire(
     _replace_key(key_id, columns, output)
     if siblings := usage.leftovers.get(key_id):
         _tell(leftovers_note(key_id, siblings))
+    if usage.owners:
+        _tell(
+            "The owners' rings are as they were. If your function derives any of them from key"
+            f" {key_id}, do not deploy this ring."
+        )
     _tell(f"Keep key {key_id} offline for as long as you keep backups from before the rotation.")
     return WELL
 

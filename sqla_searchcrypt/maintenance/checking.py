@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,15 +19,19 @@ from sqlalchemy import (
 )
 from sqlalchemy.sql import operators
 
-from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SearchCryptError
-from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable, SchemaError, SearchCryptError
+from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.keys import Keyring, active_keyring
+from sqla_searchcrypt.keys.active import configured_keyring
 from sqla_searchcrypt.maintenance.contents import Contents, repair_terms
 from sqla_searchcrypt.maintenance.drift import find_drift
 from sqla_searchcrypt.maintenance.findings import Problem, counted
 from sqla_searchcrypt.maintenance.inventory import Protected, protected_tables
 from sqla_searchcrypt.maintenance.reading import stream
 from sqla_searchcrypt.rows import Batch, Part, both_ends, scan
+from sqla_searchcrypt.rows.backends import backend_of
 from sqla_searchcrypt.rows.stored import Values, as_condition
+from sqla_searchcrypt.store import table as store_table
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Checked:
     rows: int
     problems: list[Problem]
     repaired: int = 0
+    notes: Sequence[str] = ()
 
 
 def check_database(
@@ -117,8 +122,8 @@ def check_table(
     """Checks one table. Without `sample` it reads every row, and commits after each batch."""
     drift = find_drift(connection, model)
     problems = [*_absent_keys(model), *drift.problems]
-    ring = active_keyring()
-    intact = replace(drift.intact, indexes=[i for i in drift.intact.indexes if i.key_id in ring])
+    with_keys = [i for i in drift.intact.indexes if i.owner or i.key_id in _ring_of(i)]
+    intact = replace(drift.intact, indexes=with_keys)
     if not intact.fields:
         return Checked(0, problems)
     contents, repaired = _read(connection, intact, sample, where, part), 0
@@ -132,7 +137,27 @@ def check_table(
                 " differ, and repair again"
             )
             problems.append(Problem(model.name, message, SearchCryptError))
-    return Checked(contents.rows, [*problems, *contents.problems(allow_other_keys)], repaired)
+    problems += contents.problems(allow_other_keys)
+    return Checked(contents.rows, problems, repaired, list(contents.notes()))
+
+
+def misplaced_stores(connection: Connection, schemas: Sequence[str]) -> list[Problem]:
+    """Finds a key store, or a copy of one, that a backup of this database would hold."""
+    own = [name for name in (connection.dialect.default_schema_name, *schemas) if name]
+    message = (
+        "a key store is inside the application's database, whose backups therefore hold the keys"
+        " that an erasure destroys; move it to a database of its own, and drop this table"
+    )
+    return [
+        Problem(f"{found.schema}.{found.name}", message, SchemaError, urgent=False)
+        for found in backend_of(connection).relations(own)
+        if found.name == store_table.NAME
+    ]
+
+
+def _ring_of(index: Terms) -> Keyring:
+    """Returns the ring of an index that has no owner. An owned column's ignores any tenant."""
+    return configured_keyring() if index.fields[0].owner else active_keyring()
 
 
 def _read(
@@ -158,13 +183,13 @@ def _read(
 
 
 def _absent_keys(model: Protected) -> list[Problem]:
-    ring = active_keyring()
     needs: dict[str, Callable[[], object]] = {
-        index.column: partial(ring.master, index.key_id)
+        index.column: partial(_ring_of(index).master, index.key_id)
         for index in model.indexes
-        if not index.outgoing
+        if not (index.outgoing or index.owner)
     }
-    needs |= {name: partial(ring.id_keys, i.key_id, *i.key_name) for name, i in model.ids.items()}
+    for name, ids in model.ids.items():
+        needs[name] = partial(active_keyring().id_keys, ids.key_id, *ids.key_name)
     problems = []
     for column, need in needs.items():
         try:

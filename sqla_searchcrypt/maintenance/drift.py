@@ -86,7 +86,7 @@ def _column_faults(model: Protected, types: dict[str, Any], hint: str) -> dict[s
     is_text |= {index.column: index.is_text for index in model.indexes}
     faults = {}
     for field in model.fields:
-        for name in (name for name in field.bind_to if name not in types):
+        for name in (name for name in field.row_columns if name not in types):
             faults[field.column] = f"it is bound to {name}, which does not exist"
     for name in (*model.ids, *is_text):
         type_ = types.get(name)

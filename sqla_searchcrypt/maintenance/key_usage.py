@@ -7,15 +7,21 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from hmac import compare_digest
+from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Column, Connection, Float, MetaData, PrimaryKeyConstraint, Table, inspect
 from sqlalchemy.exc import SAWarning
 
 from sqla_searchcrypt.errors import SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import bound_columns
-from sqla_searchcrypt.keys import active_keyring
-from sqla_searchcrypt.maintenance.decrypting import decrypt_readable, undecoded
+from sqla_searchcrypt.keys import Keyring, active_keyring
+from sqla_searchcrypt.maintenance.decrypting import (
+    OwnerErased,
+    OwnerUnknown,
+    decrypt_readable,
+    undecoded,
+)
 from sqla_searchcrypt.maintenance.drift import HIDDEN_ROWS, find_drift
 from sqla_searchcrypt.maintenance.findings import counted
 from sqla_searchcrypt.maintenance.inventory import Protected, in_schemas
@@ -24,7 +30,9 @@ from sqla_searchcrypt.maintenance.recognition import holds_ciphertexts, may_hold
 from sqla_searchcrypt.rows.backends import backend_of
 from sqla_searchcrypt.rows.backends.base import Relation
 from sqla_searchcrypt.rows.ciphertexts import is_encrypted_twice, may_be_ciphertext
+from sqla_searchcrypt.rows.owners import keys_of_readable
 from sqla_searchcrypt.rows.stored import Values
+from sqla_searchcrypt.store import table as store_table
 from sqla_searchcrypt.store.key_store import configured_store
 
 Place = tuple[str | None, str, str]
@@ -40,9 +48,20 @@ class KeyUsage:
     """The id columns, which can do with keys derived from the master key."""
     leftovers: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
     """The siblings that are no longer read, but still hold terms under the key."""
+    owners: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
+    """What needs each key of the rings that a function gives, which have ids of their own."""
     unexplained: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was taken for the data of other rings."""
+
+    def add(self, key: int | OwnersKey, use: str) -> None:
+        (self.owners[key.id] if isinstance(key, OwnersKey) else self.uses[key]).append(use)
+
+
+class OwnersKey(NamedTuple):
+    """A key of an owner's ring that the active ring does not have."""
+
+    id: int
 
 
 def find_key_usage(
@@ -72,7 +91,7 @@ def find_key_usage(
                     f"{place}: {values} cannot be read; run `searchcrypt check`"
                 )
             elif where is None:
-                usage.uses[outcome].append(f"{values} of {place}")
+                usage.add(outcome, f"{values} of {place}")
         if where is None:
             schema = model.schema or table.schema or backend.schema_of(table.name)
             counted_in_full |= {(schema, table.name, f.column) for f in model.fields}
@@ -107,12 +126,12 @@ def _shares_the_ring(
     """Tells a MariaDB or MySQL database of this application from another application's."""
     trial, names = KeyUsage(), {model.table.name for model in models}
     for relation in backend_of(connection).relations([database]):
-        if relation.name in names and not trial.uses:
+        if relation.name in names and not (trial.uses or trial.owners):
             with _noting_failure(connection, usage):
                 _examine(connection, relation, models, set(), trial)
-    if not trial.uses:
+    if not (trial.uses or trial.owners):
         usage.notes.append(f"{database}: it has the same tables, but no key fits any value.")
-    return bool(trial.uses)
+    return bool(trial.uses or trial.owners)
 
 
 def _note_key_store(usage: KeyUsage, where: Any) -> None:
@@ -126,7 +145,7 @@ def _note_key_store(usage: KeyUsage, where: Any) -> None:
 
 
 def _note_declared_keys(model: Protected, usage: KeyUsage) -> None:
-    for index in model.indexes:
+    for index in (index for index in model.indexes if not index.owner):
         if index.outgoing:
             usage.leftovers[index.key_id].append(model.label(index.column))
         else:
@@ -148,11 +167,13 @@ def _examine(
     describing = [m for m in models if m.table.name in (relation.name, *relation.ancestors)]
     if not (describing or relation.holds_rows):
         return
+    if relation.name == store_table.NAME and configured_store():
+        return  # `_note_key_store` counts the keys, and `check` objects to their place.
     table = _reflect(connection, relation)
     every = (f for model in describing for f in model.fields)
     # Models of several schemas may declare a column alike.
-    alike = {(f.table, f.column, f.key_name, f.backend, f.bind_to, f.pad): f for f in every}
-    fields = [f for f in alike.values() if all(n in table.c for n in (f.column, *f.bind_to))]
+    alike = {(f.table, f.column, f.key_name, f.backend, f.binding, f.pad): f for f in every}
+    fields = [f for f in alike.values() if all(n in table.c for n in (f.column, *f.row_columns))]
     declared = {f.column for f in fields} | {i.column for m in describing for i in m.indexes}
     undeclared = [
         column
@@ -167,7 +188,8 @@ def _examine(
     ]
     if (unread or undeclared) and backend_of(connection).may_hide_rows(table.name, table.schema):
         usage.unexplained.append(f"{table.fullname}: {HIDDEN_ROWS}")
-    _count_unselected(connection, Protected(table, unread, [], {}), usage)
+    indexes = [index for model in describing for index in model.indexes]
+    _count_unselected(connection, Protected(table, unread, indexes, {}), usage)
     key_names = [f.key_name for model in models for f in model.fields]
     usage.unexplained += (
         f"{table.fullname}.{column.name}: it looks encrypted, but is not so in these models; name"
@@ -180,9 +202,9 @@ def _examine(
 def _count_unselected(connection: Connection, model: Protected, usage: KeyUsage) -> None:
     for (column, outcome), count in count_values(connection, model).items():
         values, place = counted(count, "value"), _place(connection, model, column)
-        if isinstance(outcome, int):
-            usage.uses[outcome].append(f"{values} of {place}")
-        elif outcome == "damaged":
+        if not isinstance(outcome, str):
+            usage.add(outcome, f"{values} of {place}")
+        elif outcome in ("damaged", "no key"):
             usage.unexplained.append(f"{place}: {values} cannot be read; run `searchcrypt check`")
         elif outcome == "other key":
             usage.notes.append(f"{place}: took {values} for another ring's, as no key fits.")
@@ -210,36 +232,59 @@ def _reflect(connection: Connection, relation: Relation) -> Table:
     return Table(relation.name, MetaData(), *columns, PrimaryKeyConstraint(*key), schema=schema)
 
 
-Outcome = int | Literal["other key", "damaged", "plain"]
+Outcome = int | OwnersKey | Literal["other key", "no key", "damaged", "plain"]
 """The id of the key that decrypts a value, or why none does."""
 
 
 def _why_unreadable(cell: Any, error: type[Exception]) -> Outcome:
     if error is WrongKey:
         return "other key"
-    return "damaged" if may_be_ciphertext(cell) else "plain"
+    if not may_be_ciphertext(cell):
+        return "plain"
+    return "no key" if error is OwnerUnknown else "damaged"
+
+
+def _whose_key(ring: Keyring, key_id: int) -> Outcome:
+    """Names a key of an owner's ring. A function may well hand out one of the active ring's."""
+    active = active_keyring()
+    if key_id not in ring:
+        return "no key"
+    same = (own for own in active.ids if compare_digest(active.master(own), ring.master(key_id)))
+    return next(same, OwnersKey(key_id))
 
 
 def count_values(
     connection: Connection, model: Protected, where: Any = None
 ) -> Counter[tuple[str, Outcome]]:
-    """Counts the values that are not NULL, for each column and outcome."""
+    """Counts the values that are not NULL, for each column and outcome.
+
+    Erased values are left out, and so are sound ones under a store's keys. Under a function's
+    rings, an owned index is counted as its values are.
+    """
     counts: Counter[tuple[str, Outcome]] = Counter()
     columns = [field.column for field in model.fields] + bound_columns(model.fields)
-    ciphers = {undecoded(field): field.cipher() for field in model.fields}
+    raws = {field: undecoded(field) for field in model.fields}
 
     def count(batch: list[Values]) -> None:
-        for (raw, cipher), cells in zip(ciphers.items(), zip(*batch, strict=True), strict=False):
+        for (declared, raw), cells in zip(raws.items(), zip(*batch, strict=True), strict=False):
             aads = raw.aads(batch, columns)
             values, failures = decrypt_readable(raw, cells, aads)
-            places = [columns.index(name) for name in raw.bind_to]
-            for n, cell in enumerate(cells):
-                if n in failures:
-                    counts[raw.column, _why_unreadable(cell, failures[n])] += 1
-                elif is_encrypted_twice(raw, values[n], [batch[n][p] for p in places]):
+            places = [columns.index(name) for name in raw.row_columns]
+            owned = [
+                i for i in model.indexes if i.owner and i.fields[0] is declared and not i.outgoing
+            ]
+            for n, error in failures.items():
+                if error is not OwnerErased:
+                    counts[raw.column, _why_unreadable(cells[n], error)] += 1
+            for n, ring, cipher in keys_of_readable(raw, values, aads):
+                key_id = cipher.key_id_of_sound(cells[n], aads[n])
+                if is_encrypted_twice(raw, values[n], [batch[n][p] for p in places]):
                     counts[raw.column, "damaged"] += 1  # No rotation moves the inner ciphertext.
-                elif cell is not None:
-                    counts[raw.column, cipher.key_id_of_sound(cell, aads[n])] += 1
+                elif not raw.owner:
+                    counts[raw.column, key_id] += 1
+                elif not configured_store():
+                    counts[raw.column, _whose_key(ring, key_id)] += 1
+                    counts.update((i.column, _whose_key(ring, i.key_id)) for i in owned)
 
     if columns:
         read_all(connection, model.table, columns, where, count)

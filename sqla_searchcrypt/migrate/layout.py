@@ -26,9 +26,14 @@ Members = Mapping[str, TypeEngine[Any]]
 def attached(table: str, column: Column[Any]) -> Column[Any]:
     """Copies a script's column into a table of its own, which gives it its keys and indexes."""
     own = private.unattached(column)
-    bind_to = own.type.bind_to if isinstance(own.type, Encrypted) else ()
-    Table(table, MetaData(), own, *(Column(name) for name in bind_to if name != own.name))
+    needed = row_columns(own.type) if isinstance(own.type, Encrypted) else ()
+    Table(table, MetaData(), own, *(Column(name) for name in needed if name != own.name))
     return own
+
+
+def row_columns(type_: Encrypted) -> list[str]:
+    """Lists the plain columns without which a type's cells do not open."""
+    return list(dict.fromkeys([*type_.bind_to, *(type_.owner or ())[1:]]))
 
 
 def encrypted_type(column: Column[Any]) -> Encrypted:
@@ -37,11 +42,12 @@ def encrypted_type(column: Column[Any]) -> Encrypted:
     return column.type
 
 
-def format_of(type_: Encrypted) -> tuple[Any, ...]:
+def format_of(type_: Encrypted, *, with_owner: bool = True) -> tuple[Any, ...]:
     """Returns the settings that a type's ciphertexts depend on."""
     field = type_.searchable.field
     padding = [field.pad] if field.pad else []
-    return type_.backend, field.key_name, field.codec.kind, *field.bind_to, *padding
+    owner = [type_.owner] if type_.owner and with_owner else []
+    return type_.backend, field.key_name, field.codec.kind, *field.bind_to, *padding, *owner
 
 
 def indexes_of(column: Column[Any]) -> tuple[Terms, ...]:
@@ -104,6 +110,8 @@ class Layout:
             pinned, new = copy.copy(type_), names.get(old, old)
             pinned.key_name = self.field_of(old).key_name
             pinned.bind_to = tuple(names.get(name, name) for name in type_.bind_to)
+            if type_.owner:
+                pinned.owner = type_.owner[0], names.get(type_.owner[1], type_.owner[1])
             result.types[new] = encrypted_type(attached(table, Column(new, pinned)))
             fields[old] = result.field_of(new)
         for sibling, index in self.indexes.items():

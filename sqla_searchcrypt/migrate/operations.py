@@ -26,6 +26,7 @@ from sqla_searchcrypt.migrate.checks.defaults import constant_default, no_value
 from sqla_searchcrypt.migrate.checks.key_check import verify_keys
 from sqla_searchcrypt.migrate.checks.obstacles import Replacement, refuse
 from sqla_searchcrypt.migrate.layout import Declaration, Layout, Members
+from sqla_searchcrypt.migrate.owner_types import learn_owner_types
 from sqla_searchcrypt.migrate.reflected import sibling_btrees
 from sqla_searchcrypt.migrate.scripts.history import History
 from sqla_searchcrypt.migrate.step import Step
@@ -43,6 +44,7 @@ from sqla_searchcrypt.migrate.steps.random_nonces import fill_nonces
 from sqla_searchcrypt.migrate.steps.revision import committing, run_step
 from sqla_searchcrypt.migrate.steps.staging import StagedCopy
 from sqla_searchcrypt.migrate.steps.swapping import ColumnSwap
+from sqla_searchcrypt.migrate.steps.tenants import stays_as_it_is
 from sqla_searchcrypt.migrate.stopping import print_notice, stopping
 from sqla_searchcrypt.rows.stored import Values, as_condition
 
@@ -99,7 +101,7 @@ def add_column(
         indexes = layout.indexes_of(new)
         if value is not None and (step.has_rows() or (step.is_offline and fill is not None)):
             preflight.check_filling(step)
-            verify_keys(step)
+            verify_keys(step, new)
             ColumnSwap(step, Constant(new, indexes, value), [new], indexes).run()
         elif not new.nullable and step.has_rows():
             refuse([no_value(new)])
@@ -135,13 +137,15 @@ def encrypt_column(
     existing: sa.Column[Any],
     convert: Convert | None = None,
     definition: Mapping[str, str] | None = None,
+    discard_erased: bool = False,
     schema: str | None = None,
 ) -> None:
     """Replaces the plain column `existing` with the encrypted `column`, and keeps its values.
 
     They are read through the type of `existing`, which may be a TypeDecorator. `convert` is
     applied to each that is not NULL. `definition` is the plain column's SQL by database, such as
-    `{"sqlite": "text CHECK (email <> '')"}`; the constraints in it may go with the column.
+    `{"sqlite": "text CHECK (email <> '')"}`; the constraints in it may go with the column. A value
+    whose new owner has been erased stops the step, unless `discard_erased` lets it be erased too.
     For example::
 
         searchcrypt.encrypt_column(
@@ -150,7 +154,8 @@ def encrypt_column(
             existing=sa.Column("email", sa.Text()),
         )
     """
-    _replace("encrypt_column", (False, True), table, schema, existing, column, convert, definition)
+    given = table, schema, existing, column, convert, definition
+    _replace("encrypt_column", (False, True), *given, discard_erased=discard_erased)
 
 
 def decrypt_column(
@@ -181,11 +186,14 @@ def reencrypt_column(
     *,
     existing: sa.Column[Any],
     convert: Convert | None = None,
+    discard_erased: bool = False,
+    keep_rings: bool | None = None,
     schema: str | None = None,
 ) -> None:
     """Gives an encrypted column another type or other settings, and keeps its values.
 
-    For example::
+    `discard_erased` is that of `encrypt_column`. Where `owner=` is removed and a function gives the
+    rings, `keep_rings` says whether the rows stay under those, for `tenant` blocks. For example::
 
         searchcrypt.reencrypt_column(
             "patient",
@@ -193,7 +201,8 @@ def reencrypt_column(
             existing=sa.Column("notes", EncryptedString(backend="boring")),
         )
     """
-    _replace("reencrypt_column", (True, True), table, schema, existing, column, convert)
+    given = table, schema, existing, column, convert, None
+    _replace("reencrypt_column", (True, True), *given, discard_erased, keep_rings)
 
 
 def _replace(
@@ -204,7 +213,9 @@ def _replace(
     existing: sa.Column[Any],
     column: sa.Column[Any],
     convert: Convert | None,
-    definition: Mapping[str, str] | None = None,
+    definition: Mapping[str, str] | None,
+    discard_erased: bool = False,
+    keep_rings: bool | None = None,
 ) -> None:
     written = preflight.definition_for(op.get_context(), definition)
     with stopping():
@@ -219,10 +230,13 @@ def _replace(
             before, after = ("an encrypted" if flag else "a plain" for flag in encrypted)
             raise SchemaError(f"{step.description} takes {after} column, and {before} existing=")
         _refuse_undeclared_indexes(step, old)
+        dialect, indexes = step.context.dialect, layout.indexes_of(new)
+        move = ValueCopy(old, new, indexes, convert, dialect, discard_erased)
+        if all(encrypted) and stays_as_it_is(step, move, convert is not None, keep_rings):
+            return
         preflight.check_step(step, Replacement(old, new, written))
-        verify_keys(step)
+        verify_keys(step, new)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
-        move = ValueCopy(old, new, layout.indexes_of(new), convert, step.context.dialect)
         final = "" if encrypted[1] else written
         ColumnSwap(step, move, [new], move.indexes, replaced, final).run()
 
@@ -243,7 +257,8 @@ def declare_column(
         column = layout.attached(table, sa.Column(name, type_))
         field = layout.encrypted_type(column).searchable.field
 
-        reads = [name, *field.bind_to]
+        reads = [name, *field.row_columns]
+        learn_owner_types([field], stored := step.reflect())
 
         def check(rows: list[Values]) -> None:
             for value in field.decrypt_many([row[0] for row in rows], field.aads(rows, reads)):
@@ -253,7 +268,7 @@ def declare_column(
                 except InvalidValue as error:
                     raise located(error, field.label) from None
 
-        check_rows(step.connection, step.reflect(), reads, check)
+        check_rows(step.connection, stored, reads, check)
 
     run_step("declare_column", table, schema, name, work, repeatable=True)
 

@@ -77,20 +77,25 @@ class BatchTerms:
 
     def from_cells(self, rows: list[Values]) -> list[list[Stored | None]]:
         """Decrypts rows that start with the columns `reads`, and returns each index's terms."""
+        aads = {field: field.aads(rows, self.reads) for field in self._fields}
         values = {
-            field: field.decrypt_many([row[n] for row in rows], field.aads(rows, self.reads))
+            field: field.decrypt_many([row[n] for row in rows], aads[field])
             for n, field in enumerate(self._fields)
         }
-        return self(values)
+        return self(values, aads)
 
-    def __call__(self, values: Mapping[Field, Sequence[Any]]) -> list[list[Stored | None]]:
-        """Returns the terms of each index, given the plaintexts of each of their fields."""
+    def __call__(
+        self, values: Mapping[Field, Sequence[Any]], aads: Mapping[Field, Sequence[bytes]]
+    ) -> list[list[Stored | None]]:
+        """Returns each index's terms, given its fields' plaintexts. The aads name the owners."""
         self._rows += len(next(iter(values.values()), ()))
         # A batch with NULLs in it is never large enough to load the kernel by itself.
         if self._has_range and self._rows >= _ROWS_WORTH_THE_KERNEL:
             warm_up()
         return [
-            index.for_rows(index.values_of([values[field] for field in index.fields]))
+            index.for_rows(
+                index.values_of([values[field] for field in index.fields]), aads[index.fields[0]]
+            )
             for index in self._indexes
         ]
 

@@ -13,8 +13,9 @@ from sqla_searchcrypt.columns.ciphertext_check import SHORTEST_BINARY
 from sqla_searchcrypt.crypto.backends.gcm import header_of
 from sqla_searchcrypt.errors import DecryptionError, WrongKey
 from sqla_searchcrypt.fields.field import Field
-from sqla_searchcrypt.keys import active_keyring
+from sqla_searchcrypt.keys import Keyring, active_keyring
 from sqla_searchcrypt.rows.failures import guarded
+from sqla_searchcrypt.rows.owners import cipher_under, rings_of
 
 TEXT_STARTS = ("brng:", "fips:", "nacl:")
 _TEXT = re.compile(f"({'|'.join(TEXT_STARTS)})[A-Za-z0-9_=-]{{56,}}")
@@ -56,12 +57,18 @@ def has_lookalikes(
 
 
 def keys_fit(field: Field, stored: Any, *bound: Any) -> bool | None:
-    """Tells whether the active keys open a value. A damaged one says nothing, and gives None.
+    """Tells whether its row's keys open a value. A damaged or erased one says nothing: None.
 
-    `bound` are the row's values of the columns that the field is bound to.
+    `bound` are the row's values of the field's `row_columns`.
     """
     try:
-        field.cipher().decrypt(stored, field.binding.aad(bound) if field.binding and bound else b"")
+        aad = field.binding.aad(bound) if field.binding and bound else b""
+        if field.owner is None:
+            field.cipher().decrypt(stored, aad)
+        elif isinstance(ring := rings_of(field, [aad])[0], Keyring):
+            cipher_under(ring, field).decrypt(stored, aad)
+        else:
+            return False if ring is None else None
     except DecryptionError as error:
         return False if isinstance(error, WrongKey) else None
     return True
@@ -87,7 +94,8 @@ def is_ciphertext_of(field: Field, stored: Any, bound: Sequence[Any], damaged: b
     if isinstance(stored, str):
         if damaged and stored.startswith("\x01"):
             # The column's character set has changed or cut the rest, so only the header is left.
-            return stored.startswith(header_of(active_keyring().primary).decode("latin-1"))
+            header = b"\x01\x00" if field.owner else header_of(active_keyring().primary)
+            return stored.startswith(header.decode("latin-1"))
         stored = _as_bytes(stored)
     # A cell that was padded or cut does not decrypt, but its commitment still proves the key.
     return may_be_ciphertext(stored) and keys_fit(field, stored, *bound) is not False

@@ -10,6 +10,7 @@ from sqlalchemy.schema import CreateTable
 from sqla_searchcrypt.keys.owners import MAX_ID_BYTES, MAX_KIND_BYTES
 from sqla_searchcrypt.store.backends import backend_of
 
+NAME = "searchcrypt_owner_keys"
 BATCH_SIZE = 2_000
 
 Cells = dict[bytes, Any]
@@ -22,7 +23,7 @@ def _bytes(length: int) -> sa.LargeBinary:
 
 
 _keys = sa.Table(
-    "searchcrypt_owner_keys",
+    NAME,
     sa.MetaData(),
     sa.Column("kind", _bytes(MAX_KIND_BYTES), primary_key=True),
     sa.Column("owner", _bytes(MAX_ID_BYTES), primary_key=True),

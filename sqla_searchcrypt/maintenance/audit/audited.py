@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Column, Connection, Executable, Select, func, inspect, select
+from sqlalchemy import Column, Connection, Executable, Select, and_, func, inspect, select
 from sqlalchemy.sql.elements import Grouping
 
 from sqla_searchcrypt.crypto.range_terms import WIDTHS
@@ -50,6 +50,17 @@ class Target:
         query = select(*columns).where(self.column.is_not(None))
         return query if where is None else query.where(Grouping(where))
 
+    def under_one_key(self, where: Any) -> Any:
+        """Narrows `where`, for an owned index, to the owner with the most rows."""
+        if self.index is None or self.index.owner is None:
+            return where
+        owner = self.column.table.c[self.index.owner.column]
+        largest = (
+            self.select(owner, where=where).group_by(owner).order_by(func.count().desc(), owner)
+        )
+        is_largest = owner == largest.limit(1).correlate(None).scalar_subquery()
+        return is_largest if where is None else and_(Grouping(where), is_largest)
+
     def fetch(self, connection: Connection, query: Executable) -> Sequence[Any]:
         return guarded(connection, self.label, lambda: connection.execute(query).all())
 
@@ -66,7 +77,8 @@ class Target:
 def declared_targets(models: Iterable[Protected]) -> Iterator[Target]:
     for model in models:
         schema = model.schema or model.table.schema
-        table = untyped(model.table.name, schema, (i.column for i in model.indexes))
+        owners = dict.fromkeys(index.owner.column for index in model.indexes if index.owner)
+        table = untyped(model.table.name, schema, [*owners, *(i.column for i in model.indexes)])
         for index in model.indexes:
             yield Target(
                 table.c[index.column],

@@ -22,7 +22,7 @@ from sqla_searchcrypt.migrate.backends.table_text import Part
 from sqla_searchcrypt.migrate.backends.table_text_dependents import own_definition
 from sqla_searchcrypt.migrate.checks.defaults import constant_default
 from sqla_searchcrypt.migrate.checks.obstacles import Replacement
-from sqla_searchcrypt.migrate.layout import attached, format_of
+from sqla_searchcrypt.migrate.layout import attached, format_of, row_columns
 from sqla_searchcrypt.sql_words import escaped
 
 
@@ -30,7 +30,7 @@ def plan_columns(diff: TableDiff) -> None:
     """Plans an operation for each encrypted column that differs between `diff.old` and `new`."""
     old, new = diff.old.types, diff.new.types
     # A column that cells are to be bound to is decrypted before they are.
-    bound = {name for type_ in new.values() for name in type_.bind_to}
+    bound = {name for type_ in new.values() for name in row_columns(type_)}
     for name in sorted({**new, **old}, key=lambda name: name not in bound):
         if name in diff.added:
             _add(diff, name)

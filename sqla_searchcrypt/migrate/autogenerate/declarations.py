@@ -104,6 +104,7 @@ class Renderer:
             backend=(type_.backend, "gcm"),
             key_name=(key_name, (field.table, field.column)),
             bind_to=(type_.arguments().get("bind_to"), None),
+            owner=(type_.owner, None),
             pad=(type_.pad, None),
             coerce=(type_.coerce, False),
         )

@@ -11,7 +11,7 @@ from sqlalchemy import Integer, String
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges
-from sqla_searchcrypt.migrate.layout import Layout
+from sqla_searchcrypt.migrate.layout import Layout, row_columns
 from sqla_searchcrypt.sql.types.bound_columns import kind_of, problem_with
 
 
@@ -24,11 +24,12 @@ def refuse_breaking_bindings(old: Layout, new: Layout, dropped: set[str], stock:
     for name, type_ in old.types.items():
         if name in dropped and old.field_of(name).key_name not in kept_keys:
             continue
-        for bound in sorted(changed.intersection(type_.bind_to)):
+        for bound in sorted(changed.intersection(row_columns(type_))):
+            setting = "bind_to" if bound in type_.bind_to else "owner"
             raise SchemaError(
                 f"{old.table}.{name} is bound to {bound}, and would not decrypt once that is"
-                " dropped, encrypted or converted. Change bind_to= in a revision before this one;"
-                " or, for a rename, first apply one with op.alter_column(new_column_name=...)"
+                f" dropped, encrypted or converted. Change {setting}= in a revision before this"
+                " one; or, for a rename, first apply one with op.alter_column(new_column_name=...)"
             )
 
 
@@ -51,7 +52,7 @@ def unreliable_bound_columns(pending: PendingChanges) -> Iterator[Obstacle]:
     for new in (replacement.new for replacement in pending.replacements):
         if not pending.at_upgrade or new is None or not isinstance(new.type, Encrypted):
             continue
-        for name in (name for name in new.type.bind_to if name not in pending.unsettled):
+        for name in (name for name in row_columns(new.type) if name not in pending.unsettled):
             # Only PostgreSQL gives a CHAR back padded. Elsewhere it is how a Uuid is stored.
             pads = pending.backend.pads_char
             if problem := problem_with(pending.table.c.get(name), char_is_padded=pads):

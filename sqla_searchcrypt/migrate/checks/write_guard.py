@@ -173,8 +173,8 @@ class _TableCheck:
         earlier = None if name in past.unread else past.layout.types.get(name)
         if earlier is not None and format_of(earlier) != format_of(type_):
             raise SchemaError(
-                f"{label}: this write has another kind of value, backend, key_name, bind_to or pad"
-                f" than the column, so its rows could not be read; {_HINT}"
+                f"{label}: this write has another kind of value, backend, key_name, bind_to, owner"
+                f" or pad than the column, so its rows could not be read; {_HINT}"
             )
 
     def _check_index(self, index: _Index, written: dict[str, Any], declared: Terms | None) -> None:

@@ -1,7 +1,7 @@
 """How a column holds values, encrypted or plain, for the passes that move them between columns.
 
 In between, a value is what the application sees, but that a JSON `null` is `JSON.NULL`, which
-keeps it apart from SQL's NULL.
+keeps it apart from SQL's NULL, and that an erased owner's value is `ERASED`.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 import json
 import re
+import secrets
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -48,11 +49,16 @@ from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.codecs.arrays import ArrayCodec
 from sqla_searchcrypt.fields.codecs.choosing import layers, own_hooks
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.keys import Keyring
+from sqla_searchcrypt.keys.owners import ERASED, Erased
+from sqla_searchcrypt.keys.parsing import KEY_BYTES
 from sqla_searchcrypt.migrate.backends import backend_of
 from sqla_searchcrypt.migrate.backends.base import Loss
 from sqla_searchcrypt.migrate.reflected import is_char
 from sqla_searchcrypt.rows.ciphertexts import is_ciphertext_of
+from sqla_searchcrypt.rows.owners import cipher_under, rings_of
 from sqla_searchcrypt.rows.stored import Named
+from sqla_searchcrypt.store.key_store import configured_store
 
 Bound = Mapping[str, Any]
 """One row's stored values of the plain columns that either side is bound to."""
@@ -75,6 +81,11 @@ class Cell(Protocol):
     def check_losses(self, found: Sequence[int | None]) -> None:
         """Raises unless the values that the `loss_readers` gave for one row are all NULL."""
 
+    def load_keys(self, bound: Sequence[Bound]) -> None:
+        """Looks up the owners of a batch at once, for the methods below."""
+
+    def is_erased(self, bound: Bound) -> bool: ...
+
     def value(self, stored: Any, bound: Bound) -> Any: ...
 
     def store(self, values: Sequence[Any], bound: Sequence[Bound]) -> list[Any]: ...
@@ -86,15 +97,21 @@ def cell_of(
     own: Column[Any], other: Column[Any], converted: bool, dialect: Dialect, *, is_source: bool
 ) -> Cell:
     """Returns one side of a move. A value that the script converts itself is left as it is."""
-    if isinstance(own.type, Encrypted):
-        return EncryptedCell(own.type.searchable.field)
     field = other.type.searchable.field if isinstance(other.type, Encrypted) else None
+    if isinstance(own.type, Encrypted):
+        own_field = own.type.searchable.field
+        # A column that gains an owner may have been written by tenant(), with a function's rings.
+        gains_owner = is_source and not own_field.owner and not configured_store()
+        return EncryptedCell(own_field, field if gains_owner and field else own_field)
     return PlainCell(own, field, dialect, converted=converted, is_source=is_source)
 
 
 class EncryptedCell:
-    def __init__(self, field: Field) -> None:
-        self._field = field
+    """An encrypted column. The owners of `owned`, if it has any, give the rings to try first."""
+
+    def __init__(self, field: Field, owned: Field) -> None:
+        self._field, self._owned = field, owned
+        self._rings: dict[Any, Keyring | Erased | None] = {}
 
     def reader(self, name: str) -> Named:
         return name
@@ -107,24 +124,56 @@ class EncryptedCell:
     def check_losses(self, found: Sequence[int | None]) -> None:
         pass
 
+    def load_keys(self, bound: Sequence[Bound]) -> None:
+        if owner := self._owned.owner:
+            rings = rings_of(self._owned, aads_of(self._owned, bound))
+            self._rings = dict(zip((row[owner.column] for row in bound), rings, strict=True))
+
+    def _ring(self, bound: Bound) -> Keyring | Erased | None:
+        return self._rings[bound[self._owned.owner.column]] if self._owned.owner else None
+
+    def is_erased(self, bound: Bound) -> bool:
+        return self._ring(bound) is ERASED
+
     def value(self, stored: Any, bound: Bound) -> Any:
-        value = self._field.decrypt(stored, self._aad(bound))
-        return JSON.NULL if value is None and stored is not None else value
+        if stored is None:
+            return None
+        if self.is_erased(bound):
+            return ERASED
+        field, aad = self._field, self._aad(bound)
+        if isinstance(ring := self._ring(bound), Keyring):
+            with suppress(DecryptionError):
+                value = field.codec.decode(cipher_under(ring, field).decrypt(stored, aad))
+                return JSON.NULL if value is None else value
+        if (value := field.decrypt(stored, aad)) is not None:
+            return value
+        return ERASED if field.owner else JSON.NULL  # erased since `load_keys`
 
     def store(self, values: Sequence[Any], bound: Sequence[Bound]) -> list[Any]:
-        return self._field.encrypt_many(values, list(map(self._aad, bound)))
+        live = [None if value is ERASED else value for value in values]
+        cells = self._field.encrypt_many(live, aads_of(self._field, bound))
+        # An erased value stays a cell that no key opens, so that NOT NULL holds.
+        lost = self._field._derive_cipher(Keyring({1: secrets.token_bytes(KEY_BYTES)}))
+        return [lost.encrypt(b"") if v is ERASED else c for v, c in zip(values, cells, strict=True)]
 
     def holds(self, stored: Any, value: Any, bound: Bound) -> bool:
         if stored is None or value is None:
             return stored is None and value is None
+        field, ring = self._field, self._ring(bound)
+        if field.owner and not isinstance(ring, Keyring):
+            return ring is value
         with suppress(DecryptionError, InvalidValue):
-            plaintext = self._field.cipher().decrypt(stored, self._aad(bound))
-            return plaintext == self._field.codec.encode(value)
+            cipher = cipher_under(ring, field) if isinstance(ring, Keyring) else field.cipher()
+            return cipher.decrypt(stored, self._aad(bound)) == field.codec.encode(value)
         return False
 
     def _aad(self, bound: Bound) -> bytes:
-        binding = self._field.binding
-        return binding.aad([bound[name] for name in binding.columns]) if binding else b""
+        return aads_of(self._field, [bound])[0]
+
+
+def aads_of(field: Field, bound: Sequence[Bound]) -> list[bytes]:
+    names = field.row_columns
+    return field.aads([[row[name] for name in names] for row in bound], names)
 
 
 class PlainCell:
@@ -223,11 +272,17 @@ class PlainCell:
         by_name = self._is_domain and not self._has_json_items
         return column(name, self._declared if by_name else self._type)
 
+    def load_keys(self, bound: Sequence[Bound]) -> None:
+        pass
+
+    def is_erased(self, bound: Bound) -> bool:
+        return False
+
     def value(self, stored: Any, bound: Bound) -> Any:
         if stored is _ALTERED:
             raise self._altered()
         field, damaged = self._counterpart, self._backend.damages_bytes_in_text
-        if field and is_ciphertext_of(field, stored, list(map(bound.get, field.bind_to)), damaged):
+        if field and is_ciphertext_of(field, stored, [*map(bound.get, field.row_columns)], damaged):
             raise InvalidValue(
                 f"{self._label} is already encrypted. If all rows are, use declare_column() in"
                 " place of this call. If a release wrote this one before its migration, put the"

@@ -12,11 +12,13 @@ from sqlalchemy.engine.default import DefaultDialect
 
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, SearchCryptError
-from sqla_searchcrypt.fields.field import bound_columns
+from sqla_searchcrypt.fields.field import Field, bound_columns
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.keys.owners import ERASED
 from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.owner_types import learn_owner_types
 from sqla_searchcrypt.migrate.steps.adapting import Adapter
-from sqla_searchcrypt.migrate.steps.cells import Bound, cell_of
+from sqla_searchcrypt.migrate.steps.cells import Bound, aads_of, cell_of
 from sqla_searchcrypt.migrate.stopping import MigrationStopped
 from sqla_searchcrypt.rows import rewrite_rows, scan
 from sqla_searchcrypt.rows.backfill import BatchTerms
@@ -31,7 +33,11 @@ class RowRefused(SearchCryptError):
 
 
 class ValueCopy:
-    """Copies each row's value to another column, with the terms of the target's indexes."""
+    """Copies each row's value to another column, with the terms of the target's indexes.
+
+    A value that has no key in the target, as its owner is erased, stops the copy unless
+    `discard_erased` is set. SQLite may have given an erased owner's id to someone new.
+    """
 
     def __init__(
         self,
@@ -40,7 +46,9 @@ class ValueCopy:
         indexes: Sequence[Terms],
         convert: Convert | None,
         dialect: Dialect | None = None,
+        discard_erased: bool = False,
     ) -> None:
+        self._discard_erased = discard_erased
         self.source, self.target, self.indexes = source, target, indexes
         self._terms = BatchTerms(indexes)
         self._convert = convert
@@ -49,7 +57,8 @@ class ValueCopy:
         self._from = cell_of(source, target, convert is not None, dialect, is_source=True)
         self._to = cell_of(target, source, convert is not None, dialect, is_source=False)
         types = (side.type for side in (source, target) if isinstance(side.type, Encrypted))
-        self._bound = bound_columns(type_.searchable.field for type_ in types)
+        self.fields: Sequence[Field] = [type_.searchable.field for type_ in types]
+        self._bound = bound_columns(self.fields)
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
         """Lists the columns to read.
@@ -77,12 +86,33 @@ class ValueCopy:
         start = 2 + len(self.indexes)
         return dict(zip(self._bound, row[start : start + len(self._bound)], strict=True))
 
-    def value(self, row: Values) -> Any:
-        """Returns what the target is to hold, in a row of `reads`."""
+    def values(self, rows: list[Values]) -> list[Any]:
+        """Returns what the target is to hold, in a batch of `reads`."""
+        bound = list(map(self._bound_in, rows))
+        self._from.load_keys(bound)
+        self._to.load_keys(bound)
+        return list(map(self._storable, map(self._value, rows), bound))
+
+    def _storable(self, value: Any, bound: Bound) -> Any:
+        if value is None or not self._to.is_erased(bound):
+            if value is ERASED and not self.target.nullable:
+                raise RowRefused(
+                    f"{self.target} is to be NOT NULL, but the value's owner has been erased;"
+                    " delete the row, or make the column nullable"
+                )
+            return None if value is ERASED else value
+        if value is not ERASED and not self._discard_erased:
+            raise RowRefused(
+                f"{self.source} has a value, but its owner has been erased and so has no key."
+                " Correct or delete the row, or pass discard_erased=True to erase such values"
+            )
+        return ERASED
+
+    def _value(self, row: Values) -> Any:
         self._from.check_losses(row[2 + len(self.indexes) + len(self._bound) :])
         value = self._from.value(row[0], self._bound_in(row))
-        if value is None:
-            return None
+        if value is None or value is ERASED:
+            return value
         value = self._adapter.read(value)
         if self._convert:
             value = _converted(self._convert, value, self.source)
@@ -98,16 +128,16 @@ class ValueCopy:
         """Returns what to write to each row. With `trust_terms`, a right ciphertext has right
         terms.
         """
-        values = list(map(self.value, rows))
+        values = self.values(rows)
         if not self.target.nullable and any(value is None for value in values):
             raise InvalidValue(f"{self.target} is to be NOT NULL, but the value is NULL")
         held = list(map(self.holds, rows, values))
         pending = [n for n in range(len(rows)) if not (held[n] and trust_terms)]
-        cells = self._to.store(
-            [values[n] for n in pending], [self._bound_in(rows[n]) for n in pending]
-        )
-        indexed = [None if values[n] is JSON.NULL else values[n] for n in pending]
-        terms = self._terms({index.fields[0]: indexed for index in self.indexes})
+        new, bound = [values[n] for n in pending], [self._bound_in(rows[n]) for n in pending]
+        cells = self._to.store(new, bound)
+        indexed = [None if value is JSON.NULL or value is ERASED else value for value in new]
+        fields = {index.fields[0] for index in self.indexes}
+        terms = self._terms(dict.fromkeys(fields, indexed), {f: aads_of(f, bound) for f in fields})
         results: list[Values | None] = [None] * len(rows)
         for n, cell, *row_terms in zip(pending, cells, *terms, strict=True):
             if not held[n] or tuple(row_terms) != rows[n][2 : 2 + len(terms)]:
@@ -119,15 +149,15 @@ class Constant(ValueCopy):
     """One value into every row."""
 
     def __init__(self, target: Column[Any], indexes: Sequence[Terms], value: Any) -> None:
-        super().__init__(target, target, indexes, None)
-        self._value = value
+        super().__init__(target, target, indexes, None, discard_erased=True)
+        self._constant = value
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
         target, *siblings = super().reads(names)[1:]
         return [target, target, *siblings]
 
-    def value(self, row: Values) -> Any:
-        return self._value
+    def _value(self, row: Values) -> Any:
+        return self._constant
 
 
 def _converted(convert: Convert, value: Any, source: Column[Any]) -> Any:
@@ -144,6 +174,7 @@ class Indexing:
 
     def __init__(self, index: Terms) -> None:
         self._index = index
+        self.fields = index.fields
         self._terms = BatchTerms([index])
 
     def reads(self, names: Mapping[str, str]) -> list[Named]:
@@ -173,6 +204,16 @@ class Passes:
     work: ValueCopy | Indexing
     names: Mapping[str, str] = field(default_factory=dict)
     where: Any = None
+
+    def __post_init__(self) -> None:
+        learn_owner_types(self.work.fields, self.table)
+
+    def is_done(self, connection: Connection) -> bool:
+        """Tells whether every row is right already. It stops at the first batch that is not."""
+        reads = [*_key(self.table), *self.work.reads(self.names)]
+        compute = partial(self.work.compute, trust_terms=False)
+        batches = scan(connection, self.table, reads=reads, where=self.where, progress="comparing")
+        return not any(any(_naming_the_row(self.table, compute, b.rows)) for b in batches)
 
     def fill(self, connection: Connection) -> None:
         self._rewrite(connection, self.work.writes(self.names), False, "filling")

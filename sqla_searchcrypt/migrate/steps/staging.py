@@ -8,11 +8,13 @@ from sqlalchemy import JSON, Column, Table
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.keys.owners import ERASED
 from sqla_searchcrypt.migrate import ddl
 from sqla_searchcrypt.migrate.backends import backend_of
 from sqla_searchcrypt.migrate.checks.key_check import verify_keys
 from sqla_searchcrypt.migrate.journal import STARTED
 from sqla_searchcrypt.migrate.layout import Layout, attached, member_names
+from sqla_searchcrypt.migrate.owner_types import learn_owner_types
 from sqla_searchcrypt.migrate.scripts.history import History
 from sqla_searchcrypt.migrate.step import Step
 from sqla_searchcrypt.migrate.steps.filling import (
@@ -65,7 +67,11 @@ class StagedCopy:
             )
         source, target = self._column(self._source), self._column(self._target)
         indexes = self._layout.own_indexes(self._target)
-        return ValueCopy(source, target, indexes, self._convert, self._step.context.dialect)
+        dialect = self._step.context.dialect
+        # A copy loses nothing, and `drop_source` asks before it does.
+        move = ValueCopy(source, target, indexes, self._convert, dialect, discard_erased=True)
+        learn_owner_types([*move.fields, *(index.fields[0] for index in indexes)], self._table)
+        return move
 
     def _column(self, name: str) -> Column[Any]:
         if name not in self._table.c:
@@ -81,7 +87,7 @@ class StagedCopy:
             if index.is_compound and self._target in member_names(index)
         ]
         ddl.refuse_other_settings(self._table, [*move.indexes, *compounds])
-        verify_keys(step, where)
+        verify_keys(step, move.target, where)
         passes = Passes(self._table, move, where=where)
         with committing(step):
             passes.fill(step.connection)
@@ -98,9 +104,13 @@ class StagedCopy:
             raise SchemaError(f"{step.description}: the target must be the encrypted column")
 
         def check(rows: list[Values]) -> None:
-            for row in rows:
-                value = move.value(row)
-                if value is None or move.holds(row, value):
+            for row, value in zip(rows, move.values(rows), strict=True):
+                if value is ERASED and not accept_changes:
+                    raise RowRefused(
+                        f"{move.source} has a value whose owner has been erased; to drop such"
+                        " values, pass accept_changes=True"
+                    )
+                if value is None or value is ERASED or move.holds(row, value):
                     continue
                 if (held := move.target_value(row)) is None or held is JSON.NULL:
                     raise RowRefused(
