@@ -20,6 +20,7 @@ JOBS = {
     "rows": ("rows", None),
     "truncated": ("rows", None),
     "keyed_rows": ("keyed_rows", None),
+    "owners": ("owners", None),
     "scan": ("searching", None),
     "text": ("searching", None),
     "buckets": ("buckets", None),

@@ -62,6 +62,7 @@ JOBS = {
     "rows": "Load 1,000 ORM rows",
     "truncated": "Look up on a truncated index",
     "keyed_rows": "Load 1,000 ORM rows with an",
+    "owners": "Load 100 ORM rows of 100 owners, with no key cached",
     "scan": "by `Scan()`, 2,000 rows",
     "text": "by `TextIndex()`, 10,000 rows",
     "buckets": "50 to a bucket",
