@@ -20,6 +20,7 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.evaluate.leaves import DECRYPTED
+from sqla_searchcrypt.sql.runtime.locked_writes import LockedRead
 from sqla_searchcrypt.sql.runtime.parameters import BindValues, Input, Row
 from sqla_searchcrypt.sql.runtime.tally import Tally
 from sqla_searchcrypt.sql.types import refusals
@@ -61,6 +62,12 @@ class Execution:
     decrypted: dict[Field, dict[Any, Any]] | None = None
     """In an executemany, the value of each cell that an earlier set of parameters has met."""
     tally: Tally | None = None
+    found: Sequence[Row] = ()
+    """For each set of a write's parameters, what the read before it has found."""
+    has_no_rows: bool = False
+    """Whether that read has found nothing, so that the write is run only for its result."""
+    defaults: Row = field(default_factory=dict)
+    """The values of defaults in Python, which all writes that come from one read share."""
 
     def enlarging(self, run: Callable[[], T]) -> T:
         """Calls `run` until none of its queries is cut off too early."""
@@ -122,6 +129,8 @@ class Plan:
         self.is_guarded = False
         self.is_write = False
         self.locks = False
+        self.locked_read: LockedRead | None = None
+        """The read that comes before the statement, if that is a write by key."""
         self.lookups: list[Step] = []
         self.writes: list[Step] = []
         self.cells: list[str] = []
@@ -206,6 +215,8 @@ class Plan:
         return self.once((operand.key, convert), plan_step)
 
     def run(self, rows: list[Row], execution: Execution) -> None:
+        if self.locked_read:
+            execution.connected()
         if self.evaluates:
             execution.parameters = {**rows[0], EXECUTION: execution, DECRYPTED: execution.decrypted}
         for step in (*self.checks, *self.conversions.values(), *self.lookups, *self.writes):
