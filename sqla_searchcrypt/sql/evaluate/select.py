@@ -57,6 +57,8 @@ class ClientSelect:
 
     def page(self, parameters: Any) -> slice:
         """Returns the rows that OFFSET and LIMIT keep."""
+        if not (self.limit or self.offset):
+            return slice(0, None)
         limit, offset = (size and size(parameters) for size in (self.limit, self.offset))
         if any(
             size is not None and (type(size) is not int or size < 0) for size in (limit, offset)
@@ -106,7 +108,7 @@ class ClientSelect:
         for batch in batches:
             for key in self.order:
                 batch[key.values]  # now, so that merging batches keeps the keys
-            kept.append(batch)
+            kept.append(batch if prefix or count is None else first_rows(batch, self.order, count))
             size = sum(rows.size for rows in kept)
             # To trim a deep page after each batch would take quadratic time.
             if count is None or size < (count + 1 if prefix else 2 * count):

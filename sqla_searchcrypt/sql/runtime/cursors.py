@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, islice
 from typing import Any
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.evaluate.leaves import leaves_in
 from sqla_searchcrypt.sql.runtime.fetching import Fetch, Rows, chunks_of
 from sqla_searchcrypt.sql.runtime.plan import Execution
 
@@ -25,17 +24,16 @@ class FinishedCursor:
     ) -> None:
         self._cursor, self._connection = cursor, execution.connected()
         self._fetch, self._execution = fetch, execution
-        chunks = chunks_of(self._fetchmany, fetch.is_large(execution))
-        # Some drivers describe a streamed result only once a part of it has been fetched.
-        self._chunks = chunks if cursor.description else chain([next(chunks, [])], chunks)
-        fetched = cursor.description
-        fetch.note_types(fetched)
-        places = {**fetch.columns, **fetch.header}
-        # A result processor may ask for the driver's type of a value that is passed on.
-        origins = (leaves_in([output])[:1] for output in fetch.outputs)
+        is_large = fetch.is_large(execution)
+        self._chunks: Iterable[Rows] = chunks_of(self._fetchmany, is_large)
+        # Some drivers take long to describe a result, so a small one is described only once.
+        if is_large or not fetch.type_codes:
+            if not cursor.description:  # That of a stream may come only with its first rows.
+                self._chunks = chain(list(islice(self._chunks, 1)), self._chunks)
+            fetch.note_types(cursor.description)
         self.description = [
-            (name, fetched[places[origin[0]]][1] if origin else None, *[None] * 5)
-            for name, origin in zip(names, origins, strict=True)
+            (name, code, None, None, None, None, None)
+            for name, code in zip(names, fetch.type_codes, strict=True)
         ]
         self._rows: Any = chain.from_iterable(self._finished())
 

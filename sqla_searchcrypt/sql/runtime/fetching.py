@@ -14,7 +14,7 @@ from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery, WrongKey
 from sqla_searchcrypt.fields.field import located
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.evaluate.expressions import Batch, ClientExpr
-from sqla_searchcrypt.sql.evaluate.leaves import Leaf, nodes_in
+from sqla_searchcrypt.sql.evaluate.leaves import Leaf, leaves_in, nodes_in
 from sqla_searchcrypt.sql.evaluate.searches import Search
 from sqla_searchcrypt.sql.evaluate.select import ClientSelect
 from sqla_searchcrypt.sql.runtime.parameters import Row
@@ -24,7 +24,7 @@ from sqla_searchcrypt.sql.runtime.tally import Tally
 LIMIT_OPTION = "searchcrypt_max_candidates"
 FEW_ROWS = 256
 """Up to this many rows are fetched in one round trip, and more through a cursor."""
-BATCH_ROWS, _BATCH_BYTES = 2000, 2**23
+BATCH_ROWS, _BATCH_BYTES = 4000, 2**23
 _ALL_ROWS = 2**63 - 1
 # PostgreSQL's types that psycopg reads alike in both of its formats.
 _BINARY_TYPES = {16, 17, 20, 21, 23, 25, 701, 1043, 1082, 1114, 1700, 2950}
@@ -67,6 +67,8 @@ class Fetch:
     was_large: bool = False
     is_binary_safe: bool = False
     """These two are learnt from the last execution, and only choose how rows are fetched."""
+    type_codes: Sequence[Any] = ()
+    """The driver's type of each output's first leaf, which a result processor may ask for."""
 
     def __post_init__(self) -> None:
         self.nodes = nodes_in([*self.outputs, *self.select.expressions()])
@@ -110,7 +112,10 @@ class Fetch:
         return self.size_name is not None and execution.parameters[self] > FEW_ROWS
 
     def note_types(self, description: Sequence[Sequence[Any]]) -> None:
-        """Learns whether the query's columns can be fetched in binary the next time."""
+        """Learns the types of the query's columns, and whether they can be fetched in binary."""
+        places = {**self.columns, **self.header}
+        origins = (leaves_in([output]) for output in self.outputs)
+        self.type_codes = [description[places[own[0]]][1] if own else None for own in origins]
         self.is_binary_safe = all(column[1] in _BINARY_TYPES for column in description)
 
     def run(self, chunks: Iterable[Rows], parameters: Any) -> Iterator[Batch]:
