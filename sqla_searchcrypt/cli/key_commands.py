@@ -125,6 +125,8 @@ def key_usage(
                 click.echo(f"Only ids use it, so `searchcrypt retire {shown}` can take it out.")
         elif usage.unexplained:
             click.echo(f"Key {shown} may be needed.")
+        elif shown in usage.owners:
+            click.echo(f"Key {shown} of the process's ring is not needed by this database.")
         else:
             click.echo(
                 f"Key {shown} is not needed by this database. Older backups may still need it."
