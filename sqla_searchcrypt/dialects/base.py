@@ -148,6 +148,11 @@ class Database:
         both = self.concat(literal_column(f"'{tag}'"), ciphertext)
         return both if is_text else NeedsUtf8(self._bytes(both))
 
+    def compares_exactly(self, text_type: TypeEngine[Any]) -> bool:
+        """Whether texts of a plain type are equal only if they are spelled the same."""
+        is_caseless = getattr(text_type, "__visit_name__", None) == "CITEXT"
+        return not (is_caseless or getattr(text_type, "collation", None))
+
     def with_bound_values(
         self, ciphertext: Expression, columns: Sequence[Expression], is_text: bool
     ) -> Expression:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, Integer, func
+from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.dialects.base import Database, Lock, Placeholder, handles
 from sqla_searchcrypt.dialects.rank_tables import Verdicts
@@ -47,6 +48,9 @@ class MariaDB(Database):
 
     def padded(self, digits: Expression, width: int) -> Expression:
         return Fragment(f"lpad({{}}, {width}, '0')", digits)
+
+    def compares_exactly(self, text_type: TypeEngine[Any]) -> bool:
+        return str(getattr(text_type, "collation", "")).endswith(("nopad_bin", "0900_bin"))
 
     def any_of_group(self, ciphertext: Expression, is_text: bool) -> Expression:
         return func.min(ciphertext)

@@ -13,7 +13,7 @@ from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailabl
 from sqla_searchcrypt.fields.codecs import Codec
 from sqla_searchcrypt.fields.conversion import Conversion
 from sqla_searchcrypt.fields.decoding import decode_many
-from sqla_searchcrypt.fields.ownership import Owner, by_owner, owners_in
+from sqla_searchcrypt.fields.ownership import Owner, in_groups, owners_in
 from sqla_searchcrypt.fields.row_binding import RowBinding
 from sqla_searchcrypt.keys import Keyring, current_tenant, derived
 from sqla_searchcrypt.keys.active import derived_from
@@ -131,7 +131,7 @@ class Field:
         if self.owner is None or aads is None:
             return self.cipher().encrypt_many(plaintexts, aads)
         ciphers = self._owners_ciphers(owners := owners_in(aads), writing=True)
-        return by_owner(
+        return in_groups(
             owners,
             lambda owner, own: ciphers[owner].encrypt_many(
                 [plaintexts[n] for n in own], [aads[n] for n in own]
@@ -183,8 +183,20 @@ class Field:
             raise self._located(error) from None
         return values
 
+    def are_present(self, cells: Sequence[Any]) -> list[Any]:
+        """Gives True for each cell that a statement selected, or None if it is NULL or erased."""
+        present = [cell for cell in cells if cell is not None]
+        if not (self.owner and self.binding and present):
+            return refill(cells, [True] * len(present))
+        try:
+            owners = self.binding.split_owned(present)[2]
+            rings = self.owner.rings(owners)
+            return refill(cells, [rings[owner] is not ERASED or None for owner in owners])
+        except SearchCryptError as error:
+            raise located(error, self.label) from None
+
     def rebound(self, stored: Any, old_aad: bytes, new_aad: bytes) -> Stored | None:
-        """Encrypts a value again for a row whose bound values change. It keeps its handle."""
+        """Encrypts a value again for a row's new values. It keeps its handle, within an owner."""
         if stored is None:
             return None
         try:
@@ -193,7 +205,11 @@ class Field:
                 return None
             plaintext = old.decrypt(stored, old_aad)
             (new,) = self.ciphers([new_aad], writing=True)
-            return None if new is None else new.reseal(stored, plaintext, new_aad)
+            assert new is not None
+            if self.owner and len(set(owners_in([old_aad, new_aad]))) > 1:
+                # A verdict on a handle must not hold for an erased owner's cell too.
+                return new.encrypt(plaintext, new_aad)
+            return new.reseal(stored, plaintext, new_aad)
         except SearchCryptError as error:
             raise self._located(error) from None
 
@@ -229,7 +245,7 @@ class Field:
                 return []
             return self._open(cipher, [present[n] for n in own], aads and [aads[n] for n in own])
 
-        return refill(cells, by_owner(owners, open_))
+        return refill(cells, in_groups(owners, open_))
 
     def _open(self, cipher: Cipher, cells: list[Any], aads: Sequence[bytes] | None) -> list[Any]:
         plaintexts = cipher.open_batch(cells, aads) if len(cells) >= _SMALLEST_BATCH else None

@@ -10,7 +10,7 @@ from uuid import UUID
 
 from sqla_searchcrypt.errors import DecryptionError, InvalidValue, KeyUnavailable
 from sqla_searchcrypt.keys.active import configured_owners
-from sqla_searchcrypt.keys.keyring import Keyring
+from sqla_searchcrypt.keys.keyring import Keyring, generate_key
 from sqla_searchcrypt.keys.owners import Erased, OwnerId, Owners
 
 T = TypeVar("T")
@@ -71,6 +71,11 @@ class Owner:
         return found  # type: ignore[no-any-return]
 
 
+def throwaway_ring() -> Keyring:
+    """Returns a ring that nothing is stored under, and whose terms match no row."""
+    return Keyring.parse(generate_key())
+
+
 def owners_in(aads: Sequence[bytes] | None) -> list[Any]:
     """Lists the owner that travels with each row's associated data."""
     if aads is None or not all(isinstance(aad, OwnedAad) for aad in aads):
@@ -78,16 +83,16 @@ def owners_in(aads: Sequence[bytes] | None) -> list[Any]:
     return [aad.owner for aad in aads]  # type: ignore[attr-defined]
 
 
-def by_owner(
-    owners: Sequence[Any], compute: Callable[[Any, list[int]], Sequence[T]]
+def in_groups(
+    keys: Sequence[Any], compute: Callable[[Any, list[int]], Sequence[T]]
 ) -> list[T | None]:
-    """Calls `compute` with each owner and its places in `owners`, and merges the results."""
+    """Calls `compute` with each distinct key and its places in `keys`, and merges the results."""
     places = defaultdict(list)
-    for place, owner in enumerate(owners):
-        places[owner].append(place)
-    results: list[T | None] = [None] * len(owners)
-    for owner, own in places.items():
-        for place, result in zip(own, compute(owner, own), strict=False):
+    for place, key in enumerate(keys):
+        places[key].append(place)
+    results: list[T | None] = [None] * len(keys)
+    for key, own in places.items():
+        for place, result in zip(own, compute(key, own), strict=False):
             results[place] = result
     return results
 

@@ -96,4 +96,8 @@ class CompoundTerms(HashedTerms):
                 "a unique CompoundIndex holds no term for a row with a NULL member;"
                 " test that column with is_(None)"
             )
+        if self.owner and any(set(self.parts(value)) == {None} for value in values):
+            raise InvalidValue(
+                "with owner=, members that are all NULL have no term; test each with is_(None)"
+            )
         return super()._for_search(values)

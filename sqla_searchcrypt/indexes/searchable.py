@@ -25,6 +25,9 @@ class Searchable:
     ) -> None:
         self.field = field
         self.scan = scan
+        self.identity_scan = scan
+        """Allows grouping by decrypted values."""
+        self.spans_owners, self.declared = False, self
         self.indexes = tuple(indexes)
         self.compounds: list[CompoundTerms] = []
         self.readable = tuple(index for index in self.indexes if not index.standby)
@@ -67,12 +70,29 @@ class Searchable:
     @cached_property
     def across_owners(self) -> Searchable:
         """The column as a statement may search it that meets the rows of several owners."""
-        return Searchable(self.field, [], self.scan) if self.field.owner else self
+        if self.spans_owners or not self.field.owner:
+            return self
+        view = Searchable(self.field, [i for i in self.readable if not i.owner], self.scan)
+        view.spans_owners, view.declared = True, self
+        view.indexes, view.compounds = self.indexes, self.compounds
+        view.uniqueness = self.uniqueness
+        if self.equality and self.equality.member_transforms:
+            view.equality = self.equality
+        # An erased owner's shared terms remain, so they only narrow, and Python has the last word.
+        if view.grouping:
+            view.identity_scan = self.scan or Scanning(DEFAULT_ROWS, None)
+        view.grouping = view.exact_equality = None
+        return view
 
-    def joining(self, other: Searchable) -> tuple[Terms, Terms] | None:
+    def serves(self, index: Terms) -> bool:
+        """Tells whether an index's terms are under one ring in all the rows at hand."""
+        return not (self.spans_owners and index.owner)
+
+    def joining(self, other: Searchable, same_owner: bool) -> tuple[Terms, Terms] | None:
         """Returns an index of each column, whose terms are equal just where `self == other`."""
         pairs = product(self._defining_equality(), other._defining_equality())
-        return next(((mine, theirs) for mine, theirs in pairs if mine.agrees_with(theirs)), None)
+        agreeing = (pair for pair in pairs if pair[0].agrees_with(pair[1]))
+        return next((p for p in agreeing if same_owner or not (p[0].owner or p[1].owner)), None)
 
     def _defining_equality(self) -> list[Terms]:
         meaning = self.equality.member_transforms if self.equality else {}

@@ -15,7 +15,7 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.errors import InvalidValue, KeyUnavailable
 from sqla_searchcrypt.fields.field import Field, Stored, located, refill
 from sqla_searchcrypt.fields.messages import Transform
-from sqla_searchcrypt.fields.ownership import Owner, by_owner, owners_in
+from sqla_searchcrypt.fields.ownership import Owner, in_groups, owners_in
 from sqla_searchcrypt.keys import Keyring, active_keyring, derived
 from sqla_searchcrypt.keys.active import configured_keyring, derived_from
 
@@ -237,7 +237,7 @@ class Terms(ABC):
             with under_owner(rings[owner]):
                 return self._for_rows([present[n] for n in own])
 
-        return refill(values, by_owner(owners, terms))
+        return refill(values, in_groups(owners, terms))
 
     def _ring(self) -> Keyring:
         if self.fields[0].owner is None:

@@ -66,6 +66,10 @@ class Owners(ABC):
                 found.__missing__(owner_id)
         return rings
 
+    def is_in_file(self, path: str | None) -> bool:
+        """Tells whether the keys are kept in the SQLite file of this name."""
+        return False
+
     def _rings(self, kind: str, ids: Iterable[OwnerId], *, create: bool) -> OwnerRings:
         spelled = {owner_id: spell_id(owner_id) for owner_id in ids}
         wanted = {text: owner_id for owner_id, text in spelled.items()}

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 from sqlalchemy import Engine
@@ -55,6 +56,7 @@ class KeyStore(Owners):
         # A wrapped key in a log would outlive its erasure.
         sync_engine.hide_parameters = True
         self.cache_seconds = cache_seconds
+        self._file = _file(sync_engine.url.database) if engine.dialect.name == "sqlite" else None
         self._run = Transactions(sync_engine).run
         self._state: tuple[Wrapper, RingCache] | None = None
         self._verified: Wrapper | None = None
@@ -86,6 +88,9 @@ class KeyStore(Owners):
         cache.put(kind, {owner: ERASED}, now())
         self._run(table.empty_write_ahead_log)
         return bool(known)
+
+    def is_in_file(self, path: str | None) -> bool:
+        return self._file is not None and self._file == _file(path)
 
     def _rewrap(self) -> tuple[int, int]:
         """Wraps every key and tombstone under the primary master key, beside other writers.
@@ -186,6 +191,12 @@ class KeyStore(Owners):
 def configured_store() -> KeyStore | None:
     owners = configured_owners()
     return owners if isinstance(owners, KeyStore) else None
+
+
+@lru_cache(maxsize=64)
+def _file(database: str | None) -> str | None:
+    is_file = database and ":memory:" not in database
+    return os.path.realpath(database.removeprefix("file:")) if database and is_file else None
 
 
 def _ring(

@@ -6,6 +6,7 @@ The encrypted twin has 1- and 2-bit indexes, where nearly every candidate is a c
 import random
 from contextlib import contextmanager
 from datetime import date
+from functools import partial
 from types import SimpleNamespace
 
 from sqlalchemy import BigInteger, Boolean, Date, ForeignKey, Integer, String, inspect
@@ -43,23 +44,25 @@ PAY = [-40, -1, 0, 1, 7, 50, 51, 900, None]
 DAYS = [date(1969, 12, 31), date(1990, 1, 2), date(2024, 2, 29), None]
 
 
-def declare(encrypted, backend="gcm", bind_to=None, scan=False):
+def declare(encrypted, backend="gcm", bind_to=None, scan=False, owner=None):
     prefix = "enc_" if encrypted else "plain_"
 
-    def secret(plain_type, *indexes, name=None, **options):
+    def secret(plain_type, *indexes, name=None, owner=None, **options):
         names = [name] if name else []
         if not encrypted:
             return mapped_column(
                 *names, BigInteger if plain_type is Integer else plain_type, **options
             )
         type_ = (
-            EncryptedString(backend=backend, bind_to=bind_to)
+            EncryptedString(backend=backend, bind_to=bind_to, owner=owner)
             if plain_type is TEXT
-            else OPEInteger(32, backend=backend, bind_to=bind_to)
+            else OPEInteger(32, backend=backend, bind_to=bind_to, owner=owner)
             if plain_type is Integer
-            else Encrypted(plain_type, backend=backend, bind_to=bind_to)
+            else Encrypted(plain_type, backend=backend, bind_to=bind_to, owner=owner)
         )
         return mapped_column(*names, type_, *indexes, *([Scan()] if scan else []), **options)
+
+    personal = partial(secret, owner=owner)
 
     class Base(DeclarativeBase):
         pass
@@ -81,14 +84,14 @@ def declare(encrypted, backend="gcm", bind_to=None, scan=False):
         org_id = mapped_column(ForeignKey(Org.id))
         boss_id = mapped_column(Integer)
         level = mapped_column(Integer, default=0)
-        name = secret(TEXT, BlindIndex(bits=1))
-        city = secret(TEXT, BlindIndex(bits=2), name="home_town")
-        code = secret(TEXT, BlindIndex(unique=True), unique=True)
-        pay = secret(Integer)
-        born = secret(Date, BlindIndex(bits=1), RangeIndex())
-        active = secret(Boolean, BlindIndex(bits=1))
-        note = secret(TEXT)
-        status = secret(TEXT, BlindIndex(bits=1), default="new", onupdate=lambda: "edited")
+        name = personal(TEXT, BlindIndex(bits=1))
+        city = personal(TEXT, BlindIndex(bits=2), name="home_town")
+        code = personal(TEXT, BlindIndex(unique=True), unique=True)
+        pay = personal(Integer)
+        born = personal(Date, BlindIndex(bits=1), RangeIndex())
+        active = personal(Boolean, BlindIndex(bits=1))
+        note = personal(TEXT)
+        status = personal(TEXT, BlindIndex(bits=1), default="new", onupdate=lambda: "edited")
         org = relationship(Org, back_populates="people")
         __mapper_args__ = {"polymorphic_on": kind, "polymorphic_identity": "person"}
 
@@ -152,9 +155,9 @@ def populate(twin, session):
 
 
 class Twins:
-    def __init__(self, engine, backend="gcm", bind_to=None, scan=False):
+    def __init__(self, engine, backend="gcm", bind_to=None, scan=False, owner=None):
         self.engine = engine
-        self.both = declare(False), declare(True, backend, bind_to, scan)
+        self.both = declare(False), declare(True, backend, bind_to, scan, owner)
         self.plain, self.encrypted = self.both
         for twin in self.both:
             twin.Base.metadata.create_all(engine)

@@ -48,6 +48,17 @@ class Decrypted(ClientExpr):
         return [known[cell] for cell in cells]
 
 
+class Present(ClientExpr):
+    """True for each cell that holds a value, and NULL for one that is NULL or has been erased."""
+
+    def __init__(self, field: Field, cells: ClientExpr) -> None:
+        super().__init__(BOOLEAN, cells)
+        self.field = field
+
+    def compute(self, batch: Batch) -> Values:
+        return self.field.are_present(batch[self.children[0]])
+
+
 class Lenient(ClientExpr):
     """A condition that is NULL for a row that the active tenant's keys do not open."""
 

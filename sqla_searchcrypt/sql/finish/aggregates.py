@@ -195,11 +195,11 @@ class Translator(SubqueryTranslator):
         if is_distinct:
             key = self.held_key(column, what, None) if column else self._within(first).values
             return CountDistinct(key)
-        if self.is_local(first):
+        if self.is_local(first) and not (column and column.searchable.spans_owners):
             present = (column.presence() if column else unwrapped(first).self_group()).is_not(None)
             flag = self.truth_leaf(present)
             return self.builder.aggregate(name, [Call(INTEGER, lambda is_: is_ or None, flag)])
-        return self.builder.aggregate(name, [self.cell(column) if column else self.value(first)])
+        return self.builder.aggregate(name, [self.present(column) if column else self.value(first)])
 
     def grouping_bits(self, keys: Sequence[Any]) -> ClientExpr:
         """Returns SQL's `grouping()`: a bit for each key, which is set where it is rolled up."""

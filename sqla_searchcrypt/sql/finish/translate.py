@@ -23,7 +23,7 @@ from sqla_searchcrypt.sql.compat.elements import Fragment
 from sqla_searchcrypt.sql.evaluate.builder import Builder
 from sqla_searchcrypt.sql.evaluate.conditionals import negation
 from sqla_searchcrypt.sql.evaluate.expressions import Call, ClientExpr, Unsupported
-from sqla_searchcrypt.sql.evaluate.leaves import Decrypted
+from sqla_searchcrypt.sql.evaluate.leaves import Decrypted, Present
 from sqla_searchcrypt.sql.evaluate.searches import Search
 from sqla_searchcrypt.sql.evaluate.sql_types import BOOLEAN, OPAQUE, TEXT
 from sqla_searchcrypt.sql.evaluate.time_zones import SESSION_ZONE
@@ -115,7 +115,7 @@ class RowTranslator:
         if (column := ctx.encrypted(element)) and not column.is_choice:
             values = self.held(column)
             if column.field.codec.kind == "json":
-                values = Call(OPAQUE, _document, values, self.cell(column), strict=False)
+                values = Call(OPAQUE, _document, values, self.present(column), strict=False)
             return builder.from_held(values, column.type.plain_type)
         if not column and self.is_local(element) and (leaf := self._plain(element)):
             return leaf
@@ -169,13 +169,19 @@ class RowTranslator:
             if predicate.searched:
                 inputs = self.ctx.plan.use_operand(predicate.searched).inputs
                 self.ctx.plan.keep_secret(inputs, predicate.columns[0].label)
-            found = Search(predicate.search, *map(self.held, predicate.columns))
+            form = self.present if predicate.tests_presence else self.held
+            found = Search(predicate.search, *map(form, predicate.columns))
         return negation(found) if predicate.test.negated else found
 
     def held(self, column: EncryptedExpr) -> ClientExpr:
         """Returns an encrypted expression's values, as its column's codec decodes them."""
         self.labels[column.label] = None
         return self.once("held", column.element, lambda: Decrypted(column.field, self.cell(column)))
+
+    def present(self, column: EncryptedExpr) -> ClientExpr:
+        """Returns values that are NULL just where an encrypted expression's are."""
+        self.labels[column.label] = None
+        return Present(column.field, self.cell(column))
 
     def cell(self, column: EncryptedExpr) -> ClientExpr:
         """Returns an encrypted expression's cells."""
@@ -231,7 +237,8 @@ class RowTranslator:
         index: Terms | None = searchable.order if sorts else searchable.grouping
         if index and self.is_local(column.element):
             return self.term(column, index)
-        scan = searchable.scan or (searchable.within_buckets if compares else None)
+        scan = searchable.scan if sorts else searchable.identity_scan
+        scan = scan or (searchable.within_buckets if compares else None)
         if not (index or scan):
             if sorts:
                 raise refusals.needs_order(searchable, what)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.hooks import execution_hooks
 from sqla_searchcrypt.sql.ir.context import Context, NextStrategy, Strategy
+from sqla_searchcrypt.sql.ir.pins import Unpinned
 from sqla_searchcrypt.sql.ir.scope import Scope
 from sqla_searchcrypt.sql.prefetch import guards, pushdown
 from sqla_searchcrypt.sql.prefetch.filters import EVERY_ROW
@@ -73,6 +74,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
     _strategy = Strategy.NOTHING
     _selects_text = False
     _is_explained = False
+    _unpinned: Collection[Hashable] = ()
     _secrets: Mapping[str, str] = {}
     """`Plan.secrets` of an earlier pass, which would have sent one of them."""
 
@@ -88,6 +90,11 @@ class Hooks(_Compiler):  # type: ignore[misc]
                 if self._strategy is Strategy.LOOKUPS:
                     raise refusal or failure from None
                 before["_strategy"] = Strategy(self._strategy + 1)
+            except Unpinned as source:
+                before["_unpinned"], refusal = {*self._unpinned, source.key}, None
+                before["_strategy"] = (
+                    Strategy.EVERYTHING if self._is_explained else Strategy.NOTHING
+                )
             except _IsExplained:
                 before.update(_is_explained=True, _strategy=Strategy.EVERYTHING)
             except _SendsSecret:
@@ -102,6 +109,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
                 Plan()
             )  # It may be fetched in binary, and its rows are not logged.
         elif (ctx := vars(self).get("_ctx")) and ctx.is_protected:
+            ctx.pins.finish(self.dialect)
             self._refuse_sent_secrets(ctx)
             if self._render_postcompile and (ctx.plan.inputs or ctx.plan.cells):
                 raise UnsupportedQuery(
@@ -137,12 +145,16 @@ class Hooks(_Compiler):  # type: ignore[misc]
 
     @cached_property
     def _ctx(self) -> Compilation:
-        return Compilation(self, RULES, self._strategy)
+        ctx = Compilation(self, RULES, self._strategy)
+        ctx.pins.unpinned, ctx.pins.is_executemany = self._unpinned, self.for_executemany
+        return ctx
 
     @contextmanager
     def _inside(self, scope: Scope) -> Iterator[None]:
         ctx, outer = self._ctx, self._ctx.scope
         scope.is_monotone = outer.admits_monotone
+        if getattr(scope.statement, "is_insert", False):
+            ctx.pins.note([scope.statement.table], [])
         for rendered in ctx.recordings:
             rendered.subqueries.append(scope)
         with ctx.inside(scope):

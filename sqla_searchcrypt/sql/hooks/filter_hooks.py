@@ -107,14 +107,15 @@ class FilterHooks(Hooks):
                 scope.summarises = True
                 source.rendered = RenderedSQL(scope.depth, volatile=True)
 
-    def _note_target(self, table: Any, extra_froms: Sequence[Any]) -> None:
+    def _note_target(self, write: Any, table: Any, extra_froms: Sequence[Any]) -> None:
+        self._ctx.pins.note([table, *extra_froms], write._where_criteria)
         if self._ctx.strategy and not any(isinstance(f, Join) for f in (table, *extra_froms)):
             self._note_sources([table, *extra_froms])
 
     def update_tables_clause(self, update: Any, table: Any, extra_froms: Any, **kw: Any) -> Any:
-        self._note_target(table, extra_froms)
+        self._note_target(update, table, extra_froms)
         return super().update_tables_clause(update, table, extra_froms, **kw)
 
     def delete_table_clause(self, delete: Any, table: Any, extra_froms: Any, **kw: Any) -> Any:
-        self._note_target(table, extra_froms)
+        self._note_target(delete, table, extra_froms)
         return super().delete_table_clause(delete, table, extra_froms, **kw)

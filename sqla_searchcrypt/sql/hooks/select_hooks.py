@@ -67,6 +67,7 @@ class SelectHooks(FilterHooks):
         froms = super()._setup_select_stack(select, compile_state, *args)
         ctx, scope = self._ctx, self._ctx.scope
         scope.statement = select
+        ctx.pins.note(froms, select._where_criteria)
         scope.outputs = [entry[3] for entry in compile_state.columns_plus_names]
         scope.group_by = raw_keys.spelled_out(ctx, flattened(select._group_by_clauses))
         scope.order_by = raw_keys.spelled_out(ctx, flattened(select._order_by_clauses))

@@ -64,6 +64,8 @@ def _is_computed(ctx: Context, element: Any) -> bool:
         column = ctx.encrypted_output(arguments[0])
         if column and without_distinct(arguments[0]) is not arguments[0]:
             return not (column.searchable.grouping or column.searchable.scan)
+        if column and column.searchable.spans_owners:
+            return True  # Only Python knows whose values have been erased.
         return is_computed(ctx, arguments[0]) and not _has_ranks(ctx, arguments[0])
     if isinstance(element, (ColumnClause, ScalarSelect)):
         return any(is_computed(ctx, inner) for inner in operands(element))

@@ -16,6 +16,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.pins import Pin
 from sqla_searchcrypt.sql.ir.predicates import Rank
 from sqla_searchcrypt.sql.ir.syntax import innermost, name_of, origins
 from sqla_searchcrypt.sql.types import refusals
@@ -34,8 +35,9 @@ class EncryptedColumn(EncryptedExpr):
         name: str,
         inner: Sequence[EncryptedExpr] = (),
         searchable: Searchable | None = None,
+        pin: Pin | None = None,
     ) -> None:
-        super().__init__(type_, searchable)
+        super().__init__(type_, searchable, pin)
         self.ctx = ctx
         self.table, self.name, self.home, self.parts = table, name, self, inner
         self.column = private.raw_column(name, table)
@@ -57,7 +59,13 @@ class EncryptedColumn(EncryptedExpr):
         inner: Sequence[EncryptedExpr],
         searchable: Searchable | None = None,
     ) -> EncryptedColumn:
-        expr = cls(ctx, type_, column.table, column.name, inner, searchable)
+        pin = None
+        if not (searchable or ctx.literal_binds or ctx.sees_own_writes) and type_.bound:
+            pin = ctx.pins.of(column.table, type_.bound.field)
+            is_selected = isinstance(innermost(column.table), (Select, CompoundSelect))
+            if is_selected and len({part.pin for part in inner}) == 1:
+                pin = inner[0].pin
+        expr = cls(ctx, type_, column.table, column.name, inner, searchable, pin)
         expr.column.is_literal = column.is_literal
         expr.routes = origins(column)
         return expr
@@ -99,6 +107,16 @@ class EncryptedColumn(EncryptedExpr):
     def term(self, index: Terms | Scanning) -> Expression:
         if isinstance(index, Scanning):
             return Rank(self.ctx, self, scan=index)
+        if not self.searchable.serves(index):
+            raise refusals.needs_owner(self.searchable, f"the index in {index.column}")
+        term = self.stored_term(index)
+        if self.pin and innermost(self.table) == self.source.table:
+            term = self.pin.unless_erased(term)
+        if self.group is False or (self.group and index.is_compound):
+            return self.ctx.database.any_of_group(term, index.is_text)
+        return term
+
+    def stored_term(self, index: Terms) -> Expression:
         self.check_repeatable()
         origin = innermost(self.table)
         if origin is not None and origin == self.source.table:
@@ -115,15 +133,12 @@ class EncryptedColumn(EncryptedExpr):
             )
         else:
             name = self.ctx.export_name(self.name, self.exported.index(index))
-        term = private.raw_column(name, self.table)
-        if self.group is False or (self.group and index.is_compound):
-            return self.ctx.database.any_of_group(term, index.is_text)
-        return term
+        return private.raw_column(name, self.table)
 
     def presence(self) -> Expression:
         if self.group and self.searchable.grouping:
             return self.term(self.searchable.grouping)
-        return self.head()
+        return self.unless_erased(self.head())
 
     def key_positions(self, among: Sequence[ClauseElement]) -> tuple[int, ...] | None:
         key = self.source.table.primary_key
@@ -138,7 +153,7 @@ class Derived(EncryptedExpr):
     """Picks one of the values of `inner`."""
 
     def __init__(self, ctx: Context, inner: EncryptedExpr) -> None:
-        super().__init__(inner.type, inner.searchable)
+        super().__init__(inner.type, inner.searchable, inner.pin)
         self.ctx, self.inner, self.parts = ctx, inner, [inner]
         self.needs_ranks = inner.needs_ranks
         self.home = inner.home

@@ -20,6 +20,7 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.ir.comparison import Comparison
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.ir.pins import Pins
 from sqla_searchcrypt.sql.ir.scope import RenderedSQL, Scope
 from sqla_searchcrypt.sql.ir.syntax import has_protected_type, operands, unwrapped, without_distinct
 from sqla_searchcrypt.sql.runtime.plan import Plan
@@ -123,6 +124,7 @@ class Context:
         self.compiler, self.dialect = compiler, compiler.dialect
         self.rules, self.strategy = rules, strategy
         self.plan = Plan()
+        self.pins = Pins(self.plan)
         self.scope = Scope(None)
         self.is_protected = False
         self.labels: set[str] = set()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 from sqlalchemy import ClauseElement, Column, FromClause
@@ -12,6 +13,7 @@ from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.ir.pins import Pin
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType
 
@@ -37,9 +39,12 @@ class EncryptedExpr(ABC):
     needs_ranks = False
     """Whether SQL can pick its cell only with the help of a look-up."""
 
-    def __init__(self, type_: CiphertextType, searchable: Searchable | None = None) -> None:
-        self.type = type_
-        self.searchable = searchable or type_.searchable.across_owners
+    def __init__(
+        self, type_: CiphertextType, searchable: Searchable | None = None, pin: Pin | None = None
+    ) -> None:
+        self.type, self.pin = type_, pin
+        searchable = searchable or type_.searchable
+        self.searchable = searchable if pin else searchable.across_owners
         self.field = self.searchable.field
         self.label = self.field.label
         self.is_text = type_.is_text
@@ -55,7 +60,7 @@ class EncryptedExpr(ABC):
         """The indexes whose terms a subquery passes on. A compound goes with its first member."""
         compounds = self.searchable.compounds
         led = (index for index in compounds if index.fields[0] is self.field and not index.standby)
-        return [*self.searchable.readable, *led]
+        return [*self.searchable.declared.readable, *led]
 
     @abstractmethod
     def ciphertext(self) -> Expression:
@@ -67,7 +72,24 @@ class EncryptedExpr(ABC):
 
     def presence(self) -> Expression:
         """Returns SQL that is NULL just where the value is."""
-        return self.ciphertext()
+        return self.unless_erased(self.ciphertext())
+
+    def unless_erased(self, sql: Expression) -> Expression:
+        """Returns `sql`, as NULL where the value's owner has been erased."""
+        if self.searchable.spans_owners:
+            raise refusals.needs_owner(self.searchable, "a test for NULL in this place")
+        return self.pin.unless_erased(sql) if self.pin else sql
+
+    def ring_for(self, index: Terms) -> Callable[[Any], AbstractContextManager[None]] | None:
+        """Returns what `Plan.converted` needs in order to compute terms to compare with its own."""
+        if not (self.pin and index.owner):
+            return None
+        self.pin.use()
+        return self.pin.ring
+
+    def stored_term(self, index: Terms) -> Expression:
+        """Returns the SQL for the term to store beside a copy of its cell."""
+        return self.term(index)
 
     def head(self) -> Expression:
         """Returns SQL that starts as the cell does, which is enough for its handle."""

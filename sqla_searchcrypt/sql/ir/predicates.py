@@ -15,7 +15,7 @@ from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.terms import Narrowing
 from sqla_searchcrypt.sql.compat.elements import Opaque
 from sqla_searchcrypt.sql.evaluate.searches import Test
-from sqla_searchcrypt.sql.ir.comparison import Comparison
+from sqla_searchcrypt.sql.ir.comparison import SAME, Comparison
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.runtime.fetching import CandidateLimit
@@ -34,6 +34,8 @@ class ClientPredicate(Opaque):
 
     __visit_name__ = "client_predicate"
     inherit_cache = False
+    tests_presence = False
+    """Whether `search` needs to know only which values are NULL."""
 
     def __init__(
         self,
@@ -49,6 +51,8 @@ class ClientPredicate(Opaque):
         self.limit = limit if isinstance(limit, CandidateLimit) else None
         self.refusal = limit if isinstance(limit, Exception) else None
         """Raised if it is used to filter, which the columns' declarations do not allow."""
+        if narrow and any(column.searchable.spans_owners for column in columns):
+            narrow = _despite_erasure(narrow, test)
         self.narrow = None if test.in_python or self.refusal else narrow
         self.narrowing = self.narrow(columns) if self.narrow else None
         self.reads_table = narrow is None
@@ -63,6 +67,13 @@ class ClientPredicate(Opaque):
         if not self.test.negated:
             return bound
         return None if unsure is bound or unsure is None else self.test.signed(bound) | unsure
+
+
+def _despite_erasure(narrow: Narrow, test: Comparison) -> Narrow | None:
+    """A shared term may be an erased owner's, so it tells neither true nor false from NULL."""
+    if test.negated or not test.filtering or test.op is SAME:
+        return None
+    return lambda columns: Narrowing(bound := narrow(columns).bound, bound)
 
 
 class Rank(Opaque):

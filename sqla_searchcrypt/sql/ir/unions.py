@@ -5,13 +5,14 @@ Each branch puts a tag before its ciphertexts, which says whose keys open them.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sqlalchemy import ClauseElement, CompoundSelect
 from sqlalchemy.sql.elements import Cast, Null, TypeCoerce
 
-from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.field import Field, refill
+from sqla_searchcrypt.fields.ownership import in_groups
 from sqla_searchcrypt.indexes.scanning import Scanning
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
@@ -33,19 +34,28 @@ class TaggedField(Field):
         vars(self).update(vars(members[0]))
         self.members, self.known = members, known
         self.label = ", ".join(member.label for member in members)
+        self.owner = next((member.owner for member in members if member.owner), None)
         part = self.backend.handle
         handle = slice(part.start + _TAG_SIZE, part.stop + _TAG_SIZE)
         self.backend = type("Tagged", (self.backend,), {"handle": handle})
 
     def decrypt(self, stored: Any, aad: Any = None) -> Any:
-        if stored is None:
-            return None
-        tag = stored[:_TAG_SIZE]
-        field = self.known[int(tag if isinstance(tag, str) else bytes(tag), 16)]
-        return field.decrypt(stored[_TAG_SIZE:])
+        return self.decrypt_many([stored])[0]
 
     def decrypt_many(self, cells: Sequence[Any], aads: Any = None) -> list[Any]:
-        return list(map(self.decrypt, cells))
+        return self._by_member(cells, lambda field, own: field.decrypt_many(own))
+
+    def are_present(self, cells: Sequence[Any]) -> list[Any]:
+        return self._by_member(cells, Field.are_present)
+
+    def _by_member(
+        self, cells: Sequence[Any], read: Callable[[Field, list[Any]], list[Any]]
+    ) -> list[Any]:
+        present = [cell for cell in cells if cell is not None]
+        tags = [cell[:_TAG_SIZE] for cell in present]
+        fields = [self.known[int(tag if isinstance(tag, str) else bytes(tag), 16)] for tag in tags]
+        found = in_groups(fields, lambda f, own: read(f, [present[n][_TAG_SIZE:] for n in own]))
+        return refill(cells, found)
 
 
 def _members(field: Field) -> Sequence[Field]:

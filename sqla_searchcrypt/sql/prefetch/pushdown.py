@@ -93,7 +93,9 @@ def _located(ctx: Context, site: PredicateSite) -> tuple[Sequence[Source], list[
     if site.digested or len(tables) > 1 or not all(column.is_stored for column in site.columns):
         what = "a search or sort through a subquery that cannot be repeated"
         raise refusals.operation(site.question.label, what, "do it inside the subquery")
-    return [], [EncryptedColumn(ctx, c.type, c.source.table, c.source.name) for c in site.columns]
+    return [], [
+        EncryptedColumn(ctx, c.type, c.source.table, c.source.name, pin=c.pin) for c in site.columns
+    ]
 
 
 def _lookup(ctx: Context, target: _Target) -> PlannedLookup:

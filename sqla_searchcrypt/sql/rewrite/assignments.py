@@ -99,7 +99,7 @@ def _assign_sibling(
     if carriers := [value for value in values if isinstance(value, EncryptedExpr)]:
         if index.is_compound and not (len(carriers) == len(values) and share_a_row(carriers)):
             raise refusals.partial_write(index)
-        row[sibling] = carriers[0].term(index)
+        row[sibling] = carriers[0].stored_term(index)
     elif values == [None]:
         row[sibling] = null()
     else:

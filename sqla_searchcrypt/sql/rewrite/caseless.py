@@ -63,7 +63,7 @@ class Caseless(Rule):
 
         def narrow(columns: Sequence[EncryptedExpr]) -> Narrowing:
             new = partial(ctx.plan.converted, operand, label=label)
-            bound = among_spellings(ctx, columns[0].term(index), index, operand, searched)
+            bound = among_spellings(ctx, columns[0], index, operand, searched)
             if scans:
                 bound = Fragment("({} = 1 OR {})", new(is_open, Integer(), is_list=False), bound)
             return Narrowing(bound, bound)

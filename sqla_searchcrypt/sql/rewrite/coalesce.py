@@ -37,6 +37,8 @@ class Coalesce(Rule):
         first = next(filter(None, columns), None) if may_be_encrypted(element) else None
         if first is None or any(column and column.field is not first.field for column in columns):
             return None
+        if first.field.owner:
+            return None  # SQL would pick an erased cell, and a constant has no owner.
         parts = [c or bind_values(ctx, a) for c, a in zip(columns, arguments, strict=True)]
         return _Coalesced(ctx, first, list(filter(None, parts))) if all(parts) else None
 

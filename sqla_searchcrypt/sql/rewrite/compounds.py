@@ -44,7 +44,11 @@ class Compounds(Rule):
         if operand is None:
             raise test.refusal(index.label)
         operand = replace(operand, convert=Searched(index.fields, ctx.dialect, test.op))
-        by_term = searching.through(ctx, index, test.op, operand)
+        search = partial(_judge, index, operand)
+        limits = [searching.limit(column, index, "", Exception) for column in exprs]
+        limit = next((found for found in limits if isinstance(found, Exception)), limits[0])
+        if (by_term := searching.through(ctx, exprs[0], index, test.op, operand)) is None:
+            return ClientPredicate(test, limit, exprs, None, search, operand)
         # ("a", NULL) against ("a", "b") is NULL and not false, whatever the row's term is.
         tells_null = test.negated or not test.filtering
 
@@ -56,8 +60,6 @@ class Compounds(Rule):
             bound = Grouping(or_(narrowing.bound, *nulls))
             return Narrowing(bound, bound)
 
-        limit = searching.limit(exprs[0], index, "", Exception)
-        search = partial(_judge, index, operand)
         if index.exact and not test.in_python and narrow(exprs).unsure is None:
             return test.signed(narrow(exprs).bound)
         return ClientPredicate(test, limit, exprs, narrow, search, operand)

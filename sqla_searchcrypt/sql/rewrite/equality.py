@@ -33,7 +33,7 @@ class Equality(Rule):
         if column is None or operand is None:
             return None
         index, field = _index_for(ctx, test, column), column.field
-        narrow = searching.through(ctx, index, test.op, operand) if index else None
+        narrow = searching.through(ctx, column, index, test.op, operand)
         if narrow and searching.answers_alone(test, column, index):
             return test.signed(narrow([column]).bound)
         if column.is_choice and not (index and index.member_transforms):

@@ -29,7 +29,7 @@ class Ranges(Rule):
             return None
         searchable, field = column.searchable, column.field
         index = searchable.order or searchable.buckets
-        narrow = searching.through(ctx, index, test.op, operand) if index else None
+        narrow = searching.through(ctx, column, index, test.op, operand)
         if narrow and searching.answers_alone(test, column, index):
             return test.signed(narrow([column]).bound)
         scan = None if index else searchable.scan

@@ -31,7 +31,7 @@ def order_of(column: EncryptedExpr, what: object) -> Terms | Scanning:
 def identity_of(column: EncryptedExpr, what: str) -> Terms | Scanning:
     """Returns the index whose terms are equal just where the values are."""
     searchable = column.searchable
-    if (found := searchable.grouping or searchable.scan) is None:
+    if (found := searchable.grouping or searchable.identity_scan) is None:
         raise refusals.needs_equality(searchable, what, refusals.exact_index(searchable))
     return found
 
@@ -62,7 +62,13 @@ def for_grouping(
         return []
     with ctx.before_grouping():
         if column and column.key_positions(among) is not None:
-            return [*column.ciphertext_parts(), *map(column.term, column.exported)]
+            served = filter(column.searchable.serves, column.exported)
+            return [*column.ciphertext_parts(), *map(column.term, served)]
+        if isinstance(column, EncryptedColumn) and column.searchable.spans_owners:
+            # The group of NULL has the shared terms of all that has been erased.
+            rank = column.term(identity_of(column, what))
+            grouped[column.identity] = False
+            return [rank]
         if isinstance(column, EncryptedColumn):
             # All terms are equal within a group. Naming them lets the rest of the SELECT use any.
             indexes = dict.fromkeys([identity_of(column, what), *column.searchable.readable])

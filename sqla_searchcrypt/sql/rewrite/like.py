@@ -111,7 +111,7 @@ def _by_trigrams(
         return None
     # After trimming, the pattern's ends need not be the value's.
     margin, scans = [""] * any(name in _TRIMS for name in functions), column.searchable.scan
-    new = searching.parameter(ctx, operand, index)
+    new = searching.parameter(ctx, operand, column, index)
 
     def runs(given: Any) -> list[str] | None:
         if (pattern := parsed(given)) is None:
@@ -157,7 +157,7 @@ def _without_wildcards(
 
     def narrow(exprs: Sequence[EncryptedExpr]) -> Narrowing:
         new = partial(ctx.plan.converted, operand, label=label)
-        among = among_spellings(ctx, exprs[0].term(index), index, operand, searched)
+        among = among_spellings(ctx, exprs[0], index, operand, searched)
         bound = Fragment("({} = 1 OR {})", new(is_open, Integer()), among)
         return Narrowing(bound, bound)
 

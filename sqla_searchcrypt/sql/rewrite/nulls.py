@@ -1,4 +1,4 @@
-"""IS NULL needs no index, since NULL is stored as NULL.
+"""IS NULL needs no index, since NULL is stored as NULL. Only Python knows of an erasure.
 
 name.is_(None)      name IS NULL
 """
@@ -22,9 +22,11 @@ class Nulls(Rule):
         expr = ctx.encrypted(test.left) if isinstance(unwrapped(test.right), Null) else None
         if expr is None or test.op not in MIRRORED:
             return None
-        if test.in_python and not expr.is_choice:
+        if (test.in_python or expr.searchable.spans_owners) and not expr.is_choice:
             search = partial(equal_to, [None], expr.field.codec, test.op, id)
-            return ClientPredicate(test, None, [expr], search=lambda parameters: search())
+            found = ClientPredicate(test, None, [expr], search=lambda parameters: search())
+            found.tests_presence = True
+            return found
         if test.in_python:
             return ClientPredicate(test, None)
         return test.between(expr.presence(), test.right)

@@ -145,4 +145,5 @@ def exports(ctx: Context, name: str, expr: EncryptedExpr) -> Iterator[tuple[str,
     for position, index in enumerate(expr.exported):
         # The outer query is refused the terms that are left out here.
         is_usable = expr.is_repeatable and (expr.is_stored or not index.is_compound)
+        is_usable &= expr.searchable.serves(index)
         yield ctx.export_name(name, position), (expr if is_usable else nothing).term(index)

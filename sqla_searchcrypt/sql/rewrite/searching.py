@@ -24,6 +24,7 @@ from sqla_searchcrypt.sql.ir.predicates import Narrow
 from sqla_searchcrypt.sql.ir.syntax import unwrapped
 from sqla_searchcrypt.sql.runtime.fetching import CandidateLimit
 from sqla_searchcrypt.sql.runtime.parameters import BindValues
+from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType, is_plain
 from sqla_searchcrypt.sql.types.storage import wire_type
 
@@ -37,21 +38,32 @@ def searched(ctx: Context, test: Comparison, column: EncryptedExpr | None) -> Bi
     return replace(operand, convert=Searched((column.field,), ctx.dialect, test.op, typed))
 
 
-def parameter(ctx: Context, operand: BindValues, index: Terms) -> Parameter:
+def parameter(ctx: Context, operand: BindValues, column: EncryptedExpr, index: Terms) -> Parameter:
     """Returns the maker of placeholders for what an index makes of the searched values."""
 
     def new(
         convert: Callable[[list[Any]], list[Any]], type_: TypeEngine[Any] | None = None
     ) -> Expression:
         type_ = wire_type(index.is_text) if type_ is None else type_
-        return ctx.plan.converted(operand, convert, type_, index.label, literal=ctx.literal_binds)
+        return ctx.plan.converted(
+            operand,
+            convert,
+            type_,
+            index.label,
+            literal=ctx.literal_binds,
+            within=column.ring_for(index),
+        )
 
     return new
 
 
-def through(ctx: Context, index: Terms, op: Operator, operand: BindValues) -> Narrow:
-    """Has `index` say what it can about `column <op> operand`."""
-    return on_term(index, partial(index.narrow, op), parameter(ctx, operand, index))
+def through(
+    ctx: Context, column: EncryptedExpr, index: Terms | None, op: Operator, operand: BindValues
+) -> Narrow | None:
+    """Has `index` say what it can about `column <op> operand`, if it serves here."""
+    if index is None or not column.searchable.serves(index):
+        return None
+    return on_term(index, partial(index.narrow, op), parameter(ctx, operand, column, index))
 
 
 def on_term(
@@ -78,7 +90,7 @@ def on_term(
 def answers_alone(test: Comparison, column: EncryptedExpr, index: Terms | None) -> bool:
     """Returns whether an index decides a comparison by its terms, with nothing to decrypt."""
     prefers_python = test.in_python or (column.is_choice and column.searchable.scan)
-    return bool(index and index.exact and not prefers_python)
+    return bool(index and index.exact and not prefers_python and not column.searchable.spans_owners)
 
 
 def limit(
@@ -89,6 +101,13 @@ def limit(
     `helps` spells an index that the column lacks.
     """
     label, scan = column.label, column.searchable.scan
+    if column.searchable.spans_owners:
+        hint = refusals.pinning(column.searchable)
+        if index and column.searchable.serves(index):
+            return CandidateLimit(DEFAULT_ROWS, hint)
+        if scan is None:
+            return refusals.needs_owner(column.searchable, "this search")
+        return CandidateLimit(scan.max_rows, f"{hint}; or raise Scan(max_rows=…)")
     if index is None:
         more = f"add {helps} to {label}; or " * bool(helps) + "raise Scan(max_rows=…)"
         return CandidateLimit(scan.max_rows, more) if scan else refusal()

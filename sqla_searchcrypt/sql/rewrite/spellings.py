@@ -15,6 +15,7 @@ from sqlalchemy import ARRAY
 from sqla_searchcrypt.indexes.hashed import HashedTerms
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.runtime.parameters import BindValues
 from sqla_searchcrypt.sql.types.storage import wire_type
 
@@ -24,12 +25,13 @@ _SIZES = (64, 512, 4096)
 
 def among_spellings(
     ctx: Context,
-    term: Expression,
+    column: EncryptedExpr,
     index: HashedTerms,
     operand: BindValues,
     spellings: Callable[[list[Any]], list[str | None]],
 ) -> Expression:
-    """Holds where `term` is that of one of the `spellings` of the operand's values."""
+    """Holds where a column's term is that of one of the `spellings` of the operand's values."""
+    term, within = column.term(index), column.ring_for(index)
     has_one_spelling = ctx.database.knows_only_ascii
 
     def terms(values: list[Any]) -> list[Any]:
@@ -44,7 +46,9 @@ def among_spellings(
     as_array, type_ = ctx.database.has_arrays, wire_type(index.is_text)
 
     def parameter() -> Expression:
-        new = partial(ctx.plan.converted, operand, label=index.label, is_list=not as_array)
+        new = partial(
+            ctx.plan.converted, operand, label=index.label, is_list=not as_array, within=within
+        )
         if as_array:
             return new(lambda values: [terms(values)], ARRAY(type_, dimensions=1))
         return new(terms, type_)

@@ -92,6 +92,10 @@ def _listed(ctx: Context, test: Comparison, members: Sequence[Expression]) -> Ex
     )
     if test.in_python:
         raise refusals.operation(label, "a tuple's in_() on a value that Python computes")
+    exprs = list(filter(None, map(ctx.encrypted, members)))
+    rings = {c.ring_for(index) for c in exprs if (index := c.searchable.exact_equality)} - {None}
+    if len(rings) > 1:
+        raise refusals.operation(label, "a tuple's in_() over the rows of several owners")
     listed = ctx.plan.converted(
         operand,
         convert,
@@ -99,6 +103,7 @@ def _listed(ctx: Context, test: Comparison, members: Sequence[Expression]) -> Ex
         label,
         literal=ctx.literal_binds,
         is_secret=bool(secrets),
+        within=next(iter(rings), None),
     )
     return test.between(tuple_(*columns), listed)
 
@@ -114,6 +119,9 @@ def _member(
     if expr is None:
         return member, member.type, list
     index = expr.searchable.exact_equality
+    if expr.searchable.spans_owners:
+        hint = f"{refusals.pinning(expr.searchable)}, or write or_() of each tuple's =="
+        raise refusals.operation(expr.label, "a tuple's in_() across owners", hint)
     if index is None or (ctx.is_evaluated and index.member_transforms):
         spelled = refusals.exact_index(expr.searchable)
         hint = f"add a {spelled}, or " if spelled and not index else ""

@@ -5,10 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Column, Dialect, MetaData, Table, Uuid, bindparam, select, text
+from sqlalchemy import (
+    Column,
+    Dialect,
+    MetaData,
+    String,
+    Table,
+    Uuid,
+    bindparam,
+    func,
+    or_,
+    select,
+    text,
+)
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.dialects import database_of
 from sqla_searchcrypt.errors import InvalidValue, SearchCryptError
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.types.bound_columns import kind_of
@@ -43,13 +56,23 @@ class BoundRows:
 
     def check_spelling(self, execution: Execution, label: str, pins: Stored) -> None:
         """Raises if the pins also match a row that spells one of them in another way."""
-        for found in execution.execute(self._select(pins, list(pins)), {}).all():
-            for (name, pin), stored in zip(pins.items(), found, strict=True):
-                if pin != stored:
-                    raise InvalidValue(
-                        f"{label} is bound to {name}, and a row that matches has that spelled in"
-                        f" another way; set {name} too, or change the rows through the ORM"
-                    )
+        spelled = database_of(execution.connected().dialect).utf8_hex
+        for name, pin in pins.items():
+            if not isinstance(pin, str):
+                continue
+            digits = bindparam(None, pin.encode(errors="surrogatepass").hex(), String())
+            differs = func.lower(spelled(self._table.c[name])) != digits
+            if execution.execute(self._select(pins, [name]).where(differs).limit(1), {}).first():
+                raise InvalidValue(
+                    f"{label} is bound to {name}, and a row that matches has that spelled in"
+                    f" another way; set {name} too, or change the rows through the ORM"
+                )
+
+    def has_any(self, execution: Execution, equal: Stored, names: Sequence[str]) -> bool:
+        """Tells whether a row that matches has a value in any of the columns `names`."""
+        has_value = or_(*(self._table.c[name].is_not(None) for name in names))
+        query = self._select(equal, list(equal)).where(has_value).limit(1)
+        return execution.execute(query, {}).first() is not None
 
     def set_cells(
         self, execution: Execution, label: str, name: str, cells: Sequence[tuple[Stored, Any]]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -188,13 +189,18 @@ class Plan:
         literal: bool = False,
         is_list: bool | None = None,
         is_secret: bool = True,
+        within: Callable[[Row | None], AbstractContextManager[None]] | None = None,
     ) -> BindParameter[Any]:
-        """A parameter that holds `convert(values)`; with `literal`, computed here and now."""
+        """A parameter that holds `convert(values)`; with `literal`, computed here and now.
+
+        `within` gives the block in which an owned index has its ring.
+        """
         expanding = operand.is_list if is_list is None else is_list
         self.keep_secret(operand.inputs if is_secret else (), label)
 
         def value(row: Row | None) -> Any:
-            found = convert(operand.values(label, row))
+            with within(row) if within else nullcontext():
+                found = convert(operand.values(label, row))
             return found if expanding else found[0]
 
         def plan_step() -> BindParameter[Any]:
@@ -212,7 +218,7 @@ class Plan:
 
         if literal:
             return bindparam(None, value(None), type_=type_, expanding=expanding)
-        return self.once((operand.key, convert), plan_step)
+        return self.once((operand.key, convert, within), plan_step)
 
     def run(self, rows: list[Row], execution: Execution) -> None:
         if self.locked_read:

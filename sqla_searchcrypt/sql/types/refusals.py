@@ -30,7 +30,20 @@ def needs_scan(label: str, what: object) -> UnsupportedQuery:
     return operation(label, what, f"add Scan() to the column, or {IN_PYTHON}")
 
 
+def pinning(column: Searchable) -> str:
+    """Says how to make an owned column's indexes serve."""
+    assert column.field.owner
+    return f"pin one {column.field.owner.kind} with `{column.field.owner.column} == …` in WHERE"
+
+
+def needs_owner(column: Searchable, what: object) -> UnsupportedQuery:
+    hint = f"its indexes serve one owner at a time, so {pinning(column)}, or add Scan() to it"
+    return operation(column.field.label, f"{name_of(what)} across owners", hint)
+
+
 def needs_order(column: Searchable, what: object) -> UnsupportedQuery:
+    if column.spans_owners:
+        return needs_owner(column, what)
     if column.buckets:
         hint = "its buckets serve only the ORDER BY of a SELECT with LIMIT, so add Scan() to it"
         return operation(column.field.label, what, hint)
@@ -44,6 +57,8 @@ def needs_equality(column: Searchable, what: object, index: str | None) -> Unsup
     field = column.field
     if not field.codec.indexable:
         return operation(field.label, what)
+    if column.spans_owners:
+        return needs_owner(column, what)
     if index is None:
         return needs_scan(field.label, what)
     return operation(field.label, what, f"add a {index} or Scan() to the column")
