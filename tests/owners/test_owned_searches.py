@@ -152,9 +152,9 @@ def test_only_a_condition_on_every_row_pins(connection):
         select(c.code).group_by(c.code),
         select(c.id).where(pin, other.c.person_id == 2, c.code == other.c.code),
     ):
-        with pytest.raises(UnsupportedQuery, match="across owners|with OR"):
+        with pytest.raises(UnsupportedQuery, match=r"across owners|with OR"):
             connection.execute(statement)
-    theirs = select(c.id, other.c.id).where(pin, other.c.person_id == 2)
+    theirs = select(c.id, other.c.id).where(pin, other.c.person_id == 2, c.id < other.c.id)
     assert connection.execute(theirs.where(c.pay == 20, other.c.pay == 10)).all() == [(2, 3)]
     assert connection.execute(theirs.where(c.pay == other.c.pay)).all() == [(1, 3)]
 

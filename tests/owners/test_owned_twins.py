@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 
 import pytest
-from sqlalchemy import create_engine, select, update
+from sqlalchemy import create_engine, update
 from sqlalchemy.orm import with_loader_criteria
 
 from sqla_searchcrypt import KeyStore, UnsupportedQuery, configure

@@ -112,7 +112,7 @@ class EncryptedColumn(EncryptedExpr):
         term = self.stored_term(index)
         if self.pin and innermost(self.table) == self.source.table:
             term = self.pin.unless_erased(term)
-        if self.group is False or (self.group and index.is_compound):
+        if self.group is False or (self.group and (index.is_compound or self.pin)):
             return self.ctx.database.any_of_group(term, index.is_text)
         return term
 

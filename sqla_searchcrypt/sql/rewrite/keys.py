@@ -63,7 +63,7 @@ def for_grouping(
     with ctx.before_grouping():
         if column and column.key_positions(among) is not None:
             served = filter(column.searchable.serves, column.exported)
-            return [*column.ciphertext_parts(), *map(column.term, served)]
+            return [*column.ciphertext_parts(), *map(column.stored_term, served)]
         if isinstance(column, EncryptedColumn) and column.searchable.spans_owners:
             # The group of NULL has the shared terms of all that has been erased.
             rank = column.term(identity_of(column, what))
