@@ -74,7 +74,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
     _strategy = Strategy.NOTHING
     _selects_text = False
     _is_explained = False
-    _unpinned: Collection[Hashable] = ()
+    searchcrypt_unpinned: Collection[Hashable] = ()
     _secrets: Mapping[str, str] = {}
     """`Plan.secrets` of an earlier pass, which would have sent one of them."""
 
@@ -91,7 +91,10 @@ class Hooks(_Compiler):  # type: ignore[misc]
                     raise refusal or failure from None
                 before["_strategy"] = Strategy(self._strategy + 1)
             except Unpinned as source:
-                before["_unpinned"], refusal = {*self._unpinned, source.key}, None
+                before["searchcrypt_unpinned"], refusal = (
+                    {*self.searchcrypt_unpinned, source.key},
+                    None,
+                )
                 before["_strategy"] = (
                     Strategy.EVERYTHING if self._is_explained else Strategy.NOTHING
                 )
@@ -146,7 +149,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
     @cached_property
     def _ctx(self) -> Compilation:
         ctx = Compilation(self, RULES, self._strategy)
-        ctx.pins.unpinned, ctx.pins.is_executemany = self._unpinned, self.for_executemany
+        ctx.pins.unpinned, ctx.pins.is_executemany = self.searchcrypt_unpinned, self.for_executemany
         return ctx
 
     @contextmanager
