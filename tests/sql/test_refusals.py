@@ -53,7 +53,6 @@ READS = {
         "bare",
     ),
     "sum of text": (lambda t, P: select(func.sum(P.name)), "name", "sum()"),
-    "lag with a default": (lambda t, P: select(func.lag(P.pay, 1, 0).over()), "pay", "lag()"),
     "cast to its type": (lambda t, P: select(cast(P.level, P.pay.type)), "pay", "CAST"),
     "type_coerce": (
         lambda t, P: select(P).where(type_coerce(P.name, String) == SECRET),

@@ -13,3 +13,10 @@ def exactly(value):
     if isinstance(value, float):
         return float, pytest.approx(value, rel=1e-12)
     return type(value), str(value) if isinstance(value, Decimal) else value
+
+
+def assert_alike(found, expected):
+    """Fails with both answers, unless they are equal in values, types and order."""
+    assert len(found) == len(expected), f"{found} != {expected}"
+    for row, wanted in zip(found, expected, strict=True):
+        assert exactly(row) == exactly(wanted), f"{row} != {wanted}"

@@ -1,4 +1,4 @@
-"""A payroll declared twice, plain and with `Scan()` on every secret, for statements that compute."""
+"""A payroll declared twice, plain and with `Scan()` on each secret, for statements that compute."""
 
 import random
 from datetime import date, datetime, timedelta
@@ -10,7 +10,7 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.orm import DeclarativeBase, Session, mapped_column, relationship
 
 from sqla_searchcrypt import Encrypted, Scan
-from tests.support.answers import exactly
+from tests.support.answers import assert_alike
 from tests.support.twins import ExactText
 
 NAMES = ["Ada Byron", "ada king", "Bob", "cy", " Dee ", "Zoë", "eve", None]
@@ -120,4 +120,4 @@ class Payroll:
         """Compares the twins' rows, with their order and their types."""
         plain = self.answer(self.plain, build)
         assert plain, "an empty answer would prove little"
-        assert exactly(self.answer(self.encrypted, build)) == exactly(plain)
+        assert_alike(self.answer(self.encrypted, build), plain)

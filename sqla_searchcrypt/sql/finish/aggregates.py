@@ -15,8 +15,15 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Deferred, Expression
 from sqla_searchcrypt.sql.evaluate import windows
 from sqla_searchcrypt.sql.evaluate.aggregates import Aggregate
+from sqla_searchcrypt.sql.evaluate.conditionals import Choice
 from sqla_searchcrypt.sql.evaluate.decimals import shown
-from sqla_searchcrypt.sql.evaluate.expressions import Call, ClientExpr, Constant, Unsupported
+from sqla_searchcrypt.sql.evaluate.expressions import (
+    Call,
+    ClientExpr,
+    Constant,
+    Literal,
+    Unsupported,
+)
 from sqla_searchcrypt.sql.evaluate.grouping import (
     AggregateCall,
     CountDistinct,
@@ -27,7 +34,7 @@ from sqla_searchcrypt.sql.evaluate.grouping import (
 from sqla_searchcrypt.sql.evaluate.leaves import leaves_in
 from sqla_searchcrypt.sql.evaluate.select import ClientSelect
 from sqla_searchcrypt.sql.evaluate.sorting import SortKey
-from sqla_searchcrypt.sql.evaluate.sql_types import INTEGER, SqlType
+from sqla_searchcrypt.sql.evaluate.sql_types import BOOLEAN, INTEGER, SqlType
 from sqla_searchcrypt.sql.evaluate.values import retyped
 from sqla_searchcrypt.sql.finish import selected
 from sqla_searchcrypt.sql.finish.subqueries import SubqueryTranslator
@@ -92,8 +99,7 @@ class Translator(SubqueryTranslator):
             pick = lambda value, kept: value if position in kept else None  # noqa: E731
             return Call(key.type, pick, key, self.grouping.current_set, strict=False)
         if isinstance(element, Over) and self.windows is not None:
-            self.windows.append(window := self._window(element, form, is_typed))
-            return window
+            return self._window(element, form, is_typed)
         if self.grouping and volatility.is_aggregate(element):
             if call_in(element)[0] == "grouping":
                 return self.grouping_bits(call_in(element)[1])
@@ -224,7 +230,8 @@ class Translator(SubqueryTranslator):
     def _window(self, over: Any, form: Form, is_typed: bool) -> ClientExpr:
         (name, arguments), frame = call_in(over), self._frame(over)
         parts: list[ClientExpr] = []
-        if name in NAVIGATION and len(arguments) in (1, 2):
+        has_default = is_typed and name in ("lag", "lead") and len(arguments) == 3
+        if has_default or (name in NAVIGATION and len(arguments) in (1, 2)):
             parts = [form(arguments[0])]
             offset = self._integer(arguments[1]) if arguments[1:] else lambda parameters: 1
             function = windows.navigating(name, parts[0], offset)
@@ -237,9 +244,15 @@ class Translator(SubqueryTranslator):
             raise Unsupported(f"{name}() over a window")
         keys = [self.key(key, "PARTITION BY", sorts=False) for key in flattened(over.partition_by)]
         order = self.sort_keys(flattened(over.order_by))
-        return windows.Window(
-            parts[0].type if parts else INTEGER, function, parts, keys, order, frame
-        )
+        assert self.windows is not None
+        type_ = parts[0].type if parts else INTEGER
+        self.windows.append(found := windows.Window(type_, function, parts, keys, order, frame))
+        if not has_default:
+            return found
+        # The default stands for a row that is missing, and not for a NULL in one that is there.
+        any_row = windows.navigating(name, Literal(BOOLEAN, True), offset)
+        self.windows.append(has_row := windows.Window(BOOLEAN, any_row, [], keys, order, frame))
+        return Choice(self.builder.database, [(has_row, found), (None, form(arguments[2]))])
 
     def _frame(self, over: Any) -> windows.Frame:
         found = private.frame_of(over)

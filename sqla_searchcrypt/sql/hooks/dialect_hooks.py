@@ -6,11 +6,15 @@ the construct to its own dialect.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NoReturn
 
+from sqlalchemy.sql.compiler import StrSQLCompiler
+
+from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
 from sqla_searchcrypt.sql.ir.context import Upsert
+from sqla_searchcrypt.sql.types import refusals
 
 
 class _Upserting(Hooks):
@@ -44,10 +48,33 @@ class _DistinctOn(Hooks):
         return "" if found is None else super().visit_postgresql_distinct_on(found, **kw)
 
 
+class _Printing(Hooks):
+    """Prints a statement as it was written, where its SQL would depend on the database.
+
+    Besides `str()`, the ORM compiles with no database, to find the FROMs of a joined load's page.
+    """
+
+    def __init__(self, *args: Any, **kw: Any) -> None:
+        try:
+            super().__init__(*args, **kw)
+        except UnsupportedQuery:
+            if kw.get("compile_kwargs"):
+                raise
+            self.__dict__.clear()
+            written: Any = object.__new__(type(self).__bases__[-1])
+            written.__init__(*args, **kw)
+            self.__dict__.update(vars(written), construct_params=_refuse_parameters)
+
+
+def _refuse_parameters(*args: Any, **kw: Any) -> NoReturn:
+    raise refusals.needs_execution()
+
+
 def hooks_for(compiler: type) -> list[type]:
     by_method = {
         "visit_on_conflict_do_update": _OnConflict,
         "visit_on_duplicate_key_update": _OnDuplicateKey,
         "visit_postgresql_distinct_on": _DistinctOn,
     }
-    return [hooks for method, hooks in by_method.items() if hasattr(compiler, method)]
+    found: list[type] = [hooks for name, hooks in by_method.items() if hasattr(compiler, name)]
+    return [*found, _Printing] if issubclass(compiler, StrSQLCompiler) else found
