@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from sqla_searchcrypt.cli.advise import advise
 from sqla_searchcrypt.cli.audit import audit
 from sqla_searchcrypt.cli.check import check
 from sqla_searchcrypt.cli.erase import erase
@@ -17,7 +18,7 @@ from sqla_searchcrypt.cli.widths import plan
 
 
 @click.group(
-    commands=[keygen, plan, init, rotate, key_usage, retire, erase, check, audit],
+    commands=[keygen, plan, init, rotate, key_usage, retire, erase, check, audit, advise],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 all is well, 1 something needs attention, 2 the command could not run.",
 )

@@ -9,6 +9,8 @@ from typing import Any
 from sqlalchemy import Column, ColumnDefault, Table
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from sqla_searchcrypt import usage_log
+from sqla_searchcrypt.columns.advising import advise_on
 from sqla_searchcrypt.columns.conversions import AsPlain
 from sqla_searchcrypt.columns.copies import (
     as_copied,
@@ -121,6 +123,8 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
     type_.bound = Searchable(
         field, on_their_keys(indexes, column, table), scans[-1] if scans else defaults.scan
     )
+    if usage_log.is_on():
+        advise_on(column, type_)
 
 
 def _bind_ids(column: Column[Any], table: Table, type_: ExternalUUID) -> None:

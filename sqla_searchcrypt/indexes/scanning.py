@@ -20,3 +20,7 @@ class Scanning:
     """Bytes in a rank."""
     is_text = False
     MOST_ROWS = 2 ** (8 * size) - 2
+
+
+ADVISED = Scanning(DEFAULT_ROWS, None)
+"""Stands in for a column's missing `Scan()` while `searchcrypt advise` runs."""

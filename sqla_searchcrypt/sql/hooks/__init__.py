@@ -11,6 +11,7 @@ from functools import cache
 
 from sqlalchemy.sql.compiler import SQLCompiler
 
+from sqla_searchcrypt import usage_log
 from sqla_searchcrypt.crypto.forking import delaying_forks
 from sqla_searchcrypt.sql.runtime import tenancy
 
@@ -28,10 +29,16 @@ def install() -> None:
     from sqla_searchcrypt.sql.hooks.guard import Guard, guarded
 
     names.require(Guard)
+    extra: list[type] = []
     # For the statements that were compiled and cached before now.
     SQLCompiler.searchcrypt_plan = None  # type: ignore[attr-defined]
     SQLCompiler.__new__ = staticmethod(  # type: ignore[method-assign]
-        lambda cls, *args, **kw: object.__new__(guarded(cls))
+        lambda cls, *args, **kw: object.__new__(guarded(cls, *extra))
     )
     execution_hooks.install()
     tenancy.install()
+    if usage_log.is_on():
+        from sqla_searchcrypt.sql.hooks import usage_hooks
+
+        extra.append(usage_hooks.UsageHooks)
+        usage_hooks.install()

@@ -14,8 +14,8 @@ class Guard(ParameterHooks, ExpressionHooks, FinishingHooks, WriteHooks):
 
 
 @cache
-def guarded(compiler: type) -> type:
+def guarded(compiler: type, *extra: type) -> type:
     if issubclass(compiler, Guard):
         return compiler
-    bases = (*hooks_for(compiler), Guard, compiler)
+    bases = (*extra, *hooks_for(compiler), Guard, compiler)
     return type(compiler.__name__, bases, {"__module__": compiler.__module__})
