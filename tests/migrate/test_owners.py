@@ -7,11 +7,11 @@ import pytest
 from alembic.util import CommandError
 from sqlalchemy import select
 
-from sqla_searchcrypt import Keyring, KeyStore, check_database, configure, tenant
+from sqla_searchcrypt import Encrypted, Keyring, KeyStore, check_database, configure, tenant
 from tests.support import databases
 from tests.support.contents import stored
 from tests.support.projects import table
-from tests.support.rings import KEY_3, RING
+from tests.support.rings import KEY_1, KEY_3, RING
 
 PERSON, TEAM = "owner=('person', 'person_id')", "owner=('team', 'team')"
 ROWS = [
@@ -50,12 +50,9 @@ def migrate(project, source, owners):
 
 
 def values(project, name="ssn"):
-    check_database(project.engine, project.models.metadata) if is_encrypted(project) else None
+    if isinstance(project.models.patient.c.ssn.type, Encrypted):
+        check_database(project.engine, project.models.metadata)
     return [row[name] for row in project.rows()]
-
-
-def is_encrypted(project):
-    return hasattr(project.models.patient.c.ssn.type, "searchable")
 
 
 def raw(project):
@@ -84,6 +81,23 @@ def test_an_owner_is_added_changed_and_removed_both_ways(project, store):
         project.downgrade()
         project.declare(stage)
         assert values(project) == without()
+
+
+def test_indexes_move_off_a_master_key(sqlite_project, store):
+    project, both = sqlite_project, Keyring({1: KEY_1, 2: KEY_3})
+    owned = model(f"EncryptedString({PERSON}), BlindIndex(), BlindIndex('b', bits=256, shared='b')")
+    migrate(project, owned, store)
+    project.insert(ROWS)
+    store.erase("person", 1)
+    for move in ("1, moving_to=2", "2, moving_from=1", "2"):
+        generate(project, f"set_index_key(metadata, {move})\n{owned}", store)
+        configure(both, owners=store)
+        project.upgrade()
+    store._rewrap()
+    configure(Keyring({2: KEY_3}), owners=store)
+    assert values(project) == without(1)
+    patient = project.models.patient
+    assert project.ids((patient.c.person_id == 2) & (patient.c.ssn == "ssn 2")) == [2]
 
 
 def test_an_erasure_outlasts_rewrites_and_stops_none(project, store):
