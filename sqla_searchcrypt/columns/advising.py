@@ -18,16 +18,15 @@ from sqla_searchcrypt.indexes.scanning import ADVISED
 
 
 def advise_on(column: Column[Any], type_: Encrypted) -> None:
-    """Loosens a column that has just got its keys and its indexes."""
+    """Logs a column that has just got its keys and its indexes, and has it convert values."""
     searchable = type_.searchable
     field = searchable.field
     usage_log.columns.add((field.table, field.column))
     usage_log.record(field.label, usage_log.DECLARED)
-    if searchable.scan is None:
-        searchable.scan = ADVISED
-        if column.index and not (searchable.order or searchable.buckets or searchable.equality):
-            usage_log.record(field.label, usage_log.NEEDS, "Scan()")
-            usage_log.record(field.label, usage_log.USED, "index=True")
+    has_tree = searchable.order or searchable.buckets or searchable.equality
+    if searchable.scan is ADVISED and column.index and not has_tree:
+        usage_log.record(field.label, usage_log.NEEDS, "Scan()")
+        usage_log.record(field.label, usage_log.USED, "index=True")
     if not type_.coerce:
         field.conversion = _Coercing(field, type_)
         type_.set_coerce(True)

@@ -28,6 +28,7 @@ from sqla_searchcrypt.fields.codecs.choosing import PROCESSING
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.fields.ownership import Owner
+from sqla_searchcrypt.indexes.scanning import ADVISED
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
@@ -120,10 +121,11 @@ def _bind_encrypted(column: Column[Any], table: Table, type_: Encrypted) -> None
     problems.report()
     # The last one counts, so that a column can override the Scan of its Annotated type.
     scans = [d.scanning for d in _declarations(column) if isinstance(d, Scan)]
-    type_.bound = Searchable(
-        field, on_their_keys(indexes, column, table), scans[-1] if scans else defaults.scan
-    )
-    if usage_log.is_on():
+    scan, is_advising = scans[-1] if scans else defaults.scan, usage_log.is_on()
+    if scan is None and is_advising:
+        scan = ADVISED
+    type_.bound = Searchable(field, on_their_keys(indexes, column, table), scan)
+    if is_advising:
         advise_on(column, type_)
 
 
