@@ -24,13 +24,7 @@ PRIORITIES = ["1-URGENT", "2-HIGH", "3-MEDIUM", "5-LOW"]
 TODAY = date(1995, 6, 17)
 
 
-def fill(connection, schema, orders=300):
-    """Inserts the same rows, whatever the schema's profile."""
-    for name, found in rows(orders).items():
-        connection.execute(getattr(schema, name).insert(), found)
-
-
-def rows(orders):
+def rows(orders=300):
     """Returns each table's rows, with referenced tables first."""
     draw = random.Random(1)
     suppliers = [_supplier(draw, key) for key in range(1, max(14, orders // 150) + 1)]

@@ -6,15 +6,8 @@ rows would then give no answer. Dates that it computes from constants are writte
 
 from datetime import date
 from decimal import Decimal
-from types import SimpleNamespace
 
 from sqlalchemy import and_, case, exists, extract, func, or_, select
-
-
-def _columns(schema):
-    """Returns every column by its name, which no two tables share."""
-    tables = schema.metadata.tables.values()
-    return SimpleNamespace(**{column.name: column for table in tables for column in table.c})
 
 
 def _net(c):
@@ -27,7 +20,7 @@ def _during(column, start, end):
 
 def q1(schema):
     """Summarises prices."""
-    c = _columns(schema)
+    c = schema.c
     return (
         select(
             c.l_returnflag,
@@ -49,7 +42,7 @@ def q1(schema):
 
 def q2(schema):
     """Finds the supplier with the lowest cost."""
-    c = _columns(schema)
+    c = schema.c
     offered_in_region = (
         c.p_partkey == c.ps_partkey,
         c.s_suppkey == c.ps_suppkey,
@@ -70,7 +63,7 @@ def q2(schema):
 
 def q3(schema):
     """Lists the unshipped orders of the highest value."""
-    c, day = _columns(schema), date(1995, 3, 15)
+    c, day = schema.c, date(1995, 3, 15)
     revenue = func.sum(_net(c)).label("revenue")
     return (
         select(c.l_orderkey, revenue, c.o_orderdate, c.o_shippriority)
@@ -84,7 +77,7 @@ def q3(schema):
 
 def q4(schema):
     """Counts late orders by priority."""
-    c = _columns(schema)
+    c = schema.c
     is_late = exists().where(c.l_orderkey == c.o_orderkey, c.l_commitdate < c.l_receiptdate)
     return (
         select(c.o_orderpriority, func.count().label("order_count"))
@@ -96,7 +89,7 @@ def q4(schema):
 
 def q5(schema):
     """Sums the revenue through local suppliers."""
-    c = _columns(schema)
+    c = schema.c
     revenue = func.sum(_net(c)).label("revenue")
     return (
         select(c.n_name, revenue)
@@ -111,7 +104,7 @@ def q5(schema):
 
 def q6(schema):
     """Sums what some discounts have cost."""
-    c = _columns(schema)
+    c = schema.c
     return select(func.sum(c.l_extendedprice * c.l_discount).label("revenue")).where(
         _during(c.l_shipdate, date(1994, 1, 1), date(1995, 1, 1)),
         c.l_discount.between(Decimal("0.05"), Decimal("0.07")),
@@ -121,7 +114,7 @@ def q6(schema):
 
 def q7(schema):
     """Sums what two nations ship to each other."""
-    c, n1, n2 = _columns(schema), schema.nation.alias("n1").c, schema.nation.alias("n2").c
+    c, n1, n2 = schema.c, schema.nation.alias("n1").c, schema.nation.alias("n2").c
     shipping = (
         select(n1.n_name.label("supp_nation"), n2.n_name.label("cust_nation"))
         .add_columns(extract("year", c.l_shipdate).label("l_year"), _net(c).label("volume"))
@@ -143,7 +136,7 @@ def q7(schema):
 
 def q8(schema):
     """Finds a nation's share of a market."""
-    c, n1, n2 = _columns(schema), schema.nation.alias("n1").c, schema.nation.alias("n2").c
+    c, n1, n2 = schema.c, schema.nation.alias("n1").c, schema.nation.alias("n2").c
     sales = (
         select(extract("year", c.o_orderdate).label("o_year"), _net(c).label("volume"))
         .add_columns(n2.n_name.label("nation"))
@@ -164,7 +157,7 @@ def q8(schema):
 
 def q9(schema):
     """Sums the profit on a line of parts."""
-    c = _columns(schema)
+    c = schema.c
     profit = (
         select(c.n_name.label("nation"), extract("year", c.o_orderdate).label("o_year"))
         .add_columns((_net(c) - c.ps_supplycost * c.l_quantity).label("amount"))
@@ -182,7 +175,7 @@ def q9(schema):
 
 def q10(schema):
     """Lists the customers who returned the most."""
-    c = _columns(schema)
+    c = schema.c
     revenue = func.sum(_net(c)).label("revenue")
     details = c.c_acctbal, c.n_name, c.c_address, c.c_phone, c.c_comment
     return (
@@ -198,7 +191,7 @@ def q10(schema):
 
 def q11(schema):
     """Finds the parts that make up much of a nation's stock. Few parts need a larger share."""
-    c = _columns(schema)
+    c = schema.c
     value = func.sum(c.ps_supplycost * c.ps_availqty)
     in_nation = c.ps_suppkey == c.s_suppkey, c.s_nationkey == c.n_nationkey, c.n_name == "GERMANY"
     threshold = select(value * Decimal("0.02")).where(*in_nation).correlate(None)
@@ -213,7 +206,7 @@ def q11(schema):
 
 def q12(schema):
     """Counts late lines by the mode of shipping and by priority."""
-    c = _columns(schema)
+    c = schema.c
     is_high = or_(c.o_orderpriority == "1-URGENT", c.o_orderpriority == "2-HIGH")
     is_low = and_(c.o_orderpriority != "1-URGENT", c.o_orderpriority != "2-HIGH")
     return (
@@ -232,7 +225,7 @@ def q12(schema):
 
 def q13(schema):
     """Counts customers by their number of orders."""
-    c = _columns(schema)
+    c = schema.c
     is_usual = c.o_comment.not_like("%special%requests%")
     counts = (
         select(c.c_custkey, func.count(c.o_orderkey).label("c_count"))
@@ -250,7 +243,7 @@ def q13(schema):
 
 def q14(schema):
     """Finds the share of a month's revenue that came from promotions."""
-    c = _columns(schema)
+    c = schema.c
     promoted = func.sum(case((c.p_type.like("PROMO%"), _net(c)), else_=0))
     return select((Decimal("100.00") * promoted / func.sum(_net(c))).label("promo_revenue")).where(
         c.l_partkey == c.p_partkey, _during(c.l_shipdate, date(1995, 9, 1), date(1995, 10, 1))
@@ -259,7 +252,7 @@ def q14(schema):
 
 def q15(schema):
     """Finds the supplier with the most revenue. The specification's view is a CTE here."""
-    c = _columns(schema)
+    c = schema.c
     revenue = (
         select(c.l_suppkey.label("supplier_no"), func.sum(_net(c)).label("total_revenue"))
         .where(_during(c.l_shipdate, date(1996, 1, 1), date(1996, 4, 1)))
@@ -276,7 +269,7 @@ def q15(schema):
 
 def q16(schema):
     """Counts the suppliers of each kind of part."""
-    c = _columns(schema)
+    c = schema.c
     disliked = select(c.s_suppkey).where(c.s_comment.like("%Customer%Complaints%"))
     keys = c.p_brand, c.p_type, c.p_size
     suppliers = func.count(c.ps_suppkey.distinct()).label("supplier_cnt")
@@ -292,7 +285,7 @@ def q16(schema):
 
 def q17(schema):
     """Sums the revenue from small orders."""
-    c = _columns(schema)
+    c = schema.c
     small = select(Decimal("0.2") * func.avg(c.l_quantity)).where(c.l_partkey == c.p_partkey)
     return select((func.sum(c.l_extendedprice) / Decimal("7.0")).label("avg_yearly")).where(
         c.p_partkey == c.l_partkey,
@@ -304,7 +297,7 @@ def q17(schema):
 
 def q18(schema):
     """Lists the largest orders. None of a few hundred would reach 300 items."""
-    c = _columns(schema)
+    c = schema.c
     large = select(c.l_orderkey).group_by(c.l_orderkey).having(func.sum(c.l_quantity) > 200)
     keys = c.c_name, c.c_custkey, c.o_orderkey, c.o_orderdate, c.o_totalprice
     return (
@@ -319,7 +312,7 @@ def q18(schema):
 
 def q19(schema):
     """Sums the revenue from three kinds of parts that were flown and handed over."""
-    c = _columns(schema)
+    c = schema.c
 
     def kind(brand, containers, quantity, size):
         return and_(
@@ -344,7 +337,7 @@ def q19(schema):
 
 def q20(schema):
     """Finds the suppliers who have too much of some parts."""
-    c = _columns(schema)
+    c = schema.c
     half_of_sales = (
         select(Decimal("0.5") * func.sum(c.l_quantity))
         .where(c.l_partkey == c.ps_partkey, c.l_suppkey == c.ps_suppkey)
@@ -363,7 +356,7 @@ def q20(schema):
 
 def q21(schema):
     """Counts the orders that one supplier alone kept waiting."""
-    c = _columns(schema)
+    c = schema.c
     l1, l2, l3 = (schema.lineitem.alias(name).c for name in ("l1", "l2", "l3"))
 
     def from_another(line):
@@ -384,7 +377,7 @@ def q21(schema):
 
 def q22(schema):
     """Counts the customers who have money and no orders."""
-    c = _columns(schema)
+    c = schema.c
     country = func.substring(c.c_phone, 1, 2)
     is_listed = country.in_(["13", "31", "23", "29", "30", "18", "17"])
     average = select(func.avg(c.c_acctbal)).where(c.c_acctbal > Decimal("0.00"), is_listed)

@@ -1,41 +1,24 @@
 """The eight tables of TPC-H."""
 
-from types import SimpleNamespace
+from sqlalchemy import Date, Integer, Numeric, String
 
-from sqlalchemy import Column, Date, ForeignKey, Integer, MetaData, Numeric, String, Table
-
-from benchmarks.tpc.profiles import columns
+from benchmarks.tpc.profiles import Schema, key, reference
 
 MONEY = Numeric(15, 2)
 
 
 def declare(profile):
-    """Returns `metadata` and each table, whose name in the database starts with the profile's."""
-    schema = SimpleNamespace(metadata=MetaData())
-
-    def table(name, *keys, **others):
-        found = Table(f"{profile}_{name}", schema.metadata, *keys, *columns(profile, **others))
-        setattr(schema, name, found)
-        return found.c
-
-    def key(name, *target):
-        return Column(
-            name, Integer, *map(ForeignKey, target), primary_key=True, autoincrement=False
-        )
-
-    def reference(name, target):
-        return Column(name, Integer, ForeignKey(target), index=True)
-
-    region = table(
+    schema = Schema(profile)
+    region = schema.add(
         "region", key("r_regionkey"), other={"r_name": String(25), "r_comment": String(152)}
     )
-    nation = table(
+    nation = schema.add(
         "nation",
         key("n_nationkey"),
         reference("n_regionkey", region.r_regionkey),
         other={"n_name": String(25), "n_comment": String(152)},
     )
-    part = table(
+    part = schema.add(
         "part",
         key("p_partkey"),
         sensitive={"p_retailprice": MONEY},
@@ -49,7 +32,7 @@ def declare(profile):
             "p_comment": String(23),
         },
     )
-    supplier = table(
+    supplier = schema.add(
         "supplier",
         key("s_suppkey"),
         reference("s_nationkey", nation.n_nationkey),
@@ -61,14 +44,14 @@ def declare(profile):
         },
         other={"s_comment": String(101)},
     )
-    table(
+    schema.add(
         "partsupp",
         key("ps_partkey", part.p_partkey),
         key("ps_suppkey", supplier.s_suppkey),
         sensitive={"ps_supplycost": MONEY},
         other={"ps_availqty": Integer(), "ps_comment": String(199)},
     )
-    customer = table(
+    customer = schema.add(
         "customer",
         key("c_custkey"),
         reference("c_nationkey", nation.n_nationkey),
@@ -80,7 +63,7 @@ def declare(profile):
         },
         other={"c_mktsegment": String(10), "c_comment": String(117)},
     )
-    orders = table(
+    orders = schema.add(
         "orders",
         key("o_orderkey"),
         reference("o_custkey", customer.c_custkey),
@@ -93,7 +76,7 @@ def declare(profile):
             "o_comment": String(79),
         },
     )
-    table(
+    schema.add(
         "lineitem",
         key("l_orderkey", orders.o_orderkey),
         key("l_linenumber"),

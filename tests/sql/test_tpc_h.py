@@ -19,8 +19,7 @@ def warehouse(database_name, tmp_path_factory):
     with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
         for schema in SCHEMAS.values():
             with engine.begin() as connection:
-                schema.metadata.create_all(connection)
-                h_data.fill(connection, schema)
+                schema.fill(connection, h_data.rows())
         yield engine
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import Select
@@ -13,7 +12,7 @@ from sqlalchemy.sql.selectable import ScalarSelect
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Selecting
-from sqla_searchcrypt.sql.evaluate.conditionals import negation
+from sqla_searchcrypt.sql.evaluate.conditionals import negation, unified
 from sqla_searchcrypt.sql.evaluate.decimals import shown
 from sqla_searchcrypt.sql.evaluate.errors import EvaluationError
 from sqla_searchcrypt.sql.evaluate.expressions import Call, ClientExpr, Unsupported
@@ -38,6 +37,14 @@ class SubqueryTranslator(RowTranslator):
         """Returns the type of a subquery's output, which that subquery's own plan will compute."""
         raise NotImplementedError
 
+    def beside(self, value: ClientExpr, outputs: Sequence[Any]) -> ClientExpr:
+        """Converts a value to the type that it has in a UNION with these outputs."""
+        if not outputs:
+            return value
+        others = [ClientExpr(self.type_in_subquery(output)) for output in outputs]
+        type_, converted = unified(self.builder.database, [shown(value), *others])
+        return retyped(type_, converted[0])
+
     def listed(self, element: Any) -> ClientExpr:
         """Returns a value to be looked for in a subquery's list, or to be listed by one."""
         id_type = ids.type_of(element)
@@ -48,11 +55,10 @@ class SubqueryTranslator(RowTranslator):
     def make_value(self, element: Any) -> ClientExpr:
         is_computed = analysis.is_computed(self.ctx, element)
         if isinstance(element, ColumnClause) and is_computed:
-            types = [self.type_in_subquery(inner) for inner in private.selected_as(element)]
-            if any(replace(other, late=None) != replace(types[0], late=None) for other in types):
-                raise Unsupported("a UNION of computed values that differ in type")
+            first, *others = private.selected_as(element)
+            type_ = self.beside(ClientExpr(self.type_in_subquery(first)), others).type
             column = private.raw_column(element.name, element.table)
-            return retyped(types[0], self.unpacked(column, element, self._only))
+            return retyped(type_, self.unpacked(column, element, self._only))
         if isinstance(element, ScalarSelect) and not self.ctx.encrypted(element):
             if is_computed or self._packs(element):
                 type_ = self.type_in_subquery(_sole_output(element))

@@ -144,7 +144,8 @@ class RowTranslator:
             return selected.integer_leaf(ctx, element)
         if isinstance(element, Fragment) or (_is_comparison(element) and has_columns(element)):
             return self.truth_leaf(element)
-        is_sql = has_columns(element) or _is_call_without_arguments(element)
+        is_of_rows = isinstance(element, Over) or volatility.is_aggregate(element)
+        is_sql = is_of_rows or has_columns(element) or _is_call_without_arguments(element)
         if (type_ := builder.type_of(element) if is_sql else None) is None:
             return None
         leaf = selected.typed_leaf(ctx, builder, element, type_)

@@ -79,7 +79,7 @@ def _has_ranks(ctx: Context, argument: Any) -> bool:
 
 def is_secret(ctx: Context, element: Any) -> bool:
     """Returns whether an operand is encrypted or computed. SQL can test a searchable boolean."""
-    if (column := ctx.encrypted(element)) is None:
+    if (column := ctx.encrypted_output(element)) is None:
         return is_computed(ctx, element)
     can_test = column.searchable.equality or column.searchable.scan
     return not (column.field.codec.python_type is bool and can_test)

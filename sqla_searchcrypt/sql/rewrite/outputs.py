@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-from sqlalchemy import Dialect, null
+from sqlalchemy import Dialect
 from sqlalchemy.sql import operators
 from sqlalchemy.types import TypeEngine
 
@@ -63,18 +63,16 @@ def output_of(ctx: Context, element: Expression) -> Output | None:
     peers = scope.peers[position] if len(scope.peers) == len(scope.outputs) > position else ()
     if not ctx.is_concerned(element) and not any(map(ctx.is_concerned, peers)):
         return None
+    if any(analysis.is_computed(ctx, peer) for peer in peers):
+        return _packed(ctx, element, peers)
     expr, value = unions.encrypted_output(ctx, element, peers), without_distinct(element)
     is_result = scope.wanted is Wanted.RESULT and not peers
     # RETURNING may test a value that the statement writes, which no look-up can read.
     is_returned = is_result and ctx.sees_own_writes and analysis.needs_python(ctx, value)
     if (is_result and expr and expr.is_choice) or is_returned or analysis.is_computed(ctx, value):
-        return _packed(ctx, element, cast(Expression, (peers or [element])[0]).type)
+        return _packed(ctx, element, ())
     if expr:
         return Output(_selected(scope, element, expr), _type_of(ctx, expr), expr)
-    if any(analysis.is_computed(ctx, peer) for peer in peers) and unions.is_null(element):
-        return Output(
-            null(), ReadType("", readers.unpacking(analysis.label_of(ctx, *peers), ctx.plan.packed))
-        )
     found = next(filter(None, map(ids.type_of, (element, *peers))), None)
     if found and scope.wanted is Wanted.RESULT and not isinstance(element.type, IdType):
         return Output(unwrapped(value).self_group(operators.as_), found)
@@ -97,16 +95,16 @@ def _type_of(ctx: Context, expr: EncryptedExpr) -> TypeEngine[Any]:
     return ReadType(expr.label, readers.decrypting(expr.field, ctx.dialect))
 
 
-def _packed(ctx: Context, element: Expression, result_type: TypeEngine[Any]) -> Output:
-    """Returns the output for a value that Python computes, from one packed value."""
+def _packed(ctx: Context, element: Expression, peers: Sequence[Any]) -> Output:
+    """Returns the output for a value that Python computes, here or in a UNION's other branches."""
     ctx.require_python()
     translator, wanted = Translator(ctx), ctx.scope.wanted
     translator.in_outputs, translator.packs_searches = True, False
     if wanted is None or isinstance(wanted, (Terms, Scanning)) or wanted is Wanted.CIPHERTEXT:
         raise Unclaimed(analysis.label_of(ctx, element))
     try:
-        value = translator.value(without_distinct(element))
-        is_result = wanted is Wanted.RESULT
+        value = translator.beside(translator.value(without_distinct(element)), peers)
+        is_result, result_type = wanted is Wanted.RESULT, (peers or [element])[0].type
         value = translator.builder.to_result(value, result_type) if is_result else shown(value)
         fetch = Fetch(translator.label, ClientSelect(), [value])
         sql = packed_rows(ctx, fetch, is_aggregate=False)

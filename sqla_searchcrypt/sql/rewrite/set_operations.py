@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.finish.aggregates import Translator
+from sqla_searchcrypt.sql.finish.clauses import is_raw
 from sqla_searchcrypt.sql.ir import analysis, ids, unions
 from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
@@ -29,7 +29,9 @@ class SetOperations(Rule):
             if not any(map(ctx.is_concerned, column)):
                 continue
             ids.require_alike(column, f"{name} with anything but its own ids")
-            _check_computed(ctx, name, column)
+            if any(analysis.is_computed(ctx, output) for output in column):
+                _check_packed(ctx, scope, column)
+                continue
             peers = scope.peers[position] if position < len(scope.peers) else ()
             found = [unions.encrypted_output(ctx, element, peers) for element in column]
             if first := next(filter(None, found), None):
@@ -50,17 +52,19 @@ class SetOperations(Rule):
                 raise refusals.operation(label, what, "select from its .subquery()")
 
 
-def _check_computed(ctx: Context, name: str, outputs: Sequence[Any]) -> None:
-    """Raises unless packed values are merely passed on, and need no conversion to one type."""
-    present = [output for output in outputs if not unions.is_null(output)]
-    if not any(analysis.is_computed(ctx, output) for output in present):
-        return
-    if name == "UNION ALL" and all(analysis.is_computed(ctx, output) for output in present):
-        types = map(Translator(ctx).type_in_subquery, present)
-        if len({(type_.kind, type_.scale) for type_ in types}) == 1:
-            return
-    what = f"a computed value in {name}, beside a value of another kind,"
-    raise refusals.operation(analysis.label_of(ctx, *present), what, "run the SELECTs one by one")
+def _check_packed(ctx: Context, scope: Scope, outputs: Sequence[Any]) -> None:
+    """Raises unless SQL merely passes on the packed values that stand for `outputs`."""
+    name, label = scope.statement.keyword.value, analysis.label_of(ctx, *outputs)
+    if name != "UNION ALL":
+        raise refusals.operation(label, f"a computed value in {name}", "use union_all()")
+    # The keys of a SELECT are rewritten only where its own output is computed.
+    for each, output in ((scope, outputs[0]), *zip(_leaves(scope), outputs, strict=True)):
+        clauses = private.select_clauses(each.statement)
+        has_keys = clauses["order_by"] or any(map(is_raw, clauses["group_by"]))
+        is_arranged = has_keys or (each is not scope and private.is_distinct(each.statement))
+        if is_arranged and not (analysis.is_computed(ctx, output) or unions.is_null(output)):
+            what = "sorting or DISTINCT in a UNION ALL of computed and other values"
+            raise refusals.operation(label, what, "select from its .subquery()")
 
 
 def _check_agree(name: str, first: EncryptedExpr, exprs: Sequence[EncryptedExpr | None]) -> None:
