@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from sqla_searchcrypt.errors import WrongKey
+from sqla_searchcrypt.errors import DecryptionError, WrongKey
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.evaluate.expressions import Batch, ClientExpr, Values
 from sqla_searchcrypt.sql.evaluate.sql_types import BOOLEAN, OPAQUE, SqlType
+from sqla_searchcrypt.sql.evaluate.unreadable import Skip, log, read_cells, skipping
 
 DECRYPTED = "searchcrypt decrypted"
 """The key, among a batch's parameters, of the values that an executemany has already decrypted."""
@@ -40,11 +41,13 @@ class Decrypted(ClientExpr):
     def compute(self, batch: Batch) -> Values:
         cells = batch[self.children[0]]
         if batch.parameters is None or (seen := batch.parameters.get(DECRYPTED)) is None:
-            return self.field.decrypt_many(cells)
+            return read_cells(self.field.decrypt_many, cells, batch.parameters)
         known = seen.setdefault(self.field, {})
         cells = [bytes(cell) if isinstance(cell, memoryview) else cell for cell in cells]
         new = list({cell for cell in cells if cell not in known})
-        known.update(zip(new, self.field.decrypt_many(new), strict=True))
+        known.update(
+            zip(new, read_cells(self.field.decrypt_many, new, batch.parameters), strict=True)
+        )
         return [known[cell] for cell in cells]
 
 
@@ -56,11 +59,11 @@ class Present(ClientExpr):
         self.field = field
 
     def compute(self, batch: Batch) -> Values:
-        return self.field.are_present(batch[self.children[0]])
+        return read_cells(self.field.are_present, batch[self.children[0]], batch.parameters)
 
 
 class Lenient(ClientExpr):
-    """A condition that is NULL for a row that the active tenant's keys do not open."""
+    """A condition that is NULL for a row that the tenant's keys do not open, or a write skips."""
 
     def __init__(self, condition: ClientExpr) -> None:
         super().__init__(BOOLEAN, condition)
@@ -68,9 +71,12 @@ class Lenient(ClientExpr):
     def compute(self, batch: Batch) -> Values:
         try:
             return batch[self.children[0]]
-        except WrongKey:
-            if current_tenant() is None:
+        except DecryptionError as error:
+            is_skipped = skipping(batch.parameters) is Skip.ROWS
+            if not (is_skipped or (isinstance(error, WrongKey) and current_tenant())):
                 raise
+            if is_skipped and batch.size == 1:
+                log.warning("A row was left out of a write. %s", str(error))
         if batch.size == 1:
             return [None]
         return [self.compute(batch.take([at]))[0] for at in range(batch.size)]

@@ -10,6 +10,7 @@ from sqlalchemy import CursorResult
 
 from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
+from sqla_searchcrypt.sql.evaluate.unreadable import Skip
 
 _BATCH_SIZE = 1000
 _FIRST_BATCH_SIZE = 16
@@ -48,7 +49,7 @@ class ProtectedResult(CursorResult[Any]):
         if not (readers and rows):
             return rows
         parameters = self.context.searchcrypt_parameters
-        if len(rows) == 1:  # The commonest result, made short.
+        if len(rows) == 1 and Skip not in parameters:  # The commonest result, made short.
             row = list(rows[0])
             for position, reader in readers.items():
                 cell = row[position]

@@ -18,6 +18,7 @@ from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.evaluate.expressions import Batch, ClientExpr
+from sqla_searchcrypt.sql.evaluate.unreadable import skipping
 from sqla_searchcrypt.sql.runtime.fetching import Fetch, Rows, chunks_of, naming_errors
 from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
@@ -46,8 +47,8 @@ class Question:
         if self.verdict is None:
             verdicts = range(len(found.by_handle) + 1, len(found.by_handle) + 1 + batch.size)
         else:
-            # Under a tenant, a cell that does not open must not pass by a match's handle.
-            if self.only_true and current_tenant() is None:
+            # A cell that does not open, and is let by, must not pass by a match's handle.
+            if self.only_true and current_tenant() is None and not skipping(batch.parameters):
                 batch = batch.take([at for at, passes in enumerate(batch[self.verdict]) if passes])
             verdicts = batch[self.verdict]  # type: ignore[assignment]
         for handles, verdict in zip(batch[self.handle], verdicts, strict=True):

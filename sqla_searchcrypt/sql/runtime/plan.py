@@ -17,10 +17,12 @@ from sqlalchemy import Connection, CursorResult, Executable, bindparam
 from sqlalchemy.sql.elements import BindParameter
 from sqlalchemy.types import TypeEngine
 
+from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Prepared
 from sqla_searchcrypt.sql.evaluate.leaves import DECRYPTED
+from sqla_searchcrypt.sql.evaluate.unreadable import SKIP_OPTION, Skip
 from sqla_searchcrypt.sql.runtime.locked_writes import LockedRead
 from sqla_searchcrypt.sql.runtime.parameters import BindValues, Input, Row
 from sqla_searchcrypt.sql.runtime.tally import Tally
@@ -225,6 +227,10 @@ class Plan:
             execution.connected()
         if self.evaluates:
             execution.parameters = {**rows[0], EXECUTION: execution, DECRYPTED: execution.decrypted}
+        if (skips := execution.options.get(SKIP_OPTION, False)) is True:
+            execution.parameters[Skip] = Skip.ROWS if self.is_write else Skip.CELLS
+        elif skips not in (False, None):
+            raise InvalidValue(f"{SKIP_OPTION} takes True or False")
         for step in (*self.checks, *self.conversions.values(), *self.lookups, *self.writes):
             step(rows, execution)
         for name in self.unsent:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from sqlalchemy.engine import Dialect
 
@@ -10,13 +11,14 @@ from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import IdField
 from sqla_searchcrypt.sql.evaluate.expressions import Batch, ClientExpr
 from sqla_searchcrypt.sql.evaluate.sql_types import OPAQUE
+from sqla_searchcrypt.sql.evaluate.unreadable import read_cells
 from sqla_searchcrypt.sql.runtime.fetching import Fetch
 from sqla_searchcrypt.sql.runtime.packing import Unpacked
 from sqla_searchcrypt.sql.runtime.plan import Reader
 
 
 def decrypting(field: Field, dialect: Dialect) -> Reader:
-    reader = Reader(lambda cells, row: field.decrypt_many(cells), field.decrypt)
+    reader = Reader(partial(read_cells, field.decrypt_many), field.decrypt)
     return loading(reader, field, dialect)
 
 
