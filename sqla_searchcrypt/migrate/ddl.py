@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from alembic import op
-from sqlalchemy import Column, MetaData, Table, text
+from sqlalchemy import Column, MetaData, String, Table, text
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import CreateColumn, ExecutableDDLElement, conv
 
@@ -42,6 +42,11 @@ def verbatim(step: Step, sql: str) -> str:
 
 def quoted(step: Step, name: str) -> str:
     return step.context.dialect.identifier_preparer.quote(name)
+
+
+def string_literal(step: Step, value: str) -> str:
+    compiler = step.context.dialect.statement_compiler(step.context.dialect, None)
+    return compiler.render_literal_value(value, String())
 
 
 def in_schema(step: Step, name: str) -> str:
@@ -87,6 +92,11 @@ def sibling(index: Terms) -> Column[Any]:
 def add_sibling(step: Step, index: Terms) -> None:
     op.add_column(step.table, sibling(index), schema=step.schema)
     create_btree(step, index)
+
+
+def btree(step: Step, index: Terms) -> tuple[str, list[str], bool]:
+    """Returns the name of a sibling's B-tree, its columns, and whether it is unique."""
+    return index_name(step.table, index), [index.column], index.unique
 
 
 def create_btree(step: Step, index: Terms) -> None:

@@ -19,7 +19,7 @@ def register() -> None:
 @cache
 def _guard_writes() -> None:
     from alembic import op
-    from alembic.operations import Operations
+    from alembic.operations import AbstractOperations, Operations
 
     # Alembic has no event for the start of a run, but makes one of these for each.
     start = Operations.__init__
@@ -30,6 +30,16 @@ def _guard_writes() -> None:
         _watch(operations.migration_context)
 
     Operations.__init__ = watched  # type: ignore[method-assign, assignment]
+    invoke = AbstractOperations.invoke
+
+    @wraps(invoke)
+    def prepared(operations: AbstractOperations, operation: Any) -> Any:
+        from sqla_searchcrypt.migrate.steps.copy_triggers import before_operation
+
+        before_operation(operations.migration_context, operation)
+        return invoke(operations, operation)
+
+    AbstractOperations.invoke = prepared  # type: ignore[method-assign, assignment]
     running = None
     with suppress(NameError, AttributeError):  # how `op` says that no migration is running
         running = op.get_context()

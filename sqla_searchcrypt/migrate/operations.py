@@ -31,6 +31,7 @@ from sqla_searchcrypt.migrate.reflected import sibling_btrees
 from sqla_searchcrypt.migrate.scripts.history import History
 from sqla_searchcrypt.migrate.step import Step
 from sqla_searchcrypt.migrate.steps import inline_constraints, preflight, revision
+from sqla_searchcrypt.migrate.steps.copy_triggers import drop_triggers
 from sqla_searchcrypt.migrate.steps.filling import (
     Clearing,
     Constant,
@@ -236,6 +237,7 @@ def _replace(
             return
         preflight.check_step(step, Replacement(old, new, written))
         verify_keys(step, new)
+        drop_triggers(step, old.name)
         replaced = [*(index.column for index in layout.indexes_of(old)), old.name]
         final = "" if encrypted[1] else written
         ColumnSwap(step, move, [new], move.indexes, replaced, final).run()
@@ -284,17 +286,32 @@ def add_index(
     """
     with stopping():
         terms = layout.index_on(table, index, on)
+    is_online = terms.standby and not (
+        op.get_context().as_sql or revision.has_begun(op.get_context())
+    )
 
     def work(step: Step) -> None:
         if not fill and step.has_rows():
             raise SchemaError(f"{step.description}: the table has rows, so drop fill=False")
-        if terms.standby or not fill:
+        if is_online:
+            with committing(step):
+                _backend().add_missing(step, [ddl.sibling(terms)])
+                _backend().build_index(step, *ddl.btree(step, terms))
+        elif terms.standby or not fill:
             ddl.add_sibling(step, terms)
         else:
             preflight.check_filling(step)
             ColumnSwap(step, Indexing(terms), indexes=[terms]).run()
 
-    run_step("add_index", table, schema, terms.column, work, settings=fingerprint(terms))
+    run_step(
+        "add_index",
+        table,
+        schema,
+        terms.column,
+        work,
+        settings=fingerprint(terms),
+        repeatable=is_online,
+    )
 
 
 def fill_index(
@@ -390,6 +407,7 @@ def rename_column(
             )
         new = old.renamed(table, {column.name: new_name}, siblings_follow=True)
         found = {} if step.is_offline else sibling_btrees(step.reflect())
+        drop_triggers(step, column.name)
         _backend().rename_encrypted_column(step, layout.attached(table, column), new_name)
         for before, after in zip(old.indexes.values(), new.indexes.values(), strict=True):
             if before.column != after.column:
@@ -440,19 +458,22 @@ def copy_column(
     plain_type: TypeEngine[Any] | None = None,
     convert: Convert | None = None,
     where: Any = None,
+    overwrite: bool = False,
     schema: str | None = None,
 ) -> None:
     """Makes `target` equal `source` in every row, while the table stays in use.
 
     One of the two is an encrypted column that an earlier revision added. The other is read or
-    written through `plain_type`, by default its type in the database. For example::
+    written through `plain_type`, by default its type in the database. From then on, the database
+    rejects a write that changes only the plaintext. A copy stops at a ciphertext that may be newer
+    than its plaintext, unless `overwrite` is given. For example::
 
         searchcrypt.copy_column("patient", source="email", target="email_encrypted")
     """
 
     def work(step: Step) -> None:
         preflight.check_filling(step, [target])
-        StagedCopy(step, source, target, plain_type, convert).copy(as_condition(where))
+        StagedCopy(step, source, target, plain_type, convert).copy(as_condition(where), overwrite)
 
     run_step("copy_column", table, schema, source, work, repeatable=True)
 

@@ -132,7 +132,10 @@ def _partly_translated(context: AutogenContext, model: Table) -> list[Obstacle]:
 
 
 def _is_repeatable(operation: Any) -> bool:
-    return getattr(getattr(operation, "forward", None), "function", None) in _REPEATABLE
+    call = getattr(operation, "forward", None)
+    if not isinstance(call, Call):
+        return False
+    return call.function in _REPEATABLE or (call.function == "add_index" and call.args[1].standby)
 
 
 def _for_new_table(model: Table, changes: ops.ModifyTableOps) -> list[Any]:

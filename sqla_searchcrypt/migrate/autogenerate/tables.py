@@ -30,8 +30,9 @@ from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.autogenerate.unrecorded_columns import reconcile_history
 from sqla_searchcrypt.migrate.backends.dependent import Dependent
 from sqla_searchcrypt.migrate.checks.bindings import refuse_breaking_bindings
-from sqla_searchcrypt.migrate.checks.dependents import obstacles_to_filling
-from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges
+from sqla_searchcrypt.migrate.checks.collations import ignored_differences
+from sqla_searchcrypt.migrate.checks.dependents import obstacles_to_filling, rules_that_end
+from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges, Replacement
 from sqla_searchcrypt.migrate.checks.replacements import obstacles_in
 
 
@@ -103,7 +104,19 @@ def _obstacles(diff: TableDiff, constraints: RecreatedConstraints) -> list[Obsta
         *(obstacles_to_filling(diff.connection, diff.stored) if fills else ()),
         *unusable_indexes(diff.model, encrypted),
         *no_longer_enforced(diff.model, encrypted, constraints),
+        *_after_copies(diff),
     ]
+
+
+def _after_copies(diff: TableDiff) -> list[Obstacle]:
+    """Warns of what is lost with each plain column that goes after a `copy_column`."""
+    changes = [
+        Replacement(diff.stored.c[source], diff.columns[target])
+        for source, target in diff.past.copies.items()
+        if source in diff.dropped and target in diff.new.types
+    ]
+    pending = PendingChanges(diff.connection, diff.stored, changes, True)
+    return [*ignored_differences(pending), *rules_that_end(pending)]
 
 
 def _is_dropped_first(diff: TableDiff, dependent: Dependent) -> bool:

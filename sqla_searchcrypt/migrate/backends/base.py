@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from alembic import op
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Column, ColumnClause, Connection, Dialect, Enum, Executable, String, Table
+from sqlalchemy import (
+    Column,
+    ColumnClause,
+    Connection,
+    Dialect,
+    Enum,
+    Executable,
+    Index,
+    MetaData,
+    String,
+    Table,
+)
 from sqlalchemy.exc import DBAPIError
-from sqlalchemy.schema import conv
+from sqlalchemy.schema import CreateIndex, conv
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.ciphertext_check import is_ciphertext_check
@@ -20,8 +33,11 @@ from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import alembic_internals, ddl
 from sqla_searchcrypt.migrate.backends.dependent import Dependent
 from sqla_searchcrypt.migrate.backends.table_text import TableText
+from sqla_searchcrypt.migrate.backends.trigger import PREFIX, Trigger
 from sqla_searchcrypt.migrate.reflected import sibling_btrees
 from sqla_searchcrypt.migrate.step import Step
+
+T = TypeVar("T")
 
 
 class Loss(NamedTuple):
@@ -66,9 +82,10 @@ class Backend:
     def dependents(
         self, connection: Connection, table: Table, names: Collection[str]
     ) -> list[Dependent]:
-        """Lists what depends on these columns, but for this package's own indexes and CHECKs."""
-        own = {tree.name for tree, _ in sibling_btrees(table).values()}
+        """Lists what depends on these columns, but for what this package has made."""
+        own = {str(tree.name) for tree, _ in sibling_btrees(table).values()}
         found = self._distinct_dependents(connection, table, names)
+        own.update(d.name for d in found if PREFIX in d.name)
         return [d for d in found if d.name not in own and not is_our_check(d)]
 
     def has_ciphertext_check(self, connection: Connection, table: Table, name: str) -> bool:
@@ -157,12 +174,61 @@ class Backend:
         """Shuts other connections out of the table. On SQLite, the transaction has done so."""
         return nullcontext()
 
+    def retrying(self, connection: Connection, send: Callable[[], T]) -> T:
+        """Sends DDL that waits for its lock only briefly, again and again until it gets it.
+
+        While DDL waits for one open transaction, every later reader and writer waits behind it.
+        """
+        return send()
+
+    # Triggers
+
+    def trigger_names(self, step: Step) -> Sequence[str]:
+        return ()
+
+    def create_trigger(self, step: Step, trigger: Trigger) -> None:
+        raise NotImplementedError
+
+    def drop_trigger(self, step: Step, name: str) -> None:
+        self.execute(step, f"DROP TRIGGER IF EXISTS {ddl.in_schema(step, name)}")
+
+    def changed(self, column: str) -> str:
+        """Returns a trigger's SQL for whether a quoted column has changed, under no collation."""
+        return f"(NEW.{column} IS NOT OLD.{column} COLLATE BINARY)"
+
+    def as_text(self, sql: str) -> str:
+        return f"CAST({sql} AS text)"
+
     # DDL
+
+    def execute(self, step: Step, sql: str) -> None:
+        """Runs DDL past the journal, since the step itself can tell what is done."""
+        self.retrying(step.connection, partial(step.connection.execute, ddl.Statement(sql)))
+
+    def build_index(self, step: Step, name: str, columns: Sequence[str], unique: bool) -> None:
+        """Creates a B-tree unless it exists, and lets writes go on meanwhile if it can."""
+        if name not in {index.name for index in step.reflect().indexes}:
+            self.execute(step, self._index_sql(step, name, columns, unique))
+
+    def _index_sql(self, step: Step, name: str, columns: Sequence[str], unique: bool) -> str:
+        table = Table(step.table, MetaData(), *map(Column, columns), schema=step.schema)
+        index = Index(conv(name), *table.c, unique=unique)
+        return str(CreateIndex(index).compile(dialect=step.context.dialect))
+
+    def add_missing(self, step: Step, columns: Iterable[Column[Any]]) -> None:
+        """Adds those of these columns that an interrupted run has not added."""
+        stored = step.reflect().c
+        definitions = (
+            ddl.definition(step, ddl.as_stored(step, column))
+            for column in columns
+            if column.name not in stored
+        )
+        self.alter(step, [f"ADD COLUMN {definition}" for definition in definitions])
 
     def alter(self, step: Step, clauses: list[str]) -> None:
         """Runs ALTER TABLE past the journal, since the step's own state says what is done."""
         for clause in clauses:
-            step.connection.execute(ddl.alter_table(step, clause))
+            self.execute(step, ddl.alter_table(step, clause).sql)
 
     def add_column(self, step: Step, column: Column[Any]) -> None:
         stored = ddl.as_stored(step, column)
@@ -249,6 +315,15 @@ class Backend:
             comment=column.stored.comment or False,
             schema=step.schema,
         )
+
+
+def pauses() -> Iterator[None]:
+    """Yields before each try for a lock, and sleeps in between so that others catch up."""
+    pause = 0.1
+    while True:
+        yield
+        time.sleep(pause)
+        pause = min(2 * pause, 2)
 
 
 def is_our_check(dependent: Dependent) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, Table, select
 
 from sqla_searchcrypt.columns.types import Encrypted
-from sqla_searchcrypt.migrate.backends.dependent import SETTING, UNIQUE, Dependent
+from sqla_searchcrypt.migrate.backends.dependent import CHECK, SETTING, UNIQUE, Dependent
 from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges, Replacement
 from sqla_searchcrypt.migrate.layout import indexes_of
 from sqla_searchcrypt.rows import backends as row_backends
@@ -23,6 +23,22 @@ def dependent_obstacles(pending: PendingChanges) -> Iterator[Obstacle]:
                 # What only names a column has had ciphertexts already, and is no worse off.
                 lives_on = dependent.by_name and change.new is not None and _is_encrypted(change)
                 yield obstacle_of(table, dependent, lives_on)
+
+
+def rules_that_end(pending: PendingChanges) -> Iterator[Obstacle]:
+    """Warns of the constraints on a plain column that its encrypted copy does not have."""
+    table = pending.table
+    for change in pending.replacements:
+        stays_unique = change.new is not None and any(i.unique for i in indexes_of(change.new))
+        for rule in pending.backend.dependents(pending.connection, table, [change.old.name]):
+            if rule.kind == CHECK:
+                hint = "have the application check it"
+            elif rule.unique and not stays_unique:
+                hint = "to keep it, declare BlindIndex(unique=True) or a UniqueConstraint"
+            else:
+                continue
+            problem = f"{rule} ends with the plain column"
+            yield Obstacle(f"{table.fullname}.{rule.column}", problem, hint, stops=False)
 
 
 def obstacle_of(table: Table, dependent: Dependent, lives_on: bool = False) -> Obstacle:

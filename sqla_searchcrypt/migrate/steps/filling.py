@@ -52,6 +52,8 @@ class ValueCopy:
         self.source, self.target, self.indexes = source, target, indexes
         self._terms = BatchTerms(indexes)
         self._convert = convert
+        self.before_overwriting: Callable[[Values], None] = lambda row: None
+        """Sees each row whose target has to change, and may raise."""
         dialect = dialect or DefaultDialect()
         self._adapter = Adapter(source, target, convert is not None, dialect)
         self._from = cell_of(source, target, convert is not None, dialect, is_source=True)
@@ -132,6 +134,8 @@ class ValueCopy:
         if not self.target.nullable and any(value is None for value in values):
             raise InvalidValue(f"{self.target} is to be NOT NULL, but the value is NULL")
         held = list(map(self.holds, rows, values))
+        for row in (row for row, is_held in zip(rows, held, strict=True) if not is_held):
+            self.before_overwriting(row)
         pending = [n for n in range(len(rows)) if not (held[n] and trust_terms)]
         new, bound = [values[n] for n in pending], [self._bound_in(rows[n]) for n in pending]
         cells = self._to.store(new, bound)

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 from alembic import op
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Connection, event
+from sqlalchemy.schema import ExecutableDDLElement
 
 from sqla_searchcrypt.migrate import alembic_internals, schema_map
 from sqla_searchcrypt.migrate.backends import backend_of
@@ -45,6 +46,8 @@ class _Revision:
         statement = schema_map.in_translated_schema(self._connection, statement)
         guard, final = self._guard, self._backend.keeping_checks(self._connection, statement)
         send = partial(send_any, final)
+        if _blocks_while_waiting(statement):
+            send = partial(self._backend.retrying, self._connection, send)
         with stopping():
             return explained(
                 _described(statement), partial(guard.send, statement, send) if guard else send
@@ -69,6 +72,12 @@ class _Revision:
         return True
 
 
+def _blocks_while_waiting(statement: Any) -> bool:
+    options = getattr(getattr(statement, "element", None), "dialect_kwargs", {})
+    is_concurrent = dict(options).get("postgresql_concurrently")
+    return isinstance(statement, ExecutableDDLElement) and not is_concurrent
+
+
 def _described(statement: Any) -> str:
     """Describes a statement by its kind and its subject's names, since its SQL may hold values."""
     subject = getattr(statement, "element", statement)
@@ -84,6 +93,10 @@ def begin(context: MigrationContext) -> _Revision | None:
     if not context.as_sql and context.bind and context not in _begun:
         _begun[context] = _Revision(context, context.bind)
     return _begun.get(context)
+
+
+def has_begun(context: MigrationContext) -> bool:
+    return context in _begun
 
 
 def is_resumed(context: MigrationContext) -> bool:

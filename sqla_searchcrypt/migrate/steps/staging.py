@@ -5,18 +5,25 @@ from __future__ import annotations
 from typing import Any
 
 from sqlalchemy import JSON, Column, Table
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.keys.owners import ERASED
 from sqla_searchcrypt.migrate import ddl
 from sqla_searchcrypt.migrate.backends import backend_of
+from sqla_searchcrypt.migrate.checks.collations import ignored_differences
+from sqla_searchcrypt.migrate.checks.dependents import rules_that_end
 from sqla_searchcrypt.migrate.checks.key_check import verify_keys
+from sqla_searchcrypt.migrate.checks.obstacles import PendingChanges, Replacement
 from sqla_searchcrypt.migrate.journal import STARTED
-from sqla_searchcrypt.migrate.layout import Layout, attached, member_names
+from sqla_searchcrypt.migrate.layout import Layout, attached, encrypted_type, member_names
 from sqla_searchcrypt.migrate.owner_types import learn_owner_types
 from sqla_searchcrypt.migrate.scripts.history import History
 from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.migrate.steps import preflight
+from sqla_searchcrypt.migrate.steps.copy_triggers import CopyTriggers, drop_triggers
 from sqla_searchcrypt.migrate.steps.filling import (
     Convert,
     Indexing,
@@ -26,7 +33,12 @@ from sqla_searchcrypt.migrate.steps.filling import (
     check_rows,
 )
 from sqla_searchcrypt.migrate.steps.revision import committing
+from sqla_searchcrypt.migrate.stopping import print_notice
+from sqla_searchcrypt.rows.failures import error_code
 from sqla_searchcrypt.rows.stored import Values
+
+# What MariaDB and MySQL answer to a user who may not create a trigger.
+_NO_TRIGGERS = ("1142", "1227", "1419")
 
 
 class StagedCopy:
@@ -49,6 +61,7 @@ class StagedCopy:
         if problem := past.unread.get(source) or past.unread.get(target):
             raise SchemaError(f"{step.description}: {problem}")
         self._layout: Layout = past.layout
+        self._past = past
         if past.foreign & {source, target} and plain_type is None:
             raise SchemaError(f"{step.description}: give SQLAlchemy-Utils' type as plain_type=")
         given = {"plain_type": plain_type, "convert": convert}
@@ -79,8 +92,13 @@ class StagedCopy:
         type_ = self._layout.types.get(name) or self._plain_type or self._table.c[name].type
         return attached(self._step.table, Column(name, type_))
 
-    def copy(self, where: Any) -> None:
+    def copy(self, where: Any, overwrite: bool) -> None:
         step, move = self._step, self._move()
+        encrypts = self._source not in self._layout.types
+        if encrypts:
+            self._warn(move)
+            if not overwrite:
+                self._protect_ciphertexts(move, is_partial=where is not None)
         compounds = [
             index
             for index in self._layout.indexes.values()
@@ -90,10 +108,70 @@ class StagedCopy:
         verify_keys(step, move.target, where)
         passes = Passes(self._table, move, where=where)
         with committing(step):
+            if not encrypts:
+                drop_triggers(step, self._target)
             passes.fill(step.connection)
+            if encrypts:
+                # Before the comparison, which then catches the last write that missed the copy.
+                self._reject_plain_writes(self._source, self._target)
             passes.compare(step.connection)
+            if not encrypts and self._target in self._past.copy_options:
+                self._reject_plain_writes(self._target, self._source)
             for index in compounds:
                 Passes(self._table, Indexing(index), where=where).fill(step.connection)
+
+    def _triggers(self, plain: str, encrypted: str) -> CopyTriggers:
+        return CopyTriggers(self._step, plain, self._layout.field_of(encrypted))
+
+    def _reject_plain_writes(self, plain: str, encrypted: str) -> None:
+        triggers = self._triggers(plain, encrypted)
+        try:
+            triggers.set(triggers.rejecting(is_converted=self._convert is not None))
+        except DBAPIError as error:
+            if error_code(error) not in _NO_TRIGGERS:
+                raise
+            print_notice(
+                f"warning: {self._table.fullname}.{plain}: this user may not create triggers, so a"
+                f" write that leaves out {encrypted} is not rejected, and will be lost"
+            )
+
+    def _warn(self, move: ValueCopy) -> None:
+        """Prints what `encrypt_column` and its autogenerate would have said of the column."""
+        new = self._column(self._target)
+        type_ = encrypted_type(new)
+        type_.bound = Searchable(type_.searchable.field, move.indexes)
+        change = Replacement(move.source, new)
+        pending = PendingChanges(self._step.connection, self._table, [change], True)
+        found = [*ignored_differences(pending), *rules_that_end(pending)]
+        preflight.stop_at(self._step.context, found)
+
+    def _protect_ciphertexts(self, move: ValueCopy, is_partial: bool) -> None:
+        """Stops the copy at a differing row, if a release may be writing only the ciphertext."""
+        was_copied = self._past.copies.get(self._source) == self._target
+        if not is_partial:
+            was_copied |= bool(self._triggers(self._source, self._target).existing())
+        is_last_release = self._model_lacks_source()
+        if not (was_copied or is_last_release):
+            return
+        # After a whole copy, a NULL is a value that the application has erased.
+        may_be_erased = was_copied and (is_last_release or not is_partial)
+
+        def check(row: Values) -> None:
+            if may_be_erased or row[1] is not None:
+                raise RowRefused(
+                    f"{self._target} differs from {move.source}, and may be the newer. If a release"
+                    f" that writes only {self._target} has run, remove this copy_column(); if none"
+                    " has, pass overwrite=True"
+                )
+
+        move.before_overwriting = check
+
+    def _model_lacks_source(self) -> bool:
+        models = self._step.context.opts.get("target_metadata") or ()
+        key = ".".join(filter(None, (self._step.declared_schema, self._step.table)))
+        every = models if isinstance(models, list | tuple) else [models]
+        tables = (metadata.tables[key] for metadata in every if key in metadata.tables)
+        return any(self._source not in {column.name for column in table.c} for table in tables)
 
     def drop_source(self, accept_changes: bool) -> None:
         step = self._step
@@ -103,6 +181,17 @@ class StagedCopy:
         if self._target not in self._layout.types:
             raise SchemaError(f"{step.description}: the target must be the encrypted column")
 
+        is_guarded = bool(self._triggers(self._source, self._target).existing())
+        advice = (
+            f"if the application has since changed only {self._target}, pass accept_changes=True"
+        )
+        if not is_guarded:
+            advice = (
+                f"either may be the newer, since no trigger has guarded {self._source}. Have the"
+                " application write the right value to each row that a statement changed only in"
+                f" {self._source}; accept_changes=True then keeps {self._target} in every row"
+            )
+
         def check(rows: list[Values]) -> None:
             for row, value in zip(rows, move.values(rows), strict=True):
                 if value is ERASED and not accept_changes:
@@ -110,21 +199,24 @@ class StagedCopy:
                         f"{move.source} has a value whose owner has been erased; to drop such"
                         " values, pass accept_changes=True"
                     )
-                if value is None or value is ERASED or move.holds(row, value):
+                is_empty = value is None or value is JSON.NULL
+                # With no trigger, a NULL may be an erasure that the ciphertext has missed.
+                if (value is None and is_guarded) or value is ERASED or move.holds(row, value):
                     continue
-                if (held := move.target_value(row)) is None or held is JSON.NULL:
+                held = move.target_value(row)
+                if (held is None or held is JSON.NULL) and is_empty:
+                    continue
+                if held is None or held is JSON.NULL:
                     raise RowRefused(
                         f"{move.source} has a value that {self._target} lacks; copy it, or set it"
                         " to NULL if the application has cleared it"
                     )
                 if not accept_changes:
-                    raise RowRefused(
-                        f"{move.source} differs from {self._target}; if the application has since"
-                        f" changed only {self._target}, pass accept_changes=True"
-                    )
+                    raise RowRefused(f"{move.source} differs from {self._target}; {advice}")
 
         backend = backend_of(step.context.dialect)
         step.note(STARTED)
         with backend.locked(step):
             check_rows(step.connection, self._table, move.reads({}), check)
+            drop_triggers(step, self._source)
             backend.drop_plaintext(step, self._source)

@@ -23,6 +23,7 @@ _TABLE = (
 
 # All that an UPDATE can set off. A CONSTRAINT is a foreign or deferrable key, which PostgreSQL
 # enforces by triggers of its own. Bit 16 of tgtype is UPDATE, and so is the ev_type 2.
+# The triggers that guard a copied column take no rewrite for an edit.
 _REACTIONS = f"""
 WITH RECURSIVE family(id) AS (
     SELECT CAST({_TABLE} AS oid)
@@ -33,7 +34,7 @@ WITH RECURSIVE family(id) AS (
             WHEN conrelid = id AND confrelid = id THEN conkey || confkey
             WHEN conrelid = id THEN conkey ELSE confkey END
     FROM family JOIN pg_trigger ON tgrelid = id LEFT JOIN pg_constraint c ON c.oid = tgconstraint
-    WHERE tgtype & 16 <> 0
+    WHERE tgtype & 16 <> 0 AND NOT starts_with(CAST(tgname AS text), 'searchcrypt_copy_')
     UNION ALL
     SELECT id, 'RULE', rulename, ev_enabled, NULL FROM family JOIN pg_rewrite ON ev_class = id
     WHERE ev_type = '2'

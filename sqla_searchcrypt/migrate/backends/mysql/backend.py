@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -18,18 +19,21 @@ from sqlalchemy import (
     text,
 )
 from sqlalchemy.dialects.mysql import SET
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import ddl
-from sqla_searchcrypt.migrate.backends.base import Backend, is_our_check
+from sqla_searchcrypt.migrate.backends.base import Backend, T, is_our_check, pauses
 from sqla_searchcrypt.migrate.backends.dependent import Dependent
 from sqla_searchcrypt.migrate.backends.mysql import catalogue
 from sqla_searchcrypt.migrate.backends.table_text import TableText
 from sqla_searchcrypt.migrate.backends.table_text_dependents import written_dependents
+from sqla_searchcrypt.migrate.backends.trigger import Trigger
 from sqla_searchcrypt.migrate.reflected import sibling_btrees
 from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.rows.backends.mysql import VARIABLE
+from sqla_searchcrypt.rows.failures import error_code
 from sqla_searchcrypt.sql_words import escaped, is_same, undoubled
 
 # MySQL spells these out, and they change nothing.
@@ -45,6 +49,10 @@ _RENAMING = """SET @searchcrypt_sql = concat(:rename, coalesce((
 _SELF_UPDATING = """
     SELECT column_name FROM information_schema.columns WHERE table_name = :table
         AND table_schema = coalesce(:schema, database()) AND extra LIKE '%on update%'"""
+_TRIGGER_NAMES = """
+    SELECT trigger_name FROM information_schema.triggers
+    WHERE event_object_table = :table AND event_object_schema = coalesce(:schema, database())"""
+_LOCK_TIMEOUT = "1205"
 # Without it, InnoDB may only hide a dropped column and keep its values.
 _REBUILD = "FORCE"
 
@@ -83,14 +91,52 @@ class _MySQLFamily(Backend):
     def locked(self, step: Step) -> Iterator[None]:
         connection = step.connection
         with _autocommit_set_to(connection, False):
-            connection.execute(
-                ddl.Statement(f"LOCK TABLES {ddl.in_schema(step, step.table)} WRITE")
-            )
+            self.execute(step, f"LOCK TABLES {ddl.in_schema(step, step.table)} WRITE")
             try:
                 yield
             finally:
                 with suppress(SQLAlchemyError):
                     connection.exec_driver_sql("UNLOCK TABLES")
+
+    def retrying(self, connection: Connection, send: Callable[[], T]) -> T:
+        run = connection.exec_driver_sql
+        patience = int(run("SELECT @@lock_wait_timeout").scalar_one())
+        deadline = time.monotonic() + patience
+        run(f"SET lock_wait_timeout = {min(patience, 1)}")  # whole seconds only
+        try:
+            for _ in pauses():
+                try:
+                    return send()
+                except DBAPIError as error:
+                    if error_code(error) != _LOCK_TIMEOUT or time.monotonic() > deadline:
+                        raise
+            raise AssertionError("the pauses have no end")
+        finally:
+            with suppress(SQLAlchemyError):
+                run(f"SET lock_wait_timeout = {patience}")
+
+    def trigger_names(self, step: Step) -> Sequence[str]:
+        names = {"table": step.table, "schema": step.schema}
+        return step.connection.scalars(text(_TRIGGER_NAMES), names).all()
+
+    def create_trigger(self, step: Step, trigger: Trigger) -> None:
+        action = "SET " + ", ".join(f"NEW.{column} = NULL" for column in trigger.clears)
+        if trigger.message:
+            action = f"SIGNAL SQLSTATE '23000' SET MESSAGE_TEXT = {trigger.message}"
+        self.execute(
+            step,
+            f"CREATE TRIGGER {ddl.in_schema(step, trigger.name)} BEFORE {trigger.event} ON"
+            f" {ddl.in_schema(step, step.table)} FOR EACH ROW"
+            f" IF {VARIABLE} IS NULL AND {trigger.condition} THEN {action}; END IF",
+        )
+
+    def changed(self, column: str) -> str:
+        # The bytes tell letter case apart, and the values a FLOAT's last digits.
+        new, old = f"NEW.{column}", f"OLD.{column}"
+        return f"(NOT ({new} <=> {old} AND CAST({new} AS BINARY) <=> CAST({old} AS BINARY)))"
+
+    def as_text(self, sql: str) -> str:
+        return f"CAST({sql} AS CHAR)"
 
     def alter(self, step: Step, clauses: list[str]) -> None:
         super().alter(step, [", ".join(clauses)] if clauses else [])

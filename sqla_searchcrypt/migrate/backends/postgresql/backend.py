@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import sqlalchemy as sa
@@ -21,6 +21,7 @@ from sqlalchemy import (
     select,
 )
 from sqlalchemy.dialects.postgresql import DOMAIN, OID
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.natives import type_on
@@ -28,12 +29,25 @@ from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import ddl
-from sqla_searchcrypt.migrate.backends.base import Backend, Loss
+from sqla_searchcrypt.migrate.backends.base import Backend, Loss, T, pauses
 from sqla_searchcrypt.migrate.backends.dependent import Dependent
 from sqla_searchcrypt.migrate.backends.postgresql import catalogue, queries
 from sqla_searchcrypt.migrate.backends.postgresql.losses import losses
+from sqla_searchcrypt.migrate.backends.trigger import Trigger
 from sqla_searchcrypt.migrate.step import Step
+from sqla_searchcrypt.rows.failures import error_code
+from sqla_searchcrypt.sql.runtime.transactions import autocommits
 from sqla_searchcrypt.sql_words import escaped, undoubled
+
+_LOCK_WAIT = "300ms"
+_LOCK_TIMEOUT = "55P03"
+_IS_WAITED_FOR = """SELECT EXISTS (
+    SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid)))"""
+_TRIGGER_NAMES = "SELECT CAST(tgname AS text) FROM pg_trigger WHERE tgrelid = (TABLE root)"
+_IS_PARTITIONED = "SELECT 1 FROM pg_class WHERE oid = (TABLE root) AND relkind = 'p'"
+_IS_VALID = """
+SELECT indisvalid FROM pg_index JOIN pg_class ON pg_class.oid = indexrelid
+WHERE indrelid = (TABLE root) AND relname = :name"""
 
 
 class PostgreSQL(Backend):
@@ -75,7 +89,7 @@ class PostgreSQL(Backend):
                 f"{step.description} could miss the newest rows at this isolation level;"
                 " run migrations at READ COMMITTED"
             )
-        step.connection.execute(ddl.Statement(f"LOCK TABLE {ddl.in_schema(step, step.table)}"))
+        self.execute(step, f"LOCK TABLE {ddl.in_schema(step, step.table)}")
         row_security = "on" if run("SHOW row_security").scalar() == "on" else "off"
         # This makes it an error for a policy to hide a row.
         run("SET LOCAL row_security = off")
@@ -83,6 +97,64 @@ class PostgreSQL(Backend):
         run("SET CONSTRAINTS ALL IMMEDIATE")
         yield
         run(f"SET LOCAL row_security = {row_security}")
+
+    def retrying(self, connection: Connection, send: Callable[[], T]) -> T:
+        run = connection.exec_driver_sql
+        if run("SHOW lock_timeout").scalar() == "0":  # or else the user has chosen how to wait
+            for _ in pauses():
+                try:
+                    with _brief_lock_waits(connection):
+                        return send()
+                except DBAPIError as error:
+                    if error_code(error) != _LOCK_TIMEOUT:
+                        raise
+                if run(_IS_WAITED_FOR).scalar():
+                    break  # It may be a deadlock, which the server notices only in a longer wait.
+        return send()
+
+    def trigger_names(self, step: Step) -> Sequence[str]:
+        return _scalars(step, _TRIGGER_NAMES)
+
+    def create_trigger(self, step: Step, trigger: Trigger) -> None:
+        action = "".join(f"NEW.{column} := NULL; " for column in trigger.clears)
+        if trigger.message:
+            action = f"RAISE check_violation USING MESSAGE = {trigger.message};"
+        # A condition in WHEN would forbid changing the columns' types.
+        function = f"{ddl.in_schema(step, trigger.name)}()"
+        self.execute(
+            step,
+            f"CREATE OR REPLACE FUNCTION {function} RETURNS trigger LANGUAGE plpgsql"
+            f" AS $searchcrypt$ BEGIN IF {trigger.condition} THEN {action} END IF;"
+            " RETURN NEW; END $searchcrypt$",
+        )
+        self.execute(
+            step,
+            f"CREATE TRIGGER {trigger.name} BEFORE {trigger.events} ON"
+            f" {ddl.in_schema(step, step.table)} FOR EACH ROW EXECUTE FUNCTION {function}",
+        )
+
+    def drop_trigger(self, step: Step, name: str) -> None:
+        self.execute(step, f"DROP TRIGGER {name} ON {ddl.in_schema(step, step.table)}")
+        self.execute(step, f"DROP FUNCTION IF EXISTS {ddl.in_schema(step, name)}()")
+
+    def changed(self, column: str) -> str:
+        # As text, since some types have no equality.
+        new, old = (self.as_text(f"{row}.{column}") for row in ("NEW", "OLD"))
+        return f'({new} COLLATE "C" IS DISTINCT FROM {old})'
+
+    def build_index(self, step: Step, name: str, columns: Sequence[str], unique: bool) -> None:
+        if not autocommits(step.connection) or _scalars(step, _IS_PARTITIONED):
+            return super().build_index(step, name, columns, unique)
+        # These wait for open transactions too, but nobody waits behind them.
+        found = _scalars(step, _IS_VALID, name=name)
+        if found == [False]:  # left by an interrupted run
+            step.connection.execute(
+                ddl.Statement(f"DROP INDEX CONCURRENTLY {ddl.in_schema(step, name)}")
+            )
+        if found != [True]:
+            sql = self._index_sql(step, name, columns, unique)
+            step.connection.execute(ddl.Statement(sql.replace("INDEX", "INDEX CONCURRENTLY", 1)))
+        return None
 
     def add_column(self, step: Step, column: Column[Any]) -> None:
         super().add_column(step, column)
@@ -128,6 +200,35 @@ class PostgreSQL(Backend):
         if domain := _domain(step, column):
             self.alter(step, [f"ALTER COLUMN {ddl.quoted(step, column.name)} TYPE {domain}"])
         super()._constrain(step, table, column)
+
+
+def _scalars(step: Step, sql: str, **parameters: Any) -> list[Any]:
+    table = Table(step.table, sa.MetaData(), schema=step.schema)
+    return [row[0] for row in catalogue.query(step.connection, table, sql, **parameters)]
+
+
+@contextmanager
+def _brief_lock_waits(connection: Connection) -> Iterator[None]:
+    """Limits lock waits inside the block, and keeps the transaction usable if the block fails."""
+    run = connection.exec_driver_sql
+    if autocommits(connection):
+        before = [f"SET lock_timeout = '{_LOCK_WAIT}'"]
+        after = undo = ["SET lock_timeout = 0"]
+    else:
+        before = ["SAVEPOINT searchcrypt_ddl", f"SET LOCAL lock_timeout = '{_LOCK_WAIT}'"]
+        after = ["SET LOCAL lock_timeout = 0", "RELEASE searchcrypt_ddl"]
+        undo = ["ROLLBACK TO searchcrypt_ddl", "RELEASE searchcrypt_ddl"]
+    for sql in before:
+        run(sql)
+    try:
+        yield
+    except BaseException:
+        with suppress(sa.exc.SQLAlchemyError):
+            for sql in undo:
+                run(sql)
+        raise
+    for sql in after:
+        run(sql)
 
 
 def _domain(step: Step, column: ddl.NewColumn) -> str:

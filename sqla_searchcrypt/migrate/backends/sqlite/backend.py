@@ -25,6 +25,7 @@ from sqla_searchcrypt.migrate.backends.sqlite import batch_edits, catalogue, reb
 from sqla_searchcrypt.migrate.backends.sqlite.batch_repair import BatchRepair
 from sqla_searchcrypt.migrate.backends.sqlite.transaction import Transaction
 from sqla_searchcrypt.migrate.backends.table_text import Part, TableText
+from sqla_searchcrypt.migrate.backends.trigger import Trigger
 from sqla_searchcrypt.migrate.step import Step
 from sqla_searchcrypt.migrate.stopping import stopping
 from sqla_searchcrypt.rows.failures import explained
@@ -61,6 +62,26 @@ class SQLite(Backend):
                     explained(subject, lambda: BatchRepair(connection, batch).run(rebuild))
 
         return alembic_internals.take_batches(context, edit)
+
+    def trigger_names(self, step: Step) -> Sequence[str]:
+        prefix = catalogue.schema_prefix(step.connection, step.schema)
+        sql = f"SELECT name FROM {prefix}sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
+        found = step.connection.exec_driver_sql(f"{sql} COLLATE NOCASE", (step.table,))
+        return found.scalars().all()
+
+    def create_trigger(self, step: Step, trigger: Trigger) -> None:
+        table = ddl.quoted(step, step.table)
+        action = f"SELECT RAISE(ABORT, {trigger.message})"
+        if not trigger.message:
+            keys = (ddl.quoted(step, key.name) for key in step.reflect().primary_key)
+            cleared = ", ".join(f"{column} = NULL" for column in trigger.clears)
+            row = " AND ".join(f"{key} IS NEW.{key}" for key in keys)
+            action = f"UPDATE {table} SET {cleared} WHERE {row}"
+        self.execute(
+            step,
+            f"CREATE TRIGGER {ddl.in_schema(step, trigger.name)} AFTER {trigger.events} ON {table}"
+            f" WHEN {trigger.condition} BEGIN {action}; END",
+        )
 
     def apply_text(self, step: Step, text: TableText, column: str | None) -> None:
         rebuilding.rebuild(step.connection, step.table, step.schema, text)

@@ -117,6 +117,8 @@ def test_a_row_that_was_never_copied_keeps_its_plaintext(sqlite_project):
     project = sqlite_project
     start(project)
     project.upgrade()
+    for (name,) in project.execute("SELECT name FROM sqlite_master WHERE type = 'trigger'"):
+        project.execute(f"DROP TRIGGER {name}")  # as after a copy by release 0.2
     project.execute("INSERT INTO patient (id, email) VALUES (999, 'written by a forgotten job')")
     project.write_revision("""
         searchcrypt.drop_plaintext(
