@@ -21,6 +21,7 @@ from sqlalchemy import (
     MetaData,
     String,
     Table,
+    select,
 )
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.schema import CreateIndex, conv
@@ -28,6 +29,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.columns.ciphertext_check import is_ciphertext_check
 from sqla_searchcrypt.columns.types import Encrypted
+from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.fingerprints import index_name
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import alembic_internals, ddl
@@ -217,13 +219,13 @@ class Backend:
 
     def add_missing(self, step: Step, columns: Iterable[Column[Any]]) -> None:
         """Adds those of these columns that an interrupted run has not added."""
-        stored = step.reflect().c
-        definitions = (
-            ddl.definition(step, ddl.as_stored(step, column))
-            for column in columns
-            if column.name not in stored
-        )
-        self.alter(step, [f"ADD COLUMN {definition}" for definition in definitions])
+        stored, clauses = step.reflect().c, []
+        for column in columns:
+            if column.name not in stored:
+                clauses.append(f"ADD COLUMN {ddl.definition(step, ddl.as_stored(step, column))}")
+            elif step.connection.scalar(select(1).where(stored[column.name].is_not(None)).limit(1)):
+                raise SchemaError(f"{step.description}: the table already has {column.name}")
+        self.alter(step, clauses)
 
     def alter(self, step: Step, clauses: list[str]) -> None:
         """Runs ALTER TABLE past the journal, since the step's own state says what is done."""
