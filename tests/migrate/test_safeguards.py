@@ -191,7 +191,7 @@ def test_a_dropped_plain_column_comes_back_with_its_default(project):
     project.upgrade()
     project.migrate_to(table(sealed))
     project.downgrade()
-    project.execute("INSERT INTO patient (id) VALUES (1)")
+    project.insert([{"id": 1, "sealed": "free"}])
     assert project.execute("SELECT plan FROM patient") == [("free",)]
 
 

@@ -16,7 +16,7 @@ from sqla_searchcrypt.migrate.backends import backend_of
 from sqla_searchcrypt.migrate.checks.collations import ignored_differences
 from sqla_searchcrypt.migrate.checks.dependents import rules_that_end
 from sqla_searchcrypt.migrate.checks.key_check import verify_keys
-from sqla_searchcrypt.migrate.checks.obstacles import PendingChanges, Replacement
+from sqla_searchcrypt.migrate.checks.obstacles import Obstacle, PendingChanges, Replacement
 from sqla_searchcrypt.migrate.journal import STARTED
 from sqla_searchcrypt.migrate.layout import Layout, attached, encrypted_type, member_names
 from sqla_searchcrypt.migrate.owner_types import learn_owner_types
@@ -143,6 +143,10 @@ class StagedCopy:
         change = Replacement(move.source, new)
         pending = PendingChanges(self._step.connection, self._table, [change], True)
         found = [*ignored_differences(pending), *rules_that_end(pending)]
+        if self._table.c[self._source].server_default:
+            problem = f"an INSERT that takes its default and leaves out {self._target} is rejected"
+            hint = "give both columns that default= in the model"
+            found.append(Obstacle(str(move.source), problem, hint, stops=False))
         preflight.stop_at(self._step.context, found)
 
     def _protect_ciphertexts(self, move: ValueCopy, is_partial: bool) -> None:
