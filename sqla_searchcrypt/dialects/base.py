@@ -104,6 +104,12 @@ class Database:
     """Whether a subquery in FROM can refer to the queries around its own."""
     reorders_exists = False
     """Whether the planner can start from the table inside an EXISTS."""
+    locks_rows = False
+    share_lock = ""
+    """Has a SELECT see the latest rows, where a write's subquery does and a plain one does not."""
+    assigns_in_order = False
+    """Whether each assignment of a SET clause sees the ones before it."""
+    holds_dates_as_text = True
     locks_by_name = True
     """Whether FOR UPDATE takes an OF."""
     locks_see_latest_rows = False

@@ -24,6 +24,9 @@ class MariaDB(Database):
     rounds_derived_quotients = True
     correlates_derived_tables = False
     reorders_exists = True
+    locks_rows = True
+    assigns_in_order = True
+    holds_dates_as_text = False
     locks_by_name = False
     locks_see_latest_rows = True
     subqueries_see_own_write = False

@@ -36,6 +36,8 @@ class PostgreSQL(Database):
     takes_first_row = False
     fails_on_bad_operands = True
     reorders_exists = True
+    locks_rows = True
+    holds_dates_as_text = False
     subqueries_see_own_write = False
     truth = "CAST({} AS INTEGER)"
     begin_snapshot = ("BEGIN ISOLATION LEVEL REPEATABLE READ",)

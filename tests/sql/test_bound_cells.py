@@ -271,16 +271,7 @@ def test_other_writes_are_refused_and_change_nothing(m):
         (insert(C).values(id=literal_column("9"), pin="x"),),
         (insert(C).values(id=9.0, pin="x"),),
         (insert(C).values(id="09", pin="x"),),
-        (update(C).values(pin="x"),),
-        (update(C).where(C.id.in_([1, 2])).values(pin="x"),),
-        (update(C).where((C.id == 1) | (C.id == 2)).values(pin="x"),),
-        (update(C).where(C.id == 1, text("edits = 9 OR edits = 0")).values(pin="x"),),
-        (update(C).where(C.id == 1, C.edits == literal_column("9 or 1 = 1")).values(pin="x"),),
-        (update(C).where(C.id == 1, C.edits.op("OR", 99)(C.id)).values(pin="x"),),
         (update(m.card).values({tuple_(C.owner_id, C.edits): text("(2, 2)")}),),
-        (update(C).where(C.id == 1).values(limit=1),),
-        (update(C).where(C.id == 1).values(owner_id=2),),
-        (update(C).where(C.id == 1).values(owner_id=2, limit=C.limit),),
         (update(C).where(C.id == 1).values(id=C.id + 10, pin="x"),),
         (update(m.card).where(other.c.id == 1, other.c.edits == C.edits).values(pin="x"),),
         (update(m.card).where(C.id == 1, other.c.id == 2).values(pin=other.c.pin),),
@@ -290,6 +281,25 @@ def test_other_writes_are_refused_and_change_nothing(m):
             m.session.execute(statement, *rows)
             pytest.fail(str(statement))
     assert m.rows() == UNCHANGED
+
+
+def test_an_update_reads_the_bound_values_that_it_does_not_pin(m):
+    C = m.Card
+    for number, (where, changed) in enumerate(
+        [
+            ([], [1, 2, 3, 4]),
+            ([C.id.in_([1, 2])], [1, 2]),
+            ([(C.id == 1) | (C.id == 3)], [1, 3]),
+            ([C.id == 1, text("edits = 99 OR id = 4")], [4]),
+            ([C.id == 1, C.edits == literal_column("99 or id = 2")], [2]),
+        ]
+    ):
+        m.session.execute(update(m.card).where(*where).values(pin=f"x{number}"))
+        assert [n for n, (pin, _) in enumerate(m.rows(), 1) if pin == f"x{number}"] == changed
+    m.session.execute(update(C).where(C.id == 1).values(limit=9))
+    m.session.execute(update(C).where(C.id < 3).values(owner_id=2))
+    m.session.execute(update(C).where(C.id == 3).values(owner_id=2, limit=C.limit))
+    assert [limit for _, limit in m.rows()] == [9, 2, 3, 4]
 
 
 def test_upserts(m):
@@ -342,10 +352,12 @@ def test_text_that_the_database_would_not_keep_or_match_exactly_is_refused(engin
         connection.execute(write("Ada"))
         with pytest.raises(InvalidValue, match=r"note\.body"):
             connection.execute(insert(note).values(author="Ada       ", page=2, body="x"))
-        if engine.dialect.name != "postgresql":
-            with pytest.raises(InvalidValue, match="spelled"):
-                connection.execute(write("ADA"))
         assert connection.scalars(select(note.c.body)).all() == ["Ada"]
+        if engine.dialect.name != "postgresql":
+            connection.execute(write("ADA"))  # It is encrypted for the row's own spelling.
+            assert connection.scalars(select(note.c.body)).all() == ["ADA"]
+            with pytest.raises(InvalidValue, match="spelled"):
+                connection.execute(write("aDA").where(note.alias().c.page == note.c.page))
 
 
 def test_a_number_that_the_database_would_clip_is_refused(m):

@@ -190,15 +190,15 @@ def test_two_sessions_editing_different_members_keep_a_compound_index_right(sess
     assert_terms_are_fresh(session, Patient.__table__)
 
 
-def test_a_write_holds_the_matches_that_its_subquery_relies_on(server, neighbour):
+def test_a_write_is_not_misled_when_a_match_of_its_subquery_is_saved_again(server, neighbour):
     parents = Table("parents", MetaData(), Column("id", Integer, primary_key=True))
     childless = ~exists().where(rows.c.id == parents.c.id, rows.c.secret == "a")
 
     def save_again(other):
-        on_postgresql = server.name == "postgresql"
-        other.exec_driver_sql(
-            f"SET {'lock_timeout' if on_postgresql else 'innodb_lock_wait_timeout'} = 1"
-        )
+        if server.name == "postgresql":
+            write(other, 1, "a")  # As in a plain write, its subqueries take no locks.
+            return
+        other.exec_driver_sql("SET innodb_lock_wait_timeout = 1")
         with pytest.raises(OperationalError, match=r"(?i)lock.*timeout"):
             write(other, 1, "a")
 

@@ -34,6 +34,7 @@ from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.orm import aliased, joinedload, with_loader_criteria
 
 from sqla_searchcrypt import UnsupportedQuery
+from tests.support.contents import assert_same_after
 from tests.support.databases import captured
 
 SECRET = "s3cret"
@@ -203,16 +204,17 @@ ANSWERED = {
 }
 
 WRITES = {
-    "arithmetic": (lambda t, P: update(P).values(pay=P.pay + 1), "pay", "assigning"),
-    "function": (lambda t, P: update(P).values(name=func.lower("X")), "name", "assigning"),
-    "raw text": (lambda t, P: update(t.people).values(name=text("'x'")), "name", "assigning"),
-    "copy": (lambda t, P: update(P).values(name=P.city), "name", "another column"),
-    "copy from plain": (lambda t, P: update(P).values(name=P.kind), "name", "another column"),
+    "unknown function": (lambda t, P: update(P).values(name=func.md5("X")), "name", "md5"),
+    "arithmetic in a join": (
+        lambda t, P: update(t.people).where(t.Visit.id == P.id).values(pay=P.pay + 1),
+        "pay",
+        "one table",
+    ),
     "copy to plain": (lambda t, P: update(P).values(kind=P.name), "name", ""),
     "subquery to plain": (
         lambda t, P: update(t.Visit).values(seen=select(func.max(P.pay)).scalar_subquery()),
         "pay",
-        "SELECT",
+        "plain column seen",
     ),
     "delete by like": (lambda t, P: delete(P).where(P.name.like(SECRET)), "name", "LIKE"),
     "delete by a bare name": (
@@ -310,24 +312,21 @@ def test_a_sibling_among_the_parameters_is_refused(twins):
     _refused(twins, lambda s: s.execute(insert(twins.encrypted.people), row), "name_bidx", "")
 
 
-def test_an_sql_expression_in_a_flush_is_refused(twins):
-    P = twins.encrypted.Person
+def test_an_sql_expression_in_a_flush_is_computed(twins):
+    def raise_pay(t, session):
+        session.get(t.Person, 3).pay = func.coalesce(t.Person.pay, 0) + 1
 
-    def raise_pay(session):
-        session.get(P, 3).pay = P.pay + 1
-        session.flush()
-
-    _refused(twins, raise_pay, "pay", "assigning")
+    assert_same_after(twins, raise_pay)
 
 
-def test_a_statement_cannot_set_only_some_members_of_a_compound_index(twins):
-    V = twins.encrypted.Visit
-    for arguments in [
-        (update(V).values(name=SECRET),),
-        (update(V.__table__).where(V.__table__.c.id == 1).values(name=SECRET),),
-        (update(V), [{"id": 1, "name": SECRET}]),
-    ]:
-        _refused(twins, lambda s, a=arguments: s.execute(*a), "name", "compound index")
+def test_only_an_update_of_one_table_can_set_some_members_of_a_compound_index(twins):
+    V, P = twins.encrypted.Visit, twins.encrypted.Person
+    joined = update(V.__table__).where(V.id == P.id).values(name=SECRET)
+    _refused(twins, lambda s: s.execute(joined), "name", "compound index")
+    assert_same_after(twins, lambda t, s: s.execute(update(t.Visit).values(name="x")).rowcount)
+    assert_same_after(
+        twins, lambda t, s: s.execute(update(t.Visit), [{"id": 1, "name": "y"}]) and 0
+    )
 
 
 def test_each_set_of_parameters_sees_what_those_before_it_wrote(twins):
@@ -342,11 +341,12 @@ def test_each_set_of_parameters_sees_what_those_before_it_wrote(twins):
     assert "y" in plain[1]
 
 
-def test_what_returning_cannot_compute_is_refused(twins):
+def test_returning_tests_a_value_that_the_statement_writes(twins):
     people = twins.encrypted.people
     returning = insert(people).values(id=99, name="x").returning(people.c.name == "x")
     if twins.engine.dialect.insert_returning:
-        _refused(twins, lambda s: s.execute(returning).all(), "name", "RETURNING")
+        with twins.session() as session:
+            assert session.scalar(returning) is True
 
 
 def test_an_upsert_cannot_misuse_the_proposed_row(twins):

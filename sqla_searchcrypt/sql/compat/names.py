@@ -31,7 +31,8 @@ def needed() -> dict[Any, str]:
     extensions = "_post_body_clause _post_criteria_clause _post_select_clause _pre_columns_clause"
     return {
         SQLCompiler: "_add_to_result_map _cache_key_bind_match _compose_select_body"
-        " _generate_delimited_and_list _label_select_column _loose_column_name_matching"
+        " _generate_delimited_and_list _global_attributes _label_select_column"
+        " _loose_column_name_matching"
         " _numeric_binds _numeric_binds_identifier_char _ordered_columns _process_numeric"
         " _process_positional _render_postcompile _result_columns"
         " _setup_select_stack _textual_ordered_columns _truncate_bindparam _truncated_identifier"
@@ -40,7 +41,7 @@ def needed() -> dict[Any, str]:
         SQLiteCompiler: "_on_conflict_target",
         SQLiteDialect: "_json_deserializer _json_serializer",
         DefaultExecutionContext: "_init_compiled _process_execute_defaults _setup_result_proxy"
-        " _is_server_side create_cursor create_server_side_cursor",
+        " _insertmanyvalues_rows _is_server_side create_cursor create_server_side_cursor",
         sa.Connection: "_autobegin _echo _execute_context _handle_dbapi_exception",
         sa.CursorResult: "_fetchall_impl _fetchiter_impl _fetchmany_impl _fetchone_impl _yield_per",
         sa.Select: "_all_selected_columns _compile_state_factory _distinct _distinct_on"
@@ -52,6 +53,9 @@ def needed() -> dict[Any, str]:
         selectable.SelectState: "_label_resolve_dict",
         sa.Insert: "_multi_values _post_values_clause _return_defaults _select_names"
         " _return_defaults_columns _sort_by_parameter_order _values",
+        sa.Update: "_hints _independent_ctes"
+        + (" _ordered_values" if _IS_2_0 else " _maintain_values_ordering _post_criteria_clause"),
+        dml.UpdateDMLState: "_extra_froms",
         dml.DMLState: "_dict_parameters _multi_parameters _no_parameters"
         + " _ordered_values" * _IS_2_0,
         sa.ColumnClause: "_alt_names _annotations _anon_name_label _clone _cloned_set _from_objects"

@@ -12,7 +12,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from sqlalchemy import Column, Connection, Join, Table
-from sqlalchemy.sql import coercions, elements, lambdas, operators, roles, visitors
+from sqlalchemy.sql import coercions, elements, lambdas, roles, visitors
 from sqlalchemy.sql.elements import BindParameter, ClauseElement, ColumnClause, ColumnElement
 from sqlalchemy.sql.selectable import FromClauseAlias, GenerativeSelect
 from sqlalchemy.types import NULLTYPE, TypeEngine
@@ -197,23 +197,6 @@ def without_sibling_defaults(write: T) -> T:
     if len(columns) == len(given.table.c):
         return write
     return edited(write, _return_defaults_columns=columns)
-
-
-def flushed_key(update: Any) -> dict[Any, BindParameter[Any]] | None:
-    """If the ORM's flush made this UPDATE, the bind for each column that picks the row."""
-    if is_orm_statement(update) or len(update._where_criteria) != 1:
-        return None
-    (where,) = update._where_criteria
-    tests = getattr(where, "clauses", [where])
-    if getattr(where, "operator", None) not in (operators.and_, operators.eq) or not all(
-        getattr(test, "operator", None) is operators.eq
-        and isinstance(test.right, BindParameter)
-        and test.right.key == getattr(test.left, "_label", None)
-        for test in tests
-    ):
-        return None
-    key = {test.left: test.right for test in tests}
-    return key if all(column in key for column in update.table.primary_key) else None
 
 
 def select_clauses(select: Any) -> dict[str, Any]:

@@ -1,15 +1,71 @@
-"""What only SQLAlchemy's private names tell about an INSERT or an UPDATE."""
+"""What only SQLAlchemy's private names tell about a write."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
-from sqlalchemy import BindParameter, BooleanClauseList, Grouping, Table
-from sqlalchemy.sql import operators
-from sqlalchemy.util import LRUCache
+from sqlalchemy import BooleanClauseList, ColumnElement, Grouping
+from sqlalchemy.sql import operators, visitors
+from sqlalchemy.sql.visitors import InternalTraversal
+from sqlalchemy.types import TypeEngine
+from sqlalchemy.util import EMPTY_DICT, LRUCache
 
 from sqla_searchcrypt.sql.compat import private
+
+T = TypeVar("T")
+
+
+class Verbatim(TypeEngine[Any]):
+    """The type of a value that passes between driver and driver, with no conversion or guess."""
+
+    if hasattr(operators, "OperatorClass"):  # SQLAlchemy 2.1
+        operator_classes = operators.OperatorClass.ANY
+
+
+class NewValue(ColumnElement[Any]):
+    """An output that Python computes in order to store it in a column of the type `target`."""
+
+    __visit_name__ = "new_value"
+    _traverse_internals = [
+        ("element", InternalTraversal.dp_clauseelement),
+        ("target", InternalTraversal.dp_type),
+    ]
+
+    def __init__(self, element: ColumnElement[Any], target: Any) -> None:
+        self.element, self.target = element, target
+
+    @property
+    def _from_objects(self) -> list[Any]:
+        return self.element._from_objects
+
+
+def is_ordinary_write(state: Any) -> bool:
+    """Returns whether an UPDATE or a DELETE has no second table, limit, hint or inner write."""
+    write = state.statement
+    has_limit = any(
+        name.endswith("_limit") and size is not None for name, size in write.kwargs.items()
+    )
+    is_extended = getattr(write, "_post_criteria_clause", None) is not None
+    if state._extra_froms or write._hints or write._independent_ctes or has_limit or is_extended:
+        return False
+    parts = (part for part in visitors.iterate(write) if part is not write)
+    return not any(getattr(part, "is_dml", False) for part in parts)
+
+
+def reading_for(write: Any, select: T) -> T:
+    """Returns a SELECT with a write's WHERE, to which the ORM must not add its criteria again."""
+    return private.edited(
+        select, _where_criteria=write._where_criteria, _propagate_attrs=EMPTY_DICT
+    )
+
+
+def in_order_of_assignment(update: Any, assigned: list[Any]) -> list[Any]:
+    """Lists a table's columns as SET will, given the columns in the order of their values."""
+    is_ordered = getattr(update, "_maintain_values_ordering", None) or getattr(
+        update, "_ordered_values", None
+    )
+    return list(dict.fromkeys([*(assigned if is_ordered else ()), *update.table.c]))
 
 
 def conjuncts(update: Any) -> Iterator[Any]:
@@ -23,18 +79,6 @@ def conjuncts(update: Any) -> Iterator[Any]:
             pending += test.clauses
         else:
             yield test
-
-
-def key_given_by_the_orm(update: Any, table: Table) -> dict[Any, Any] | None:
-    """The bind for each column of the primary key, in a flush or a bulk UPDATE by that key."""
-    binds = {
-        test.left: test.right
-        for test in conjuncts(update)
-        if getattr(test, "operator", None) is operators.eq
-        and isinstance(test.right, BindParameter)
-        and test.right.key == getattr(test.left, "_label", None)
-    }
-    return binds if len(table.primary_key) and all(c in binds for c in table.primary_key) else None
 
 
 def assigned_keys(write: Any) -> list[Any]:

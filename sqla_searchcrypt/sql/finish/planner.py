@@ -13,6 +13,7 @@ from sqlalchemy.sql.elements import ColumnClause, Grouping
 from sqla_searchcrypt.dialects.base import number
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression
+from sqla_searchcrypt.sql.compat.write_state import NewValue
 from sqla_searchcrypt.sql.evaluate import grouping
 from sqla_searchcrypt.sql.evaluate.expressions import ClientExpr, Unsupported
 from sqla_searchcrypt.sql.evaluate.select import ClientSelect, Size
@@ -21,6 +22,7 @@ from sqla_searchcrypt.sql.finish import keys
 from sqla_searchcrypt.sql.finish.aggregates import Translator
 from sqla_searchcrypt.sql.finish.clauses import Clauses, check_understood, is_raw
 from sqla_searchcrypt.sql.finish.filters import Filters
+from sqla_searchcrypt.sql.finish.new_values import new_value
 from sqla_searchcrypt.sql.finish.wrapping import OuterTranslator
 from sqla_searchcrypt.sql.ir import analysis, volatility
 from sqla_searchcrypt.sql.ir.context import Context
@@ -231,6 +233,8 @@ class Planner:
         """Returns what a result holds for an output, and whether that is as the driver gives it."""
         translator = self.translator
         translator.in_outputs = self.innermost.in_outputs = True
+        if isinstance(assigned := unwrapped(element), NewValue):
+            return new_value(translator, assigned), False
         try:
             return translator.raw(private.column_expression(element)), True
         except Unsupported:

@@ -158,9 +158,8 @@ class Query:
             listed = ", ".join(
                 f"{self.rendered[c].sql} AS c{n}" for n, c in enumerate(self.columns)
             )
-            body = (
-                f" FROM (SELECT {listed or 1}{body}{self._limit() if stops_early else ''}) AS found"
-            )
+            body += self._limit() if stops_early else ""
+            body = f" FROM (SELECT {listed or 1}{body}{ctx.subquery_lock}) AS found"
             values = [literal_column(f"found.c{at}") for at in range(len(values))]
         tokens = [leaf.token(ctx, value) for leaf, value in zip(self.columns, values, strict=True)]
         row = selected.joined(ctx, tokens)

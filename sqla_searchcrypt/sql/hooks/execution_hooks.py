@@ -8,11 +8,13 @@ from __future__ import annotations
 import logging
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cache, reduce, wraps
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache, wraps
 from typing import TYPE_CHECKING, Any, cast
 
 from sqlalchemy import Connection
-from sqlalchemy.engine.cursor import CursorFetchStrategy
+from sqlalchemy.engine.cursor import CursorFetchStrategy, FullyBufferedCursorFetchStrategy
 from sqlalchemy.exc import StatementError
 from sqlalchemy.util import immutabledict
 
@@ -23,10 +25,16 @@ from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
 from sqla_searchcrypt.sql.runtime.cursors import FinishedCursor
+from sqla_searchcrypt.sql.runtime.fetching import LIMIT_OPTION
 from sqla_searchcrypt.sql.runtime.packets import rows_per_statement
 from sqla_searchcrypt.sql.runtime.plan import BINARY_OPTION, Execution
 from sqla_searchcrypt.sql.runtime.tally import Tally, log
-from sqla_searchcrypt.sql.runtime.transactions import as_of_one_moment, needs_cursor
+from sqla_searchcrypt.sql.runtime.transactions import (
+    as_of_one_moment,
+    holding_locks,
+    needs_cursor,
+    savepoint,
+)
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.storage import MYSQL
 
@@ -38,6 +46,8 @@ else:
 
 _EXECUTION = "searchcrypt_execution"
 _PAGE_SIZE = "insertmanyvalues_page_size"
+_READ_OPTIONS = ("schema_translate_map", LIMIT_OPTION)
+"""The execution options of a write that also apply to the read before it."""
 
 
 class BeforePlan(list[Any]):
@@ -59,6 +69,8 @@ class PlannedContext(_Context):  # type: ignore[misc]
 
     execution_options: Any
     _is_server_side: bool
+    cursor_fetch_strategy: Any
+    searchcrypt_readers: Any
 
     @classmethod
     def build(
@@ -124,16 +136,51 @@ class PlannedContext(_Context):  # type: ignore[misc]
     def _run_plan(self) -> None:
         plan, rows = self.compiled.searchcrypt_plan, self.compiled_parameters
         self.searchcrypt_tenant = current_tenant()
+        options = self.execution_options
+        self._execution = execution = options[_EXECUTION]
+        if execution.found:
+            self._take_found(execution)
         self._plaintext = plan.cells and [
             (name, [row[name] for row in rows]) for name in plan.cells
         ]
-        options = self.execution_options
-        self._execution = execution = options[_EXECUTION]
         execution.options, execution.checks, execution.after_insert = options, [], []
         plan.run(rows, execution)
         self.searchcrypt_readers, self.searchcrypt_parameters = plan.readers, execution.parameters
 
+    def _take_found(self, execution: Execution) -> None:
+        """Fills in what the read has found, and gives all its rows the same defaults."""
+        rows = self.compiled_parameters
+        for column in self.compiled.update_prefetch:
+            execution.defaults.setdefault(column.key, rows[0][column.key])
+        for row, found in zip(rows, execution.found, strict=True):
+            row.update(execution.defaults, **found)
+
+    def _return_nothing(self) -> None:
+        """Describes the empty result, which MariaDB does not for a WHERE that cannot hold."""
+        columns: Any = [(entry.keyname, *[None] * 6) for entry in self.compiled._result_columns]
+        if not self.cursor.description:
+            self.cursor_fetch_strategy = FullyBufferedCursorFetchStrategy(self.cursor, columns, [])
+        self.searchcrypt_readers = None
+
+    def _read_returned(self) -> None:
+        """Computes the outputs of RETURNING now, since SQLAlchemy itself may be first to fetch."""
+        many = getattr(self, "_insertmanyvalues_rows", None)
+        rows = [list(row) for row in (self.cursor.fetchall() if many is None else many)]
+        for position, reader in self.searchcrypt_readers.items():
+            values = reader.read([row[position] for row in rows], self.searchcrypt_parameters)
+            for row, value in zip(rows, values, strict=True):
+                row[position] = value
+        self.searchcrypt_readers, read = None, list(map(tuple, rows))
+        if many is None:
+            self.cursor_fetch_strategy = FullyBufferedCursorFetchStrategy(self.cursor, None, read)
+        else:
+            self._insertmanyvalues_rows = read
+
     def _setup_result_proxy(self) -> Any:
+        if self._execution.has_no_rows and self.compiled.effective_returning:
+            self._return_nothing()
+        elif self.is_crud and self.searchcrypt_readers:
+            self._read_returned()
         if fetch := self.compiled.searchcrypt_plan.result:
             names = [entry.keyname for entry in self.compiled._result_columns]
             self.cursor: Any = FinishedCursor(self.cursor, fetch, names, self._execution)
@@ -159,7 +206,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
             if not is_streamed or may_grow or plan.has_lookups:
                 self.cursor.finish()
                 self._is_server_side = self._is_server_side and bool(is_streamed)
-        elif plan.has_lookups and result.returns_rows:
+        elif (plan.has_lookups or plan.locked_read) and result.returns_rows:
             rowcount = result.rowcount
             result.read_ahead()
             result.rowcount = max(rowcount, result.rowcount)
@@ -212,6 +259,61 @@ def _execute(
             tally.report()
 
 
+def _write_by_key(
+    execute: Callable[..., Any], execution: Execution, args: Sequence[Any], kw: dict[str, Any]
+) -> Any:
+    """Reads a write's rows under lock, and then writes them, for one set of parameters."""
+    connection, (compiled, parameters, *rest) = execution.connected(), args
+    plan = compiled.searchcrypt_plan
+    rows = _read(execute, execution, (plan.locked_read.query, parameters, *rest), kw)
+    is_single = bool(
+        compiled.effective_returning
+        or compiled.post_compile_params
+        or compiled.literal_execute_params
+    )
+    batches = list(plan.locked_read.batches(rows, is_single))
+    is_many = len(batches) > 1 or len(batches[0]) > 1
+    results = []
+    with savepoint(connection, "searchcrypt_write") if is_many else nullcontext():
+        for found in batches:
+            each = replace(execution, found=found, has_no_rows=not rows)
+            repeated = list(parameters or [{}]) * len(found)
+            results.append(result := _execute(execute, each, (compiled, repeated, *rest), kw))
+            if len(found) > 1 and not connection.dialect.supports_sane_multi_rowcount:
+                result.rowcount = len(found)
+    return _merged(results)
+
+
+def _read(
+    execute: Callable[..., Any], write: Execution, args: Sequence[Any], kw: dict[str, Any]
+) -> Any:
+    connection, query = write.connected(), args[0]
+    options = immutabledict({k: v for k, v in write.options.items() if k in _READ_OPTIONS})
+    if query.searchcrypt_plan:
+        execution = Execution(connection, options, decrypted=write.decrypted)
+        return _execute(execute, execution, args, kw).all()
+    dialect = cast(Any, connection.dialect)
+    build = dialect.execution_ctx_cls._init_compiled
+    return execute(connection, dialect, build, query, None, options, *args, **kw).all()
+
+
+def _merged(results: Sequence[Any]) -> Any:
+    """Returns the results of several executions as one."""
+    if len(results) == 1:
+        return results[0]
+    # By halves, since splicing copies all rows.
+    first, second = _merged(results[: len(results) // 2]), _merged(results[len(results) // 2 :])
+    rowcount = first.rowcount + second.rowcount
+    whole = first.splice_vertically(second) if first.returns_rows else first
+    whole.rowcount = rowcount
+    if defaults := second.context.returned_default_rows:
+        whole.context.returned_default_rows = [
+            *(first.context.returned_default_rows or ()),
+            *defaults,
+        ]
+    return whole
+
+
 @cache
 def install() -> None:
     """Has each statement that has a plan run by a `PlannedContext`."""
@@ -231,25 +333,22 @@ def install() -> None:
         plan = getattr(statement, "searchcrypt_plan", None)
         if plan is None:
             return execute(self, dialect, constructor, statement, parameters, options, *args, **kw)
-        if not plan.has_lookups or len(parameters or ()) < 2:
+        read, is_many = plan.locked_read, len(parameters or ()) > 1
+        if not (read or (plan.has_lookups and is_many)):
             return _execute(execute, Execution(self, options), args, kw)
         # Each set of parameters must see what those before it have written.
-        decrypted: dict[Any, Any] = {}
-        results = [
-            _execute(
-                execute,
-                Execution(self, options, decrypted=decrypted),
-                (statement, [one], *args[2:]),
-                kw,
-            )
-            for one in parameters
-        ]
-        whole = (
-            reduce(ProtectedResult.splice_vertically, results)
-            if results[0].returns_rows
-            else results[0]
-        )
-        whole.rowcount = sum(result.rowcount for result in results)
-        return whole
+        decrypted: dict[Any, Any] | None = {} if is_many else None
+        run = _write_by_key if read else _execute
+        with holding_locks(Execution(self, options), read.table) if read else nullcontext():
+            results = [
+                run(
+                    execute,
+                    Execution(self, options, decrypted=decrypted),
+                    (statement, one, *args[2:]),
+                    kw,
+                )
+                for one in ([[each] for each in parameters] if is_many else [parameters])
+            ]
+        return _merged(results)
 
     Connection._execute_context = execute_context  # type: ignore[method-assign,assignment]

@@ -39,6 +39,9 @@ class SelectHooks(FilterHooks):
     def visit_select(self, select: Any, **kw: Any) -> Any:
         with self._inside(self._scope_for(select, kw)):
             text = self._select(select, kw)
+            lock = self._ctx.subquery_lock if self._ctx.scope.depth > 1 else ""
+            if lock and private.row_lock(select) is None and not text.endswith(lock):
+                text = text + lock if kw.get("compound_index") is None else f"({text}{lock})"
         return self._completed(text)
 
     def _select(self, select: Any, kw: dict[str, Any]) -> Any:

@@ -6,12 +6,18 @@ from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy import null, true
+from sqlalchemy.exc import CompileError
+from sqlalchemy.types import NULLTYPE
 
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
+from sqla_searchcrypt.sql.ir.context import Strategy
 from sqla_searchcrypt.sql.ir.operands import comparison_of
 from sqla_searchcrypt.sql.ir.scope import Scope, Wanted
 from sqla_searchcrypt.sql.rewrite import writes
+from sqla_searchcrypt.sql.rewrite.locked_reads import Read
+from sqla_searchcrypt.sql.rewrite.outputs import ReadType
+from sqla_searchcrypt.sql.runtime.plan import Plan
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType, IdType
 from sqla_searchcrypt.sql.types.storage import written_type
@@ -20,6 +26,9 @@ from sqla_searchcrypt.sql.types.storage import written_type
 class WriteHooks(Hooks):
     column_keys: Any
     _expected_cells: frozenset[str] = frozenset()
+    _read: Read | None = None
+    """Set in the compiler of the SELECT that comes before a write."""
+    searchcrypt_sent: list[Any]
 
     def visit_bindparam(self, bind: Any, **kw: Any) -> Any:
         if isinstance(bind.type, writes.PlaintextType):
@@ -61,18 +70,79 @@ class WriteHooks(Hooks):
         ctx.plan.is_write, scope.admits_monotone = True, write.is_insert
         ctx.mark_volatile()
         write = private.without_sibling_defaults(write)
-        if ctx.strategy and not write.is_insert:
-            write = write.where(true())  # The guard needs a WHERE to stand in.
         with self._inside(scope):
-            if default is not None and writes.concerns(ctx, write):
+            assigns = default is not None and writes.concerns(ctx, write)
+            if assigns or (ctx.strategy and not write.is_insert):
                 ctx.is_protected, ctx.literal_binds = True, bool(kw.get("literal_binds"))
                 state = write._compile_state_factory(write, self, **kw)
-                self._rewrite_assignments(state, default)
+                read = Read(ctx, state.statement) if self._may_read_first(state) else None
+                if default and (assigns or read):
+                    self._rewrite_assignments(state, default, read)
+                if ctx.strategy and not write.is_insert:
+                    self._rewrite_where(state, read)
                 write = private.edited(write, _compile_state_factory=lambda *_, **__: state)
             text = render(write, **kw)
+        self._refuse_reserved_names()
         return self._completed(text)
 
-    def _rewrite_assignments(self, state: Any, default: str) -> None:
+    def _may_read_first(self, state: Any) -> bool:
+        """Returns whether a write is the whole statement, and can be a write by key."""
+        ctx, whole = self._ctx, private.resolved(vars(self).get("statement"))
+        is_whole = not self.stack and getattr(whole, "is_dml", False) and not ctx.literal_binds
+        is_tried = ctx.strategy <= Strategy.EVERYTHING and not state.statement.is_insert
+        return is_whole and is_tried and Read.can_serve(state)
+
+    def _rewrite_where(self, state: Any, read: Read | None) -> None:
+        ctx = self._ctx
+        query: Any = read and self._compile_read(read)
+        plan = query and query.searchcrypt_plan
+        if not (read and (read.has_values or (plan and plan.evaluates))):
+            state.statement = state.statement.where(true())  # The guard needs a WHERE to stand in.
+            return
+        state.statement = private.edited(state.statement, _where_criteria=tuple(read.by_key()))
+        ctx.plan.locked_read = read.planned(query)
+        ctx.plan.secrets |= plan.secrets if plan else {}
+        ctx.plain_binds += query.searchcrypt_sent
+
+    def _compile_read(self, read: Read) -> Any:
+        """Compiles a write's read so that it takes the write's parameters and loader criteria."""
+        query: Any = object.__new__(type(self))
+        shared = {"_global_attributes": self._global_attributes, "_secrets": self._secrets}
+        vars(query).update(shared, _read=read)
+        query.__init__(
+            self.dialect,
+            read.select(),
+            cache_key=self.cache_key,
+            schema_translate_map=self.schema_translate_map,
+        )
+        query._read = None  # It refers back to this compiler.
+        return query
+
+    def _compile(self, *args: Any, **kw: Any) -> None:
+        if read := self._read:
+            self.dialect, self.for_executemany = read.ctx.dialect, False
+            ctx = self._ctx
+            ctx.reads_for, ctx.withheld, ctx.plan.is_write = read.statement, read.withheld, True
+            ctx.labels |= read.ctx.labels | {field.label for field in read.ctx.written}
+            self.searchcrypt_sent = ctx.plain_binds
+        super()._compile(*args, **kw)
+
+    def _refuse_reserved_names(self) -> None:
+        """Raises as SQLAlchemy would if the read's parameters were still in the write."""
+        read = self._ctx.plan.locked_read
+        for name, bind in read.query.binds.items() if read else ():
+            if not bind.unique and name in self.binds and self.binds[name]._is_crud:
+                raise CompileError(
+                    f"bindparam() name {name!r} is reserved for the VALUES or SET clause;"
+                    " use a name other than the column's"
+                )
+
+    def visit_new_value(self, value: Any, **kw: Any) -> Any:
+        """Is reached only in a pass in which Python does not finish the SELECT."""
+        self._ctx.require_python()
+        raise refusals.operation(value.target.searchable.field.label, "computing its value here")
+
+    def _rewrite_assignments(self, state: Any, default: str, read: Read | None) -> None:
         if private.from_select_names(state.statement):
             copying = self._ctx.first("insert_from_select", self._ctx, state.statement)
             if copying is not None:
@@ -91,6 +161,7 @@ class WriteHooks(Hooks):
             default=default,
             multi_values=multi_values,
             own_names=in_cte,
+            read=read,
         )
         rows = write.rewritten(state._multi_parameters or [state._dict_parameters or {}])
         if multi_values:
@@ -109,3 +180,12 @@ class WriteHooks(Hooks):
         text = super().returning_clause(*args, **kw)
         self._ctx.sees_own_writes = before
         return text
+
+    def _read_in_batches(self, plan: Plan) -> None:
+        """Also hands the plan what RETURNING computes, since that may need the parameters."""
+        super()._read_in_batches(plan)
+        is_write = self.isinsert or self.isupdate or self.isdelete
+        for position, entry in enumerate(self._result_columns if is_write and plan.packed else ()):
+            if isinstance(entry.type, ReadType):
+                plan.readers[position] = entry.type.reader
+                self._result_columns[position] = entry._replace(type=NULLTYPE)

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Select, Subquery
+from sqlalchemy import BindParameter, Select, Subquery
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import ClauseList, ColumnClause, FunctionFilter, Over
 from sqlalchemy.sql.selectable import CTE, ScalarSelect
 
 from sqla_searchcrypt.indexes.scanning import DEFAULT_ROWS
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat.write_state import NewValue
 from sqla_searchcrypt.sql.ir import volatility
 from sqla_searchcrypt.sql.ir.comparison import as_bind
 from sqla_searchcrypt.sql.ir.conditions import condition_of
@@ -140,7 +141,9 @@ def needs_python(ctx: Context, element: Any) -> bool:
 
 def _needs_python(ctx: Context, element: Any) -> bool:
     column = ctx.encrypted(element)
-    if isinstance(element, ClientPredicate) or is_computed(ctx, element):
+    if isinstance(element, (ClientPredicate, NewValue)) or is_computed(ctx, element):
+        return True
+    if isinstance(element, BindParameter) and ctx.withheld & private.bind_keys(element):
         return True
     if isinstance(element, ScalarSelect):
         return is_packed(ctx, element.element)

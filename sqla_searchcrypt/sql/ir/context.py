@@ -133,6 +133,10 @@ class Context:
         self.plain_binds: list[BindParameter[Any]] = []
         """The parameters that are rendered as they are, and so reach the server."""
         self.written: set[Field] = set()
+        self.reads_for: Any = None
+        """The write whose rows this statement reads, if it is such a read."""
+        self.withheld: set[str] = set()
+        """The keys of the parameters that only Python may compute with."""
         self.sees_own_writes = False
         """Whether the SQL being compiled can meet rows that this same statement wrote."""
         self.recordings: list[RenderedSQL] = []
@@ -161,7 +165,13 @@ class Context:
     @property
     def is_evaluated(self) -> bool:
         """Whether the session also runs the comparison at hand in Python, on its objects."""
-        return self.scope.depth == 1 and private.evaluates_in_session(self.scope.statement)
+        statement = self.scope.statement if self.reads_for is None else self.reads_for
+        return self.scope.depth == 1 and private.evaluates_in_session(statement)
+
+    @property
+    def subquery_lock(self) -> str:
+        """What ends a subquery in a write's read, so that it sees the rows that the write would."""
+        return "" if self.reads_for is None else self.database.share_lock
 
     def is_concerned(self, element: ClauseElement | None) -> bool:
         """False if no rule can apply, since nothing in `element` is protected."""

@@ -118,7 +118,8 @@ class Prefetch:
     def lookup(self, compose: Compose, lock: str, kw: dict[str, Any]) -> PlannedLookup:
         """Renders the look-up's query. `lock` is the SELECT's own FOR UPDATE."""
         ctx, scope, question = self.ctx, self.ctx.scope, self.question
-        in_write = any(getattr(outer.statement, "is_dml", False) for outer in scope.outwards())
+        statements = [ctx.reads_for, *(outer.statement for outer in scope.outwards())]
+        in_write = any(getattr(statement, "is_dml", False) for statement in statements)
         is_locked = bool(lock and ctx.database.lock(Lock(False, False, self.lock, self.lock)))
         if not is_locked:
             # MySQL's writes see the latest rows, and a plain read only a snapshot.

@@ -194,7 +194,7 @@ def _named_by_cells(leaves: Sequence[Selected]) -> tuple[ClientExpr, list[Handle
 
 
 def _lock(ctx: Context, leaves: Sequence[Selected]) -> Lock:
-    statements = [scope.statement for scope in ctx.scope.outwards()]
+    statements = [ctx.reads_for, *(scope.statement for scope in ctx.scope.outwards())]
     writes = [statement for statement in statements if getattr(statement, "is_dml", False)]
     tables = [leaf.column.source.table for leaf in leaves if leaf.column]
     return Lock(

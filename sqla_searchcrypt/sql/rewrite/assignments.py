@@ -2,31 +2,37 @@
 
 values(email="a@b.c")              SET email = :ciphertext, email_bidx = :term
 values(email=other.c.email)        SET email = other.email, email_bidx = other.email_bidx
+values(pay=t.c.pay + 1)            SET pay = :ciphertext, after a read under lock
 """
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import takewhile
+from operator import is_not
 from typing import Any
 
-from sqlalchemy import null
+from sqlalchemy import ScalarSelect, null
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, Null
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir.columns import share_a_row
 from sqla_searchcrypt.sql.ir.comparison import as_bind
 from sqla_searchcrypt.sql.ir.context import Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.operands import conversion
-from sqla_searchcrypt.sql.ir.syntax import call_in, unwrapped
+from sqla_searchcrypt.sql.ir.syntax import call_in, name_of, parts_of, unwrapped
 from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned
+from sqla_searchcrypt.sql.rewrite.locked_reads import as_sql
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, PlaintextType, Write
-from sqla_searchcrypt.sql.runtime.parameters import BindValues, Input, Value
+from sqla_searchcrypt.sql.runtime.parameters import Input
 from sqla_searchcrypt.sql.types import refusals
-from sqla_searchcrypt.sql.types.storage import MYSQL, written_type
+from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql.types.storage import written_type
 
 
 class Assigning(Rule):
@@ -38,6 +44,7 @@ class Assigning(Rule):
                 raise refusals.direct_write(sibling)
         named = [(sibling, row.pop(sibling)) for sibling in siblings if sibling in row]
 
+        _read_plain_values(write, row)
         assigned: dict[Field, Assigned] = {}
         for column in filter(write.assigns, write.encrypted):
             searchable = column.type.searchable
@@ -52,6 +59,25 @@ class Assigning(Rule):
         bind_to_row(write, row, assigned, number)
         for sibling, given in named:
             _check_agrees(sibling, given, row)
+
+
+def _is_read(write: Write, column: Any, value: Any) -> bool:
+    """Returns whether the read before the write is to compute a value."""
+    if not (write.read and write.ctx.strategy) or as_bind(value) is not None:
+        return False
+    if isinstance(column.type, CiphertextType):
+        return not isinstance(unwrapped(value), Null)
+    # In the write, a subquery would see a later moment, and the rows that were written before.
+    has_subquery = any(isinstance(part, ScalarSelect) for part in parts_of(value))
+    return has_subquery or write.ctx.is_concerned(value)
+
+
+def _read_plain_values(write: Write, row: Assignments) -> None:
+    for column, given in row.items():
+        value = private.as_expression(given)
+        is_plain = isinstance(column, ColumnClause) and not isinstance(column.type, CiphertextType)
+        if write.read and is_plain and _is_read(write, column, value):
+            row[column] = write.read.plain_value(column, value)
 
 
 def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigned:
@@ -78,13 +104,19 @@ def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigne
         row[column] = private.edited(bind, type=PlaintextType(name, column.type))
         return name
 
+    if write.read and _is_read(write, column, value):
+        name = write.read.new_value(column, value)
+        write.encryption.held.add(name)
+        row[column] = as_sql(ctx.plan.placeholder(written_type(column.type.is_text), name))
+        return name
+
     if call_in(value)[0] == "coalesce":
         # With a Python value first, SQLAlchemy gives the call that value's type.
         value = private.edited(value, type=column.type)
     carrier = ctx.encrypted(value)
     if carrier is None or carrier.field is not column.type.searchable.field:
-        what = "assigning the result of SQL or another column"
-        raise refusals.operation(label, what, "compute the value in Python and assign that")
+        hint = "do it in an UPDATE of one table with a primary key, or compute the value in Python"
+        raise refusals.operation(label, "assigning the result of SQL or another column here", hint)
     carrier.check_writable()
     row[column] = carrier.ciphertext()
     return carrier
@@ -121,31 +153,39 @@ def _assign_compound(
 
 
 def _read_back(write: Write, index: Terms, missing: list[Field]) -> dict[Field, Assigned]:
-    """A flush sets only what changed, so the other members are read from the locked row."""
-    key = private.flushed_key(write.statement) if write.default == "onupdate" else None
-    if key is None:
+    """Has the members of a compound index that the write leaves alone read from the locked row."""
+    if write.read is None:
         raise refusals.partial_write(index)
-    columns = [c for field in missing for c in write.encrypted if c.type.bound.field is field]
-    sources = map(Input, key.values())
-    values = BindValues([Value(s.bind.key, s.value, (s,)) for s in sources], "list")
-    return dict(zip(missing, write.encryption.read_back(columns, list(key), values), strict=True))
+    columns = {column.type.searchable.field: column for column in write.encrypted}
+    return {f: write.read.new_value(columns[f], columns[f], is_sent=False) for f in missing}
 
 
 def _check_order_of_assignment(write: Write, row: Assignments) -> None:
-    """MySQL lets each assignment see the ones before it, and siblings are assigned last."""
-    if write.default == "default" or write.ctx.dialect.name not in MYSQL:
+    """Refuses a value that depends on MySQL letting each assignment see the ones before it."""
+    if write.default == "default" or not write.ctx.database.assigns_in_order:
         return
-    assigned = [c for c in write.encrypted if c in row or c.key in write.given]
-    for target, value in row.items():
-        parts = visitors.iterate(private.as_expression(value))
-        read = {part for part in parts if isinstance(part, ColumnClause)}
-        for column in assigned:
-            if column in read and column is not target:
-                raise refusals.operation(
-                    column.type.searchable.field.label,
-                    "reading it in the SET clause that writes it",
-                    "use two statements",
-                )
+    order = write_state.in_order_of_assignment(write.statement, list(row))
+    for target, given in row.items():
+        value = private.as_expression(given)
+        if isinstance(target, ColumnClause) and _is_read(write, target, value):
+            # The read sees the row as it was.
+            changed = list(filter(write.assigns, takewhile(partial(is_not, target), order)))
+        else:
+            # Siblings are assigned last, so a cell and its terms would disagree.
+            changed = [c for c in write.encrypted if write.assigns(c) and c is not target]
+        columns = (part for part in visitors.iterate(value) if isinstance(part, ColumnClause))
+        own = {
+            c.name
+            for c in columns
+            if c.table is not None and name_of(c.table) == name_of(write.table)
+        }
+        for column in (column for column in changed if column.name in own):
+            secrets = [c for c in (column, target) if c in set(write.encrypted)] or write.encrypted
+            raise refusals.operation(
+                secrets[0].type.searchable.field.label if secrets else column.name,
+                f"reading {column.name} in the SET clause that writes it",
+                "assign it last with ordered_values(), or use two statements",
+            )
 
 
 def _check_agrees(sibling: Any, value: Any, row: Assignments) -> None:

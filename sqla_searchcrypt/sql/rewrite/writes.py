@@ -10,6 +10,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.rewrite.locked_reads import Read
 from sqla_searchcrypt.sql.runtime.encrypt_params import ParameterEncryption
 from sqla_searchcrypt.sql.runtime.partial_tables import PartialTableCheck
 from sqla_searchcrypt.sql.types import refusals
@@ -30,7 +31,8 @@ class PlaintextType(TypeEngine[Any]):
 
 class Write:
     """`given` are the keys of the parameters that come with the execution. `default` is the
-    attribute of a column that supplies a value that is left out, if this clause has one.
+    attribute of a column that supplies a value that is left out, if this clause has one. `read`
+    is the read that can come before the write, if any can.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Write:
         default: str | None = None,
         multi_values: bool = False,
         own_names: bool = False,
+        read: Read | None = None,
     ) -> None:
         self.ctx = ctx
         self.statement = statement
@@ -50,6 +53,7 @@ class Write:
         self.default = default
         self.multi_values = multi_values
         self.own_names = own_names
+        self.read = read
         self.encrypted = [c for c in self.table.c if isinstance(c.type, CiphertextType)]
         self.encryption = ParameterEncryption(ctx.plan, ctx.dialect)
         if self.encrypted and PartialTableCheck.applies_to(self.table):

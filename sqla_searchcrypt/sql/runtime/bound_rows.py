@@ -16,13 +16,11 @@ from sqlalchemy import (
     func,
     or_,
     select,
-    text,
 )
-from sqlalchemy.sql import operators
-from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.dialects import database_of
 from sqla_searchcrypt.errors import InvalidValue, SearchCryptError
+from sqla_searchcrypt.sql.compat.write_state import Verbatim
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.types.bound_columns import kind_of
 
@@ -30,29 +28,13 @@ Stored = Mapping[str, Any]
 """Values as the driver takes them, by the names of their columns."""
 
 
-class _Verbatim(TypeEngine[Any]):
-    """Unlike NullType, SQLAlchemy does not replace it with a guess."""
-
-    if hasattr(operators, "OperatorClass"):  # SQLAlchemy 2.1
-        operator_classes = operators.OperatorClass.ANY
-
-
 class BoundRows:
     """A table with no encryption, no conversion and no `onupdate`."""
 
     def __init__(self, table: Table, dialect: Dialect) -> None:
-        types = {c.name: Uuid if kind_of(c.type, dialect) is Uuid else _Verbatim for c in table.c}
+        types = {c.name: Uuid if kind_of(c.type, dialect) is Uuid else Verbatim for c in table.c}
         columns = (Column[Any](c.name, types[c.name]()) for c in table.c)
         self._table = Table(table.name, MetaData(), *columns, schema=table.schema)
-
-    def lock(self, execution: Execution, key: Stored, names: Sequence[str]) -> Stored | None:
-        """None for a row that is gone, which is for the UPDATE to report."""
-        if execution.connected().dialect.name == "sqlite":
-            # It has no row locks, and its driver begins a transaction only for a write.
-            execution.execute(self._table.delete().where(text("0")), {})
-        query = self._select(key, names).with_for_update(key_share=True)
-        found = execution.execute(query, {}).first()
-        return None if found is None else dict(zip(names, found, strict=True))
 
     def check_spelling(self, execution: Execution, label: str, pins: Stored) -> None:
         """Raises if the pins also match a row that spells one of them in another way."""

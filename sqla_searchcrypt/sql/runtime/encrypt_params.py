@@ -6,13 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from sqlalchemy import Column, Dialect, bindparam, select, text
+from sqlalchemy import Dialect
 
 from sqla_searchcrypt.errors import InvalidValue
-from sqla_searchcrypt.fields.field import Field, bound_columns, located
+from sqla_searchcrypt.fields.field import Field, located
 from sqla_searchcrypt.indexes.terms import Terms
-from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.runtime.parameters import BindValues, Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
 
@@ -25,6 +24,8 @@ class ParameterEncryption:
         """For the bind of each bound cell, the name under which a row has its associated data."""
         self.conversions: dict[str, Callable[[Any], Any]] = {}
         """What the type of a user's bind does to its value."""
+        self.held: set[str] = set()
+        """The binds whose values are computed, and so skip the column's decorators."""
         plan.writes.append(self.run)
 
     def encrypt(self, field: Field, name: str) -> None:
@@ -38,9 +39,12 @@ class ParameterEncryption:
     def run(self, rows: list[Row], execution: Execution) -> None:
         for field, names in self.cells.items():
             self._convert(field, names, rows)
-            given = [row[name] for name in names for row in rows]
+            assigned = [name for name in names if name not in self.held]
+            given = [row[name] for name in assigned for row in rows]
             if (held := field.conversion.written(given, self.dialect)) is not given:
-                _store(rows, names, list(held))
+                _store(rows, assigned, list(held))
+            for name in self.held.intersection(names):
+                _store(rows, [name], [field.conversion.copied(r[name], self.dialect) for r in rows])
         # Encrypting comes first in order to check the values, and is stored last.
         sealed = [
             (names, self._encrypted(field, names, rows)) for field, names in self.cells.items()
@@ -67,36 +71,6 @@ class ParameterEncryption:
     def _encrypted(self, field: Field, names: list[str], rows: list[Row]) -> list[Any]:
         aads = [row[self.aads[name]] for name in names for row in rows] if field.binding else None
         return field.encrypt_many([row[name] for name in names for row in rows], aads)
-
-    def read_back(
-        self, columns: Sequence[Any], key: Sequence[Column[Any]], values: BindValues
-    ) -> list[str]:
-        """Has `columns` of the row with this key read before the write; returns their names."""
-        names = [self.plan.fresh_name() for _ in columns]
-        self.plan.unsent.update(names)
-        self.plan.use_operand(values)
-        fields: list[Field] = [column.type.searchable.field for column in columns]
-        reads = [*(field.column for field in fields), *bound_columns(fields)]
-        query = (
-            select(*(private.raw_column(name, columns[0].table) for name in reads))
-            .where(*(column == bindparam(f"k{at}") for at, column in enumerate(key)))
-            .with_for_update(key_share=True)
-        )
-        lock = columns[0].table.delete().where(text("0"))
-
-        def read(rows: list[Row], execution: Execution) -> None:
-            # SQLite has no row locks, and its driver begins a transaction only for a write.
-            if execution.connected().dialect.name == "sqlite":
-                execution.execute(lock, {})
-            for row in rows:
-                by_name = {f"k{at}": value for at, value in enumerate(values.values("", row))}
-                found = execution.execute(query, by_name).first()
-                # A row that is gone is for the UPDATE to report.
-                for at, (name, field) in enumerate(zip(names, fields, strict=True)):
-                    row[name] = found and field.decrypt(found[at], *field.aads([found], reads))
-
-        self.plan.lookups.append(read)
-        return names
 
 
 def _values(index: Terms, cells: list[str | None], rows: list[Row]) -> Sequence[Any]:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TypeVar
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Table, text
 from sqlalchemy.exc import SQLAlchemyError
 
 from sqla_searchcrypt.dialects import database_of
@@ -60,20 +60,48 @@ def _transaction(plan: Plan, execution: Execution) -> Iterator[None]:
     if database.is_outside_transaction(connection):
         # Under a snapshot, a server would fail a write that plaintext lets wait and go on.
         execution.is_guarded = changes and bool(database.recall)
-        # The driver would have begun a transaction for this write, and left it open.
-        stays_open = plan.is_write and not database.autocommits(connection)
-        begin = database.begin_write if changes else database.begin_snapshot
-        with _between(connection, begin, [] if stays_open else ["COMMIT"], ["ROLLBACK"]):
+        with _own_transaction(connection, plan.is_write, changes):
             yield
         return
     execution.is_guarded = plan.is_guarded and not database.has_snapshot(connection)
     if not (execution.is_guarded and plan.is_write):
         yield
         return
-    release = "RELEASE SAVEPOINT searchcrypt_guard"
-    undo = ["ROLLBACK TO SAVEPOINT searchcrypt_guard", release]
-    with _between(connection, ["SAVEPOINT searchcrypt_guard"], [release], undo):
+    with savepoint(connection, "searchcrypt_guard"):
         yield
+
+
+@contextmanager
+def holding_locks(execution: Execution, table: Table) -> Iterator[None]:
+    """Makes sure that the rows which are read for a write stay as they are until it has run."""
+    connection = execution.connected()
+    private.begin(connection)
+    database = database_of(connection.dialect)
+    if database.is_outside_transaction(connection):
+        with _own_transaction(connection, is_write=True, changes=True):
+            yield
+        return
+    if not database.locks_rows:
+        # SQLite takes its one write lock with the first write of a transaction.
+        execution.execute(table.delete().where(text("0")), {})
+    yield
+
+
+def savepoint(connection: Connection, name: str) -> AbstractContextManager[None]:
+    """Undoes the statements of a block if it fails, inside a transaction."""
+    release = f"RELEASE SAVEPOINT {name}"
+    undo = [f"ROLLBACK TO SAVEPOINT {name}", release]
+    return _between(connection, [f"SAVEPOINT {name}"], [release], undo)
+
+
+def _own_transaction(
+    connection: Connection, is_write: bool, changes: bool
+) -> AbstractContextManager[None]:
+    database = database_of(connection.dialect)
+    # The driver would have begun a transaction for this write, and left it open.
+    stays_open = is_write and not database.autocommits(connection)
+    begin = database.begin_write if changes else database.begin_snapshot
+    return _between(connection, begin, [] if stays_open else ["COMMIT"], ["ROLLBACK"])
 
 
 @contextmanager

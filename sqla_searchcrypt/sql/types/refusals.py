@@ -137,7 +137,7 @@ def direct_write(sibling: Column[Any]) -> UnsupportedQuery:
 def partial_write(index: Terms) -> UnsupportedQuery:
     return UnsupportedQuery(
         f"{index.label} share the compound index {index.column}, so a statement cannot set only"
-        " some of them: set them all in the same way, or change the object through the ORM"
+        " some of them: set them all in the same way, or use an UPDATE of their table alone"
     )
 
 

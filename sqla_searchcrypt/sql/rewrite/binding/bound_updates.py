@@ -1,11 +1,12 @@
 """UPDATE. Each bound value is set by the statement, pinned by its WHERE, or read from the row.
 
 update(t).where(t.c.id == 7).values(ssn="…")        encrypted for the id 7
-patient.owner_id = 8                                the flush reads the cell, and encrypts it anew
+patient.owner_id = 8                                the cell is read under lock, and encrypted anew
 """
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import BinaryExpression, BindParameter, Column, ColumnClause, Null
@@ -14,9 +15,9 @@ from sqlalchemy.sql import operators
 from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir import volatility
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import BoundCell, Source
+from sqla_searchcrypt.sql.rewrite.locked_reads import Read
 from sqla_searchcrypt.sql.runtime.bound_rows import BoundRows
-from sqla_searchcrypt.sql.runtime.bound_values import sending
-from sqla_searchcrypt.sql.runtime.parameters import Input, Row
+from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.types.bound_columns import has_one_spelling
 from sqla_searchcrypt.sql.types.storage import written_type
@@ -37,13 +38,14 @@ def bind_updated(cell: BoundCell) -> None:
     pins = {c.name: pin for c in others if not is_open and (pin := _pin(cell, c))}
     are_exact = all(has_one_spelling(column.type, cell.dialect) for column in others)
     are_known = cell.name and len(pins) == len(others)
-    key = None if is_open else write_state.key_given_by_the_orm(cell.write.statement, cell.table)
-    if key and not (are_known and are_exact):
-        _read_the_row(cell, key, new)
+    if cell.write.read and not (are_known and are_exact):
+        _read_the_row(cell, cell.write.read, new)
     elif not cell.name:
-        raise cell.refusal("keep its value as that changes", "set it too, or use the ORM's objects")
+        raise cell.refusal(
+            "keep its value as that changes", "set it too, or update its table alone"
+        )
     elif not are_known:
-        hint = "set them, pin each with == in WHERE, or use the ORM's objects"
+        hint = "set them, pin each with == in WHERE, or update its table alone"
         if is_open:
             hint = "write the OR in its WHERE with or_(), since text gets no parentheses"
         cell.allow_only_null("be set where those values are unknown", hint)
@@ -83,34 +85,20 @@ def _check_spelling(cell: BoundCell, pins: dict[str, Source]) -> None:
     cell.plan.lookups.append(check)
 
 
-def _read_the_row(cell: BoundCell, key: dict[Any, Any], new: dict[str, Source]) -> None:
-    """A flush sets only what has changed, so the rest comes from the locked row."""
-    field, plan, table = cell.field, cell.plan, BoundRows(cell.table, cell.dialect)
-    parts = [(c.name, sending(c, cell.dialect), Input(key[c])) for c in cell.table.primary_key]
-    plan.use(given for _, _, given in parts)
-    names = [*field.row_columns, *([] if cell.name else [field.column])]
-    # It holds the associated data for a new value, or else the old cell, encrypted anew.
-    target = plan.fresh_name()
-
-    def read(rows: list[Row], execution: Execution) -> None:
-        for row in rows:
-            picked = {name: send(given.value(row)) for name, send, given in parts}
-            if (old := table.lock(execution, picked, names)) is None:
-                # A row that appears before the UPDATE must not get a cell made for no row.
-                old = dict.fromkeys(names)
-                row.update({given.name: None for _, _, given in parts})
-            aad = cell.aad(
-                [new[name](row) if name in new else old[name] for name in field.row_columns]
-            )
-            if cell.name:
-                row[target] = aad
-            else:
-                old_aad = cell.aad([old[name] for name in field.row_columns])
-                row[target] = field.rebound(old[field.column], old_aad, aad)
-
-    plan.lookups.append(read)
+def _read_the_row(cell: BoundCell, read: Read, new: dict[str, Source]) -> None:
+    """Takes the bound values that the write leaves alone, and perhaps the cell, from the row."""
+    field = cell.field
+    old: dict[str, Source] = {name: itemgetter(read.stored(name)) for name in field.row_columns}
+    sources = list((old | new).values())
     if cell.name:
-        plan.unsent.add(target)
-        cell.write.encryption.aads[cell.name] = target
-    else:
-        cell.row[cell.column] = plan.placeholder(written_type(field.backend.is_text), target)
+        cell.encrypt_for(sources)
+        return
+    stored, target = read.stored(field.column), cell.plan.fresh_name()
+
+    def encrypt_anew(rows: list[Row], execution: Execution) -> None:
+        for row in rows:
+            before, after = ([get(row) for get in each] for each in (old.values(), sources))
+            row[target] = field.rebound(row[stored], cell.aad(before), cell.aad(after))
+
+    cell.plan.lookups.append(encrypt_anew)
+    cell.row[cell.column] = cell.plan.placeholder(written_type(field.backend.is_text), target)

@@ -1,0 +1,126 @@
+"""Splits an UPDATE or a DELETE that needs Python into a read under lock and a write by key.
+
+update(t).where(t.c.wallet >= 5).values(wallet=t.c.wallet - 5)
+
+SELECT id, wallet FROM t FOR UPDATE             Python tests and subtracts
+UPDATE t SET wallet = :cell WHERE id = :id
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from sqlalchemy import JSON, BindParameter, Select, Text, cast, select, tuple_, type_coerce
+from sqlalchemy.sql import operators
+
+from sqla_searchcrypt.sql.compat import private, write_state
+from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
+from sqla_searchcrypt.sql.compat.write_state import NewValue, Verbatim
+from sqla_searchcrypt.sql.ir import analysis, volatility
+from sqla_searchcrypt.sql.ir.context import Context
+from sqla_searchcrypt.sql.ir.syntax import innermost, operands, unwrapped
+from sqla_searchcrypt.sql.runtime.locked_writes import LockedRead
+from sqla_searchcrypt.sql.runtime.parameters import Input
+from sqla_searchcrypt.sql.types import refusals
+from sqla_searchcrypt.sql.types.bound_columns import stored_type
+from sqla_searchcrypt.sql.types.protected import IdType
+
+
+class Read:
+    """Gathers what a write needs to know about each of its rows."""
+
+    def __init__(self, ctx: Context, statement: Any) -> None:
+        self.ctx, self.statement, self.table = ctx, statement, statement.table
+        self.key = [self._raw(column.name) for column in self.table.primary_key]
+        self.outputs: dict[str, Expression] = {ctx.plan.fresh_name(): part for part in self.key}
+        """By the name under which each set of the write's parameters gets the value."""
+        self.withheld: set[str] = set()
+        """The keys of the parameters that go into an encrypted column's new value."""
+        self._key_list: str | None = None
+
+    @staticmethod
+    def can_serve(state: Any) -> bool:
+        """Returns whether a write changes one table, whose primary key says all about its rows."""
+        table = state.statement.table
+        has_key = volatility.is_table(table) and len(table.primary_key) > 0
+        return has_key and write_state.is_ordinary_write(state)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether it reads more than keys, so that each row needs a write of its own."""
+        return len(self.outputs) > len(self.key)
+
+    def _raw(self, name: str) -> Expression:
+        return private.raw_column(name, self.table, Verbatim())
+
+    def _add(self, output: Expression, is_sent: bool) -> str:
+        self.ctx.require_python()
+        self.outputs[name := self.ctx.plan.fresh_name()] = output
+        if not is_sent:
+            self.ctx.plan.unsent.add(name)
+        return name
+
+    def stored(self, column_name: str) -> str:
+        """Reads a column as the driver gives it, and returns the name of the value."""
+        return self._add(self._raw(column_name), is_sent=False)
+
+    def new_value(self, column: Any, value: Expression, is_sent: bool = True) -> str:
+        """Computes a value for an encrypted column, and returns the name of the value."""
+        for bind in _parameters_in(value):
+            self.withheld |= private.bind_keys(bind)
+            self.ctx.plan.keep_secret([Input(bind)], column.type.searchable.field.label)
+        return self._add(NewValue(value, column.type), is_sent)
+
+    def plain_value(self, column: Any, value: Expression) -> Expression:
+        """Reads a value for a plain column, and returns what the write is to assign."""
+        ctx, type_ = self.ctx, value.type if isinstance(value.type, IdType) else Verbatim()
+        if ctx.encrypted(value) or analysis.is_computed(ctx, value):
+            raise refusals.operation(
+                analysis.label_of(ctx, value),
+                f"assigning it, or what is computed from it, to the plain column {column.name}",
+                "encrypt that column too, or compute the value in Python and assign that",
+            )
+        if isinstance(stored_type(value.type, ctx.dialect), JSON):
+            value = cast(value, Text())  # A driver may parse a document that it cannot send.
+        if isinstance(type_, Verbatim) and not analysis.needs_python(ctx, value):
+            value = type_coerce(value, type_)
+        return as_sql(ctx.plan.placeholder(type_, self._add(value, is_sent=True)))
+
+    def select(self) -> Select[Any]:
+        """Returns the SELECT, with the write's own WHERE."""
+        labels = (value.label(f"c{at}") for at, value in enumerate(self.outputs.values()))
+        is_update = bool(self.statement.is_update)
+        locking = select(*labels).with_for_update(of=self.table, key_share=is_update)
+        return write_state.reading_for(self.statement, locking.select_from(self.table))
+
+    def by_key(self) -> list[Expression]:
+        """Returns the WHERE that takes the place of the write's own."""
+        plan = self.ctx.plan
+        if self.has_values:
+            pairs = zip(self.key, self.outputs, strict=False)
+            return [part == plan.placeholder(Verbatim(), name) for part, name in pairs]
+        key = self.key[0] if len(self.key) == 1 else tuple_(*self.key)
+        listed = plan.placeholder(key.type, expanding=True)
+        self._key_list = listed.key
+        return [key.in_(listed)]
+
+    def planned(self, query: Any) -> LockedRead:
+        """Returns the plan's part for the compiled `select`, once `by_key` has been called."""
+        return LockedRead(query, innermost(self.table), list(self.outputs), self._key_list)
+
+
+def as_sql(bind: BindParameter[Any]) -> Expression:
+    """Hides a parameter from the ORM, which then loads the column again as it does after SQL."""
+    return Fragment("{}", bind)
+
+
+def _parameters_in(value: Any) -> Iterator[BindParameter[Any]]:
+    """Yields the parameters that a value is made of, but not those of its conditions."""
+    value = unwrapped(value)
+    op = getattr(value, "operator", None)
+    if isinstance(value, BindParameter):
+        yield value
+    elif op is None or not (op is operators.exists or operators.is_comparison(op)):
+        for operand in operands(value):
+            yield from _parameters_in(operand)
