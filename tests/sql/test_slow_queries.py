@@ -4,7 +4,8 @@ import logging
 import re
 
 import pytest
-from sqlalchemy import and_, func, literal_column, not_, or_, select, text, update
+from sqlalchemy import and_, delete, func, literal_column, not_, or_, select, text, update
+from sqlalchemy.exc import OperationalError
 from sqlalchemy.orm import aliased
 
 from sqla_searchcrypt import UnsupportedQuery
@@ -40,6 +41,37 @@ def test_raw_sql_narrows_a_write_by_each_executions_value(session):
         mine = text("owner_id = :owner").bindparams(owner=owner)
         changed = session.execute(update(Task).where(mine, is_open).values(touched=1)).rowcount
         assert changed == sum(n % 140 + 1 == owner for n in OPEN)
+
+
+IN_SUBQUERY = Task.owner_id.in_(select(Owner.id).where(Owner.login == "u3"))
+
+
+@pytest.mark.parametrize("mine", [IN_SUBQUERY, Task.owner.has(login="u3")], ids=["in", "exists"])
+def test_a_subquery_narrows_a_write(session, mine):
+    assert session.execute(delete(Task).where(mine, is_open)).rowcount == len(OWNED)
+
+
+def test_a_writes_subquery_sees_what_was_committed_after_the_snapshot(filled):
+    if filled.name == "sqlite":
+        pytest.skip("needs a server")
+
+    def rename(login):
+        with filled.begin() as other:
+            other.execute(update(Owner).where(Owner.id == 5).values(login=login))
+
+    def changed(*conditions):
+        try:
+            with filled.connect() as connection:
+                connection.execute(select(Owner)).all()
+                rename("u3")
+                write = update(Task).where(IN_SUBQUERY, *conditions).values(touched=1)
+                return connection.execute(write).rowcount
+        except OperationalError as error:  # MariaDB's innodb_snapshot_isolation
+            return error.orig.args[0]
+        finally:
+            rename("u4")
+
+    assert changed(is_open) == changed(Task.id % 7 != 0) != len(OWNED)
 
 
 def test_a_bare_name_keeps_its_table_in_the_look_up(session):

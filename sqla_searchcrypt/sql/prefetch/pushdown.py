@@ -7,7 +7,7 @@ more.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sqlalchemy import BigInteger, FromClause, Subquery
@@ -18,12 +18,13 @@ from sqla_searchcrypt.sql.evaluate.select import ClientSelect
 from sqla_searchcrypt.sql.ir import volatility
 from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.scope import JoinGroup, RenderedSQL, Source
+from sqla_searchcrypt.sql.ir.scope import JoinGroup, RenderedCondition, RenderedSQL, Source
 from sqla_searchcrypt.sql.ir.syntax import name_of
 from sqla_searchcrypt.sql.prefetch.guards import PlannedLookup
 from sqla_searchcrypt.sql.prefetch.predicates import PredicateSite, make_lenient
 from sqla_searchcrypt.sql.runtime.fetching import Fetch
 from sqla_searchcrypt.sql.types import refusals
+from sqla_searchcrypt.sql_words import words_of
 
 
 @dataclass(eq=False)
@@ -196,6 +197,19 @@ def _from(ctx: Context, source: Source) -> RenderedSQL:
     return ctx.record(source.element, asfrom=True)
 
 
+def _locking(condition: RenderedCondition, lock: str) -> RenderedCondition:
+    """Returns a condition with a locking clause in its subquery, if it has just one SELECT."""
+    sql = condition.implied
+    # What a backslash means in a string depends on the server's mode.
+    if sql is None or sql.volatile or len(sql.subqueries) != 1 or "\\" in sql.sql:
+        return condition
+    words = words_of(sql.sql)
+    select = next(word for word in words if word.keyword == "SELECT")
+    end = next(w.start for w in words if w.start > select.start and w.depth < select.depth)
+    locking = replace(sql, sql=sql.sql[:end] + lock + sql.sql[end:], subqueries=[])
+    return replace(condition, implied=locking)
+
+
 def _conditions(ctx: Context, target: _Target, lock: str) -> list[RenderedSQL]:
     """Lists the conditions that bear on the sources, directly or through those joined to them."""
     if any(_is_unsettled(ctx, site) for site in target.sites):
@@ -203,6 +217,9 @@ def _conditions(ctx: Context, target: _Target, lock: str) -> list[RenderedSQL]:
     first = target.sources[0]
     # In MySQL a locking read sees the latest rows, but its subqueries only the snapshot.
     is_flat = bool(lock) and ctx.database.locks_see_latest_rows
+    # A write's own subqueries see the latest rows, as the look-up's then do with this lock.
+    is_write = is_flat and getattr(first.scope.statement, "is_dml", False)
+    shared = ctx.database.lock(Lock(False, True, None)) if is_write else ""
     names = {name_of(source.element): source for source in target.sources}
 
     def can_read(other: Source) -> bool:
@@ -224,7 +241,8 @@ def _conditions(ctx: Context, target: _Target, lock: str) -> list[RenderedSQL]:
             return all(other.group in around and can_read(other) for other in sql.sources)
 
         for condition in group.conditions:
-            if relaxed := condition.relaxed(is_usable):
+            repeated = _locking(condition, shared) if shared else condition
+            if relaxed := repeated.relaxed(is_usable):
                 found.append(relaxed)
             else:
                 ctx.plan.unnarrowed.add(condition.description)
