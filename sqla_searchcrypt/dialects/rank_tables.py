@@ -32,7 +32,7 @@ class Verdicts:
 
 
 def ranks_of(answer: Verdicts) -> dict[str, bytes]:
-    """Dense ranks of the sort keys, so that equal keys also group together."""
+    """Returns the dense rank of each sort key, so that equal keys also group together."""
     key_of, ranks = answer.by_handle.__getitem__, dict.fromkeys(answer.by_handle, NO_RANK)
     # Nothing here hashes a key, since the application's may be a list.
     ordered = sorted((h for h, key in answer.by_handle.items() if key is not None), key=key_of)
@@ -46,7 +46,7 @@ def ranks_of(answer: Verdicts) -> dict[str, bytes]:
 
 
 def hashed_places(handle_size: int) -> range:
-    """Where the pairs of bytes start that choose a slot.
+    """Returns where the pairs of bytes start that choose a slot.
 
     Each cell has one, since a single UPDATE can give all rows the same cell in one column.
     """
@@ -61,7 +61,7 @@ class RankTable(NamedTuple):
 
     @classmethod
     def of(cls, answer: Verdicts, handle_size: int) -> RankTable:
-        """A key is the handle, padded with zeros, without two bytes at either end."""
+        """Builds the table. A key is a handle, padded with zeros, less two bytes at each end."""
         count = len(answer.by_handle) // _KEYS_IN_A_SLOT | 1
         keys: list[list[bytes]] = [[] for _ in range(count)]
         ranks: list[list[bytes]] = [[] for _ in range(count)]

@@ -60,7 +60,7 @@ class ColumnBoundType(TypeDecorator[Any]):
         return self.operand_type._with_collation(*args, **kw)
 
     def wire_processor(self, dialect: Dialect) -> Any:
-        """What turns a parameter into the driver's value. Only SQLAlchemy itself gets this."""
+        """Returns the conversion of a parameter to the driver's value, for SQLAlchemy alone."""
         return super().bind_processor(dialect)
 
     def _cached_bind_processor(self, dialect: Dialect) -> Any:

@@ -17,6 +17,6 @@ def json_deserializer(dialect: Dialect) -> Callable[[str], Any] | None:
 
 
 def reads_inet_as_text(dialect: Dialect) -> bool:
-    """psycopg2 gives text for an INET, and the other drivers do with `native_inet_types=False`."""
+    """Returns whether the driver gives text for an INET, as psycopg2 always does."""
     native = getattr(dialect, "_native_inet_types", None)
     return getattr(dialect, "driver", None) == "psycopg2" if native is None else not native

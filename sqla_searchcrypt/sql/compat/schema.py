@@ -24,5 +24,5 @@ def _never(compiler: Any) -> bool:
 
 
 def ddl_after_create(table: Table) -> list[str]:
-    """The text of each `DDL` that is run once the table has been created."""
+    """Returns the text of each `DDL` that is run once the table has been created."""
     return [ddl.statement for ddl in table.dispatch.after_create if isinstance(ddl, DDL)]

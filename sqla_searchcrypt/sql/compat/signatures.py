@@ -15,7 +15,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 
 
 def expected() -> dict[Any, dict[str, str]]:
-    """By owner and method, the leading parameters, where "?" stands for any name.
+    """Lists the leading parameters of each method, by its class. "?" stands for any name.
 
     No other may be required by position, unless "*" says that the override passes it on.
     """

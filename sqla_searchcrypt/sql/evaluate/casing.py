@@ -65,7 +65,7 @@ def _pairs(name: str, database: str) -> dict[int, str]:
 
 
 def _as_far_as_it_fits(text: str, changed: str) -> str:
-    """MySQL changes case in place, and ends the text where the result overtakes what it reads."""
+    """Cuts text as MySQL does, which changes case in place and stops when it overtakes itself."""
     growth = 0
     for at, (old, new) in enumerate(zip(text, changed, strict=True)):
         if old != new:

@@ -82,7 +82,7 @@ def _position(positions: dict[str, int], label: str) -> int:
 
 
 def _mariadb_uuid(value: UUID) -> bytes:
-    """MariaDB sorts the UUIDs of versions 1 to 5 by their groups, from the last to the first."""
+    """Returns MariaDB's sort key, which takes the groups of versions 1 to 5 from last to first."""
     data = value.bytes
     if 0 < data[6] < 0x60 and data[8] & 0x80:
         return data[10:] + data[8:10] + data[6:8] + data[4:6] + data[:4]

@@ -263,7 +263,7 @@ _SQLITE_RESULTS = {
 
 @define(tuple(_SQLITE_RESULTS), _ON_SQLITE, ..., on=["sqlite"])
 def _date_on_sqlite(site: Site, *arguments: ClientExpr) -> ClientExpr:
-    """SQLite's versions round seconds and read modifiers differently, so its library is asked."""
+    """Leaves a date function to SQLite's library, whose versions round and parse differently."""
     name = site.element.name.lower()
     sql = f"{name}({', '.join('?' * len(arguments))})"
     return SqliteCall(_SQLITE_RESULTS[name], sql, *map(as_stored_by_sqlite, arguments))

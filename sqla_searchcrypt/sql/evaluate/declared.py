@@ -91,7 +91,7 @@ def _undecorated(dialect: Dialect, plain: Any) -> SqlType:
 
 
 def is_single_precision(dialect: Dialect, plain: Any) -> bool:
-    """Whether the database keeps this float type in four bytes."""
+    """Returns whether the database keeps a float type in four bytes."""
     if dialect.name == "sqlite":
         return False
     name = plain.compile(dialect)

@@ -178,7 +178,7 @@ def _number_text(value: Any) -> str | None:
 
 @define_syntax(operators.json_getitem_op, operators.json_path_getitem_op, on=["sqlite"])
 def _index_on_sqlite(site: Site) -> ClientExpr:
-    """SQLite's versions match keys and spell numbers differently, so its library is asked."""
+    """Leaves a JSON path to SQLite's library, since its versions match and spell differently."""
     (document, key), dialect = _operands(site), site.dialect
     serialize: Any = JSON().dialect_impl(dialect).bind_processor(dialect)
     spell = site.element.right.type.dialect_impl(dialect).bind_processor(dialect)

@@ -110,7 +110,7 @@ def define_syntax(*names: object, on: Collection[str] = DATABASES) -> Callable[[
 
 
 def is_defined(database: str, name: object) -> bool:
-    """Whether any entry has this name."""
+    """Returns whether a database's table has a function of this name."""
     return (database, name) in _ENTRIES
 
 

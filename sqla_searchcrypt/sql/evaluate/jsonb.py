@@ -39,7 +39,7 @@ def _holds(whole: Any, part: Any) -> bool:
 
 
 def _contains(whole: Any, part: Any) -> bool:
-    """Whether `whole @> part`. At the top, an array also contains each of its scalars."""
+    """Returns whether `whole @> part`. At the top, an array also contains each of its scalars."""
     whole, part = (None if side is JSON.NULL else side for side in (whole, part))
     is_item = isinstance(whole, list) and not isinstance(part, dict | list)
     return _holds(whole, [part] if is_item else part)

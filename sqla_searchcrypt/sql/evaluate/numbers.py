@@ -135,7 +135,7 @@ def _on_server(site: Site, sign: str, left: SqlType, right: SqlType) -> Chosen:
 
 
 def _rounds_quotients(site: Site) -> bool:
-    """MySQL began to round each quotient at once in one of the versions 9.0 to 9.3."""
+    """Returns whether MySQL rounds each quotient at once, as it began to between 9.0 and 9.3."""
     version = (site.dialect.server_version_info or ()) if site.database == "mysql" else ()
     if (9,) <= version < (9, 3):
         raise Unsupported("division on MySQL 9.0 to 9.2")
@@ -245,7 +245,7 @@ define("abs", NUMBER, any_number=True)(lambda site, value: _signed(site, "abs", 
 
 
 def _rounded_float(site: Site, places: int) -> SqlType:
-    """MariaDB gives a rounded float a fixed number of digits, and so what is made from it."""
+    """Returns the type of a rounded float, to which MariaDB gives a fixed number of digits."""
     is_fixed = site.database == "mariadb" and places <= decimals.MAX_SCALE["mariadb"]
     return replace(FLOAT, scale=max(places, 0)) if is_fixed else FLOAT
 

@@ -69,7 +69,7 @@ def _trim(site: Site, *arguments: ClientExpr) -> ClientExpr:
 @define(("substr", "substring"), SPELLED, "integer", on=_SQLITE)
 @define(("substr", "substring"), SPELLED, "integer", "integer", on=_SQLITE)
 def _text_on_sqlite(site: Site, *arguments: ClientExpr) -> ClientExpr:
-    """SQLite's functions differ in where they stop at a NUL, so its own library is asked."""
+    """Leaves a text function to SQLite's library, since each stops at a NUL in its own way."""
     sql = f"{_name(site)}({', '.join('?' * len(arguments))})"
     return SqliteCall(text_type(*arguments), sql, *arguments)
 

@@ -118,7 +118,7 @@ def _finite(number: Any) -> Any:
 
 
 def _time_of_day(value: Any) -> Any:
-    """MySQL's drivers give a TIME as a timedelta."""
+    """Converts the timedelta that MySQL's drivers give for a TIME."""
     if not isinstance(value, timedelta):
         return value
     if value.days:
@@ -127,7 +127,7 @@ def _time_of_day(value: Any) -> Any:
 
 
 def _since_epoch(value: Any) -> Any:
-    """Outside PostgreSQL, SQLAlchemy stores an interval as the moment that long after 1970."""
+    """Converts an interval that SQLAlchemy has stored as the moment that long after 1970."""
     moment = datetime.fromisoformat(value) if isinstance(value, str) else value
     return moment - datetime(1970, 1, 1) if isinstance(moment, datetime) else moment
 

@@ -172,7 +172,7 @@ class Translator(SubqueryTranslator):
         return AggregateCall(function, where, [self._within(key) for key in order])
 
     def _within(self, key: Any) -> SortKey:
-        """An output needs no declaration, so neither does the order inside its aggregate."""
+        """Returns a sort key inside an aggregate, which like an output needs no declaration."""
         value, modifiers = directed(key)
         if column := self.ctx.encrypted(value):
             return self.directed(

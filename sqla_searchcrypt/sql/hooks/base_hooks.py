@@ -203,7 +203,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
             plan.lookups = [check, *plan.lookups, check] if plan.lookups else [check]
 
     def _return_explanation(self, ctx: Context) -> None:
-        """The application has put EXPLAIN before the statement, so the result is not its rows."""
+        """Leaves the result unread, since EXPLAIN before a statement does not return its rows."""
         if ctx.strategy and not self._is_explained:
             raise _IsExplained
         self._result_columns.clear()
@@ -249,7 +249,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
         escape_names: bool = True,
         **kw: Any,
     ) -> Any:
-        """Whoever takes the parameters without running the plan must not get plaintext."""
+        """Runs the plan for whoever takes the parameters, so that they get no plaintext."""
         construct = super().construct_params
         if type(extracted_parameters) is execution_hooks.BeforePlan:
             return construct(params, extracted_parameters, escape_names, **kw)

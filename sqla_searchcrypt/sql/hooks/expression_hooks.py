@@ -23,7 +23,7 @@ from sqla_searchcrypt.sql.types.refusals import Naming, Unclaimed
 
 class ExpressionHooks(Hooks):
     def _apply(self, render: Callable[..., str], element: Any, what: object, kw: Any) -> str:
-        """`what` names the operation, should a column in it turn out to be unclaimed."""
+        """Renders an element by the rules. `what` names the operation in any refusal."""
         ctx = self._ctx
         if not ctx.is_concerned(element):
             return render(element, **kw)
@@ -70,7 +70,7 @@ class ExpressionHooks(Hooks):
         return self._apply(super().visit_column, column, "this use", kw)
 
     def _refuse_namesake(self, column: Any) -> None:
-        """To the database, `column("ssn")` is the encrypted column or output of that name."""
+        """Refuses `column("ssn")` where the database would take it for an encrypted column."""
         ctx, name = self._ctx, str(column.name).rpartition(".")[2].strip('"`').lower()
         tables = (table for table in self.stack[-1]["asfrom_froms"] if table.named_with_column)
         for other in (*(other for table in tables for other in table.c), *ctx.scope.outputs):

@@ -30,7 +30,7 @@ class ParameterHooks(Hooks):
         return super().visit_binary(binary, **kw)
 
     def _null_flag(self, tested: Any, literal: bool) -> Any:
-        """A parameter that says only whether `tested` is NULL, if `tested` must not be sent."""
+        """Returns a parameter that says only whether `tested` is NULL, if that must not be sent."""
         while isinstance(tested := unwrapped(tested), Cast):
             tested = tested.clause
         bind, operand = as_bind(tested), bind_values(self._ctx, tested)

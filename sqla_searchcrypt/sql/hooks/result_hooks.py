@@ -108,6 +108,6 @@ class ProtectedResult(CursorResult[Any]):
 
 
 def _already_read(spliced: Any) -> Any:
-    """Splicing fetches the rows and buffers them again, and they must not be decrypted twice."""
+    """Keeps the rows that splicing has fetched and buffered from being decrypted twice."""
     spliced.context.searchcrypt_readers = None
     return spliced

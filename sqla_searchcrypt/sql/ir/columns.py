@@ -174,13 +174,13 @@ class Nothing(EncryptedExpr):
 
 
 def may_be_encrypted(element: ClauseElement) -> bool:
-    """Whether its type leaves room for it to be an encrypted value."""
+    """Returns whether an element's type leaves room for it to be an encrypted value."""
     is_typed_so = isinstance(getattr(element, "type", None), CiphertextType)
     return is_typed_so or private.has_no_type(element)
 
 
 def share_a_row(exprs: Sequence[EncryptedExpr | None]) -> bool:
-    """Whether they are all columns of the same row of one table."""
+    """Returns whether some expressions are all columns of the same row of one table."""
     found = [c.routes if isinstance(c, EncryptedColumn) and c.is_stored else None for c in exprs]
     rows = {routes and tuple(route[:-1] for route in routes) for routes in found}
     tables = {c.identity[0] for c in exprs if isinstance(c, EncryptedColumn)}

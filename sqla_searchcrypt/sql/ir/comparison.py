@@ -77,11 +77,11 @@ class Comparison:
         )
 
     def signed(self, condition: Expression) -> Expression:
-        """`condition`, negated if this comparison is."""
+        """Returns `condition`, negated if this comparison is."""
         return Grouping(not_(Grouping(condition)) if self.negated else condition)
 
     def between(self, left: Expression, right: Expression) -> Expression:
-        """The same comparison, of other things."""
+        """Returns this comparison with two other operands."""
         if self.op in NEGATION:
             return compared(left, NEGATION[self.op] if self.negated else self.op, right)
         return self.signed(compared(left, self.op, right))
@@ -95,7 +95,7 @@ class Comparison:
 
 
 def compared(left: Expression, op: Operator, right: Expression) -> Expression:
-    """Without the coercions of SQLAlchemy's operators."""
+    """Builds a comparison without the coercions of SQLAlchemy's operators."""
     if op in MEMBERSHIP and isinstance(right, BindParameter):
         # in_() also prepares the parameter for an empty list.
         return cast(Expression, op(left, right))
@@ -106,7 +106,7 @@ def compared(left: Expression, op: Operator, right: Expression) -> Expression:
 
 
 def as_bind(element: ClauseElement) -> BindParameter[Any] | None:
-    """The parameter that `element` amounts to, if it is a value given in Python."""
+    """Returns the parameter that `element` amounts to, if it is a value given in Python."""
     inner = unwrapped(element)
     if isinstance(inner, TypeCoerce):
         return as_bind(inner.typed_expression)

@@ -25,7 +25,7 @@ PASS_THROUGH = ("min", "max", "coalesce", "nullif", "array_agg", "any_value", *N
 
 
 def type_of(element: ClauseElement | None) -> IdType | None:
-    """Also where SQLAlchemy has lost it: behind `lag()`, or a UNION that starts with NULL."""
+    """Returns an id's type, also where SQLAlchemy has lost it, as behind `lag()`."""
     type_ = getattr(element, "type", None)
     if isinstance(type_, IdType):
         return type_
@@ -41,12 +41,12 @@ def type_of(element: ClauseElement | None) -> IdType | None:
 
 
 def may_be_one(element: ClauseElement) -> bool:
-    """`coalesce(lag(id), uuid)` takes its type from the value."""
+    """Returns whether an element may be an id though its type is not, as in `coalesce`."""
     return private.has_no_type(element) or type(getattr(element, "type", None)) is Uuid
 
 
 def of(element: ClauseElement | None) -> IdField | None:
-    """The ids that an expression is, or holds as an array or tuple."""
+    """Returns the ids that an expression is, or holds as an array or tuple."""
     type_: Any = getattr(element, "type", None)
     held = type_.types if isinstance(type_, TupleType) else [type_of(element) or type_]
     inner = (found.item_type if isinstance(found, ARRAY) else found for found in held)
@@ -59,7 +59,7 @@ def refuse_any(elements: Iterable[ClauseElement | None], what: object) -> None:
 
 
 def require_alike(elements: Iterable[ClauseElement], what: object) -> None:
-    """If one of these is an id, each must be an id of the same column, or NULL."""
+    """Refuses a mix of one column's ids with anything but those ids and NULL."""
     found = [of(element) for element in elements if not isinstance(unwrapped(element), Null)]
     first = next(filter(None, found), None)
     if first and not all(other and other.issues_same_ids(first) for other in found):
@@ -67,12 +67,12 @@ def require_alike(elements: Iterable[ClauseElement], what: object) -> None:
 
 
 def are_computed(element: ClauseElement) -> bool:
-    """Whether the database has an id here. A parameter converts its own value."""
+    """Returns whether the database has an id here. A parameter converts its own value."""
     return type_of(element) is not None and as_bind(element) is None
 
 
 def decoder(ctx: Context, ids: IdField, op: Operator) -> Callable[[list[Any]], list[Any]]:
-    """From searched UUIDs to the ids that the database holds."""
+    """Returns a function from searched UUIDs to the ids that the database holds."""
     evaluated, orders = ctx.is_evaluated, op in ORDERING
 
     def decode(value: Any) -> Any:

@@ -67,7 +67,7 @@ def comparison_of(ctx: Context, element: ClauseElement) -> Comparison | None:
 def _equal_to_any(
     ctx: Context, binary: BinaryExpression[Any]
 ) -> tuple[Expression, Expression] | None:
-    """The two sides of `column == any_(values)`, which means `column.in_(values)`."""
+    """Returns the two sides of `column == any_(values)`, which means `column.in_(values)`."""
     for column, other in ((binary.left, binary.right), (binary.right, binary.left)):
         is_any = isinstance(other, CollectionAggregate) and other.operator is operators.any_op
         values = as_bind(other.element) if is_any else None
@@ -82,7 +82,7 @@ def _has_decorator(type_: TypeEngine[Any]) -> bool:
 
 
 def conversion(type_: TypeEngine[Any], dialect: Dialect) -> Callable[[Any], Any] | None:
-    """What the application's own type does to a parameter's value, if anything."""
+    """Returns what the application's own type does to a parameter's value, if anything."""
     if not isinstance(type_, TypeDecorator) or isinstance(type_, ProtectedType):
         return None
     inner = conversion(type_.impl_instance, dialect)
@@ -96,7 +96,7 @@ def _same(value: Any) -> Any:
 
 
 def value_of(ctx: Context, element: ClauseElement) -> Value | None:
-    """None unless `element` is a parameter or a constant."""
+    """Returns the value of a parameter or a constant, and None for any other element."""
     inner = unwrapped(element)
     if type(inner) in CONSTANTS:
         return Value(type(inner).__name__, lambda row: CONSTANTS[type(inner)])
@@ -112,7 +112,7 @@ def value_of(ctx: Context, element: ClauseElement) -> Value | None:
 
 
 def bind_values(ctx: Context, element: ClauseElement, is_list: bool = False) -> BindValues | None:
-    """The Python value or values in `element`, or None if the database computes any of it."""
+    """Returns the Python values in `element`, or None if the database computes any of it."""
     inner = unwrapped(element)
     shape: Any = "expanding" if is_list else "one"
     items = [inner]

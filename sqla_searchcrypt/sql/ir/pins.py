@@ -126,7 +126,7 @@ class Pins:
                         pin.verify()
 
     def _note_join(self, join: Join, where: Sequence[Any]) -> None:
-        """An ON says nothing of the side whose rows an outer join keeps."""
+        """Notes what a join's ON pins, except on the side whose rows an outer join keeps."""
         both = [*where, join.onclause]
         self.note([join.left], where if join.isouter or join.full else both)
         self.note([join.right], where if join.full else both)

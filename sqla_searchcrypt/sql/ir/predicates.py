@@ -70,7 +70,7 @@ class ClientPredicate(Opaque):
 
 
 def _despite_erasure(narrow: Narrow, test: Comparison) -> Narrow | None:
-    """A shared term may be an erased owner's, so it tells neither true nor false from NULL."""
+    """Weakens a narrowing by shared terms, since a term may be an erased owner's."""
     if test.negated or not test.filtering or test.op is SAME:
         return None
     return lambda columns: Narrowing(bound := narrow(columns).bound, bound)

@@ -38,7 +38,7 @@ NAVIGATION = ("lag", "lead", "first_value", "last_value", "nth_value")
 
 
 def unwrapped(element: Any) -> Any:
-    """The expression inside labels, parentheses and lambdas."""
+    """Returns the expression inside labels, parentheses and lambdas."""
     while True:
         element = private.resolved(element)
         if not isinstance(element, (Label, Grouping, private.LabelReference)):
@@ -54,7 +54,7 @@ def has_protected_type(element: ClauseElement) -> bool:
 
 
 def operands(element: ClauseElement) -> Iterable[Any]:
-    """What the value of an expression is made of."""
+    """Returns the parts that the value of an expression is made of."""
     element = private.resolved(element)
     if isinstance(element, ColumnClause):
         return private.selected_as(element)
@@ -105,14 +105,14 @@ def signature(element: Any) -> Hashable:
 
 
 def innermost(selectable: ClauseElement | None) -> Any:
-    """The table or statement behind aliases and subqueries."""
+    """Returns the table or statement behind aliases and subqueries."""
     while isinstance(selectable, (AliasedReturnsRows, SelectStatementGrouping)):
         selectable = private.resolved(selectable.element)
     return selectable
 
 
 def call_in(whole: ClauseElement) -> tuple[str, list[Expression]]:
-    """The name and arguments of a function, under any FILTER and OVER; else no name."""
+    """Returns the name and arguments of a function, under any FILTER and OVER."""
     while isinstance(whole, (Over, FunctionFilter, *private.ORDERED_CALLS)):
         whole = whole.func if isinstance(whole, FunctionFilter) else whole.element
     if not isinstance(whole, Function) or whole.packagenames:
@@ -121,7 +121,7 @@ def call_in(whole: ClauseElement) -> tuple[str, list[Expression]]:
 
 
 def with_function(whole: ClauseElement, function: Expression) -> Expression:
-    """`whole`, with another function inside its FILTER and OVER."""
+    """Returns `whole` with another function inside its FILTER and OVER."""
     if isinstance(whole, Over):
         return private.edited(whole, element=with_function(whole.element, function))
     if isinstance(whole, FunctionFilter):
@@ -130,7 +130,7 @@ def with_function(whole: ClauseElement, function: Expression) -> Expression:
 
 
 def without_distinct(element: ClauseElement | None) -> Any:
-    """`x` for `distinct(x)` or `func.distinct(x)`."""
+    """Returns `x` for `distinct(x)` or `func.distinct(x)`."""
     inner = unwrapped(element)
     if isinstance(inner, UnaryExpression) and inner.operator is operators.distinct_op:
         return inner.element
@@ -139,7 +139,7 @@ def without_distinct(element: ClauseElement | None) -> Any:
 
 
 def flattened(keys: Iterable[ClauseElement] | None) -> list[ClauseElement]:
-    """An entity, a composite or a Bundle arrives as one list of columns."""
+    """Lists single keys, given some that are the columns of an entity, composite or Bundle."""
     flat = []
     for key in keys if keys is not None else ():
         listed: Any = key.element if isinstance(key, Grouping) else key
@@ -149,7 +149,7 @@ def flattened(keys: Iterable[ClauseElement] | None) -> list[ClauseElement]:
 
 
 def directed(key: ClauseElement) -> tuple[Expression, list[Any]]:
-    """A sort key without its DESC and NULLS FIRST, and those, the innermost first."""
+    """Splits a sort key into its value and its DESC and NULLS FIRST, the innermost first."""
     inner = unwrapped(key)
     modifier = inner.modifier if isinstance(inner, UnaryExpression) else None
     if modifier is None or not operators.is_ordering_modifier(modifier):
@@ -165,7 +165,7 @@ def redirected(key: Expression, modifiers: Iterable[Any]) -> Expression:
 
 
 def origins(element: ClauseElement | None) -> tuple[tuple[Any, ...], ...] | None:
-    """For a column, each route through aliases and UNION branches to the table column behind it.
+    """Lists each route from a column, through aliases and UNION branches, to a table's column.
 
     A route ends with the table and the column's name. Anything computed has no origin.
     """

@@ -127,7 +127,7 @@ def is_null(element: ClauseElement) -> bool:
 
 
 def peers_in(compound: ClauseElement) -> list[tuple[ClauseElement, ...]]:
-    """Each output of a set operation, as all its branches give it."""
+    """Lists each output of a set operation, as all its branches give it."""
     return list(zip(*map(private.outputs_of, _branches(compound)), strict=False))
 
 

@@ -97,7 +97,7 @@ def is_stable(part: ClauseElement) -> bool:
 
 
 def may_summarise(output: ClauseElement) -> bool:
-    """Whether selecting it could merge rows, multiply them or look at others."""
+    """Returns whether selecting an output could merge rows, multiply them or look at others."""
     return any(not is_stable(part) for part in parts_of(output))
 
 
@@ -161,7 +161,7 @@ def _exists_in(element: ClauseElement) -> set[Any]:
 
 
 def aggregated(elements: Iterable[ClauseElement]) -> Iterator[list[FromClause]]:
-    """For each aggregate in them, the tables of the columns that it takes."""
+    """Yields, for each aggregate in some elements, the tables of the columns that it takes."""
     for part in (part for element in elements for part in parts_of(element)):
         if call_in(part)[0] in AGGREGATES:
             columns = (inner for inner in parts_of(part) if isinstance(inner, ColumnClause))
@@ -169,7 +169,7 @@ def aggregated(elements: Iterable[ClauseElement]) -> Iterator[list[FromClause]]:
 
 
 def may_spill(condition: ClauseElement) -> bool:
-    """SQLAlchemy puts no parentheses around text, so an OR in it takes in its neighbours."""
+    """Returns whether raw SQL has an OR, which with no parentheses takes in its neighbours."""
     if isinstance(condition, BinaryExpression):
         written = getattr(condition.operator, "opstring", "")
         return bool(_OR.search(written)) or any(map(may_spill, (condition.left, condition.right)))
@@ -178,7 +178,7 @@ def may_spill(condition: ClauseElement) -> bool:
 
 
 def compares(text: TextClause, column: ColumnClause[Any]) -> bool:
-    """Whether a fragment of text plainly compares or sorts the column."""
+    """Returns whether a fragment of text plainly compares or sorts a column."""
     if not isinstance(column.type, CiphertextType) or re.search(r"\bselect\b", text.text, re.I):
         return False
     words = re.sub(r"""'[^']*'|["`]""", "", text.text)
@@ -188,13 +188,13 @@ def compares(text: TextClause, column: ColumnClause[Any]) -> bool:
 
 
 def may_be_several(output: ClauseElement) -> bool:
-    """Whether an output is text that could stand for more than one column."""
+    """Returns whether an output is text that could stand for more than one column."""
     is_raw = isinstance(output, TextClause) or getattr(output, "is_literal", False)
     return is_raw and any(mark in str(output) for mark in ",*")
 
 
 def is_table(source: FromClause) -> bool:
-    """A table or a plain alias of one."""
+    """Returns whether a source is a table or a plain alias of one."""
     while isinstance(source, Alias):
         source = source.element
     return isinstance(source, Table)
@@ -216,7 +216,7 @@ def is_random(select: ClauseElement) -> bool:
 
 
 def may_pick_differently(select: ClauseElement) -> bool:
-    """A stricter `is_random` for writes: also true for raw SQL, windows and unknown functions."""
+    """Extends `is_random` for writes: it also holds for raw SQL, windows and unknown functions."""
     return is_random(select) or any(
         isinstance(part, (TextClause, Over))
         or (isinstance(part, FunctionElement) and call_in(part)[0] not in _STEADY | _CLOCKS)

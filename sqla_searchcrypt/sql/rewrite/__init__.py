@@ -1,7 +1,6 @@
 """The table of rules: one for each operation. The first that applies is used."""
 
 from sqla_searchcrypt.sql.rewrite.assignments import Assigning
-from sqla_searchcrypt.sql.rewrite.between import Between
 from sqla_searchcrypt.sql.rewrite.caseless import Caseless
 from sqla_searchcrypt.sql.rewrite.coalesce import Coalesce
 from sqla_searchcrypt.sql.rewrite.columns import Columns
@@ -18,7 +17,7 @@ from sqla_searchcrypt.sql.rewrite.id_uses import IdUses
 from sqla_searchcrypt.sql.rewrite.inequalities import Ranges
 from sqla_searchcrypt.sql.rewrite.joins import Joins
 from sqla_searchcrypt.sql.rewrite.like import Like
-from sqla_searchcrypt.sql.rewrite.mirroring import Mirroring
+from sqla_searchcrypt.sql.rewrite.normalizing import Between, Mirroring
 from sqla_searchcrypt.sql.rewrite.nulls import Nulls
 from sqla_searchcrypt.sql.rewrite.ordering import Ordering
 from sqla_searchcrypt.sql.rewrite.parameters import Parameters

@@ -17,7 +17,7 @@ from sqla_searchcrypt.sql.types.storage import MYSQL
 
 
 def refuse_position(ctx: Context, bind: BindParameter[object], labels: Mapping[int, str]) -> None:
-    """`labels` has the encrypted outputs by position. Only the execution knows the value."""
+    """Has the execution refuse a parameter that is the position of an output in `labels`."""
     source, driver = Input(bind), getattr(ctx.dialect, "driver", "")
 
     def check(row: Row | None) -> None:

@@ -66,7 +66,7 @@ class Compounds(Rule):
 
 
 def _judge(index: CompoundTerms, operand: BindValues, row: Row) -> Test:
-    """None in a searched tuple means IS NULL; a NULL member is otherwise unknown, as in SQL."""
+    """Returns the test for a searched tuple, in which None means IS NULL."""
     wanted = {index.parts(value) for value in operand.values(index.label, row)}
 
     @cache

@@ -56,7 +56,7 @@ def _is_distinct(ctx: Context, scope: Scope) -> bool:
 
 
 def _sorts_by_unselected(ctx: Context, scope: Scope) -> bool:
-    """PostgreSQL and MySQL sort a DISTINCT only by what it selects, and terms are not selected."""
+    """Returns whether a DISTINCT sorts by a term, which PostgreSQL and MySQL need selected."""
     values = (named(ctx, directed(key)[0]) for key in scope.order_by)
     by_term = any(ctx.encrypted(value) or analysis.needs_python(ctx, value) for value in values)
     return by_term and not ctx.database.sorts_distinct_by_anything

@@ -67,7 +67,7 @@ class IdComparisons(Rule):
 
 
 def _items(element: ClauseElement) -> list[Any]:
-    """The columns of a tuple, a list or a subquery, or else the element alone."""
+    """Returns the columns of a tuple, a list or a subquery, or else the element alone."""
     inner = unwrapped(element)
     if isinstance(inner, CollectionAggregate):
         return _items(inner.element)

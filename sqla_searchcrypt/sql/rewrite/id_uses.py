@@ -73,7 +73,7 @@ class IdUses(Rule):
 
 
 def _passing_on(function: Function[Any]) -> Function[Any] | None:
-    """The function, with the UUIDs among its arguments decoded."""
+    """Returns a function with the UUIDs among its arguments decoded."""
     name, arguments = function.name.lower(), list(getattr(function, "clauses", ()))
     if name == "count" or not any(map(ids.of, arguments)):
         return None
@@ -95,7 +95,7 @@ def _passing_on(function: Function[Any]) -> Function[Any] | None:
 
 
 def _as_text(ctx: Context, pair: IdPair) -> Expression:
-    """`NoncedIdField`'s text of an id and its nonce."""
+    """Returns SQL for the text of an id and its nonce, as `NoncedIdField` reads it."""
     database, id_ = ctx.database, pair.id
     positive = database.concat(literal_column("'1'"), database.padded(id_, 19))
     lifted = Fragment(f"({{}} + {2**63 - 1} + 1)", id_)

@@ -138,7 +138,7 @@ def _without_wildcards(
     parsed: Callable[[Any], patterns.Pattern | None],
     takes_all: bool,
 ) -> Narrow:
-    """Only the execution shows whether the pattern has a wildcard."""
+    """Narrows by a blind index in those executions whose pattern has no wildcard."""
     label, lower = column.label, casing.case("lower", ctx.dialect)
 
     def spellings(values: list[Any]) -> list[str] | None:

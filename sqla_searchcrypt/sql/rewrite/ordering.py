@@ -33,7 +33,7 @@ class Ordering(Rule):
 
 
 def _by_buckets(ctx: Context, key: ClauseElement) -> list[ClauseElement]:
-    """With the bucket as a key of its own, the look-up reads no further than the page's last."""
+    """Makes the bucket a sort key of its own, so that no bucket after the page is read."""
     bare, modifiers = directed(key)
     value = named(ctx, bare)
     column = ctx.encrypted(value) if ctx.is_concerned(value) else None

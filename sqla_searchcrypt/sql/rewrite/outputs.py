@@ -45,7 +45,7 @@ class ReadType(TypeEngine[Any]):
         self.label, self.reader = label, reader
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Callable[[Any], Any]:
-        """Only for results that cannot be read in batches, where no parameters are at hand."""
+        """Reads one cell, for results that cannot be read in batches and have no parameters."""
 
         def read(cell: Any) -> Any:
             with suppress(KeyError):
@@ -57,7 +57,7 @@ class ReadType(TypeEngine[Any]):
 
 
 def output_of(ctx: Context, element: Expression) -> Output | None:
-    """None where SQLAlchemy can render and read it as it is."""
+    """Returns how to select an output, or None if SQLAlchemy can render and read it as it is."""
     scope = ctx.scope
     position, scope.outputs_rendered = scope.outputs_rendered, scope.outputs_rendered + 1
     peers = scope.peers[position] if len(scope.peers) == len(scope.outputs) > position else ()
@@ -127,7 +127,7 @@ def _check_type(element: Expression, column: EncryptedExpr) -> None:
 
 
 def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
-    """What reads a whole column of results at once."""
+    """Returns the reader for a whole column of results of this type."""
     if isinstance(type_, ReadType):
         return type_.reader
     if isinstance(type_, CiphertextType) and not type_.searchable.field.binding:
@@ -138,7 +138,7 @@ def reader_of(type_: TypeEngine[Any], dialect: Dialect) -> Reader | None:
 
 
 def exports(ctx: Context, name: str, expr: EncryptedExpr) -> Iterator[tuple[str, Expression]]:
-    """The terms that a subquery passes on, so that the outer query can search and sort."""
+    """Yields the terms that a subquery passes on, so that the outer query can search and sort."""
     nothing = Nothing(expr.type, expr.searchable)
     for position, index in enumerate(expr.exported):
         # The outer query is refused the terms that are left out here.

@@ -45,7 +45,7 @@ _MODIFIERS = {
 
 
 def spelled_out(ctx: Context, keys: Iterable[ClauseElement]) -> list[ClauseElement]:
-    """Raw SQL that does more than list names is left as it is."""
+    """Replaces raw keys that only list names with the columns that they name."""
     return [found for key in keys for found in _spelled_out(ctx, key) or [key]]
 
 
@@ -69,19 +69,19 @@ def _spelled_out(ctx: Context, key: ClauseElement) -> list[ClauseElement]:
 
 
 def sorts_by_plain_names(ctx: Context, text: TextClause) -> bool:
-    """A list that `spelled_out` left names plain values, though a label may hide a column."""
+    """Returns whether raw SQL is a sort key that lists only the names of plain values."""
     is_key = any(_raw(directed(key)[0]) == text.text for key in ctx.scope.order_by)
     return is_key and all(map(_KEY.fullmatch, text.text.split(",")))
 
 
 def refuse_unspelled(ctx: Context, keys: Sequence[ClauseElement]) -> None:
-    """Not for a window's keys, where a number is a constant and no position."""
+    """Refuses raw keys that use an encrypted value by its name or by its position."""
     refuse_names(ctx, keys)
     _refuse_positions(ctx, keys)
 
 
 def refuse_names(ctx: Context, keys: Iterable[ClauseElement]) -> None:
-    """As in ORDER BY lower(name). A subquery in the text may mean other columns by those names."""
+    """Refuses raw keys such as `lower(name)`, unless a subquery in them may mean another name."""
     for raw in filter(None, (_raw(directed(key)[0]) for key in keys)):
         if re.search(r"\bselect\b", raw, re.IGNORECASE):
             continue
@@ -91,7 +91,7 @@ def refuse_names(ctx: Context, keys: Iterable[ClauseElement]) -> None:
 
 
 def _refuse_positions(ctx: Context, keys: Iterable[ClauseElement]) -> None:
-    """As in GROUP BY 2, day + 1."""
+    """Refuses raw keys that give an encrypted output's position, as in GROUP BY 2, day + 1."""
     for key in keys:
         bare = directed(key)[0]
         if (bind := as_bind(bare)) is not None and (labels := _encrypted_outputs(ctx)):
@@ -110,7 +110,7 @@ def _refuse_positions(ctx: Context, keys: Iterable[ClauseElement]) -> None:
 
 
 def _encrypted_outputs(ctx: Context) -> dict[int, str]:
-    """The label of each, by its position."""
+    """Returns the label of each encrypted output, by its position."""
     outputs = enumerate(map(without_distinct, _outputs(ctx)), 1)
     return {at: analysis.label_of(ctx, value) for at, value in outputs if _is_ours(ctx, value)}
 
@@ -135,7 +135,7 @@ def _refuse(ctx: Context, value: Any, how: str) -> None:
 
 
 def _value(ctx: Context, table: str | None, name: str) -> Any:
-    """As in SQL, a name means an output if it can, and otherwise a column of the FROM clause."""
+    """Finds the encrypted value that a name means: an output, or else a column of the FROM."""
     sources = ctx.compiler.stack[-1]["asfrom_froms"]
     named = (source for source in sources if source.named_with_column)
     tables = (source for source in named if table is None or table.lower() == source.name.lower())
@@ -152,7 +152,7 @@ def _called(name: str, columns: Iterable[Any]) -> list[Any]:
 
 
 def refuse_computed(ctx: Context, clauses: Iterable[ClauseElement]) -> None:
-    """As in HAVING total > 5, where the database holds a list of ciphertexts under that name."""
+    """Refuses raw SQL that names an output which Python computes, as in HAVING total > 5."""
     labels = [output for output in ctx.scope.outputs if isinstance(output, Label)]
     if not (labels := list(filter(ctx.is_concerned, labels))):
         return
@@ -163,7 +163,7 @@ def refuse_computed(ctx: Context, clauses: Iterable[ClauseElement]) -> None:
 
 
 def texts_in(clauses: Iterable[ClauseElement]) -> Iterator[str]:
-    """Each piece of raw SQL, at any depth."""
+    """Yields the raw SQL in some clauses, at any depth."""
     for clause in clauses:
         yield from filter(None, map(_raw, visitors.iterate(clause)))
 

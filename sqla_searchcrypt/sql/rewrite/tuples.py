@@ -111,7 +111,7 @@ def _listed(ctx: Context, test: Comparison, members: Sequence[Expression]) -> Ex
 def _member(
     ctx: Context, member: Expression
 ) -> tuple[Expression, TypeEngine[Any], Callable[[list[Any]], list[Any]]]:
-    """What the database compares, the type of what it is sent, and the way from values to that."""
+    """Returns the SQL of a tuple's member, the type that it is sent, and the conversion to that."""
     if found := ids.of(member):
         decode = ids.decoder(ctx, found, operators.eq)
         return Fragment("{}", member), id_wire_type(found, ctx.dialect.name), decode

@@ -47,7 +47,7 @@ class PacketCheck:
 def rows_per_statement(
     connection: Connection, label: str, sql: str, rows: Sequence[Any], cells: Iterable[Any]
 ) -> int:
-    """How many of a write's rows, as the driver gets them, are sure to fit in one statement.
+    """Returns how many of a write's rows are sure to fit in one statement.
 
     A row that is too large by itself is refused.
     """
@@ -73,7 +73,7 @@ def rows_per_statement(
 
 
 def _size(value: Any, in_hex: bool) -> int:
-    """With its quotes, its escapes and the comma after it."""
+    """Returns the size of a value in SQL, with its quotes, its escapes and its comma."""
     if isinstance(value, str):
         return len(value.encode(errors="replace")) + sum(map(value.count, "\"'\\\n\r\0")) + 4
     if isinstance(value, bytes):
@@ -84,7 +84,7 @@ def _size(value: Any, in_hex: bool) -> int:
 
 
 def _settings(connection: Connection) -> tuple[int, bool]:
-    """The limit, and whether the driver sends bytes in hex. Neither changes on a connection."""
+    """Returns a connection's packet limit, and whether its driver sends bytes in hex."""
     if _KNOWN not in connection.info:
         limit = connection.exec_driver_sql("SELECT @@max_allowed_packet").scalar_one()
         driver = connection.connection.driver_connection

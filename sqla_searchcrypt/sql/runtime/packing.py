@@ -100,7 +100,7 @@ def _tokens(text: str) -> list[str]:
 
 
 def _parsed(tokens: Sequence[str], leaf: Leaf | None) -> list[Any]:
-    """A column with no leaf is the flag of the header row."""
+    """Parses one column of a packed value. A column with no leaf is the header row's flag."""
     parse = leaf.parse if leaf else int
     if parse is None:
         return [None if token == "-" else token for token in tokens]

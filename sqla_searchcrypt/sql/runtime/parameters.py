@@ -23,7 +23,7 @@ class Input:
         self.bind = bind
 
     def value(self, row: Row | None) -> Any:
-        """The value in `row`, or with None the one in the statement itself."""
+        """Returns the parameter's value in `row`, or with None the one in the statement itself."""
         return self.bind.effective_value if row is None else row[self.name]
 
 

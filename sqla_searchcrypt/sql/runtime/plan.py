@@ -166,7 +166,7 @@ class Plan:
         return operand
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
-        """An expression that is used twice gets the same parameters, as GROUP BY needs."""
+        """Makes one thing for each key, so that SQL which is written twice has one parameter."""
         if key not in self._shared:
             self._shared[key] = make()
         return self._shared[key]  # type: ignore[no-any-return]
@@ -193,7 +193,7 @@ class Plan:
         is_secret: bool = True,
         within: Callable[[Row | None], AbstractContextManager[None]] | None = None,
     ) -> BindParameter[Any]:
-        """A parameter that holds `convert(values)`; with `literal`, computed here and now.
+        """Returns a parameter for `convert(values)`, which `literal` has computed at once.
 
         `within` gives the block in which an owned index has its ring.
         """

@@ -27,7 +27,7 @@ def bound_fields(table: FromClause) -> dict[Any, Field]:
 
 
 def bound_fields_among(columns: Iterable[Any]) -> dict[Any, Field]:
-    """By column."""
+    """Returns the field of each column that is bound to its row."""
     return {
         column: column.type.bound.field
         for column in columns
@@ -38,7 +38,7 @@ def bound_fields_among(columns: Iterable[Any]) -> dict[Any, Field]:
 
 
 def field_bound_to(column: Any) -> Field | None:
-    """One that would not decrypt if this column changed."""
+    """Returns a field that would not decrypt if this column changed, if there is one."""
     table = getattr(column, "table", None)
     fields = bound_fields(table).values() if isinstance(table, FromClause) else ()
     return next((field for field in fields if column.name in field.row_columns), None)
@@ -76,7 +76,7 @@ def stored_type(type_: TypeEngine[Any], dialect: Dialect | None = None) -> TypeE
 
 
 def kind_of(type_: TypeEngine[Any], dialect: Dialect | None = None) -> type | None:
-    """Integer, String or Uuid, by how the database stores the type; None for any other."""
+    """Returns Integer, String or Uuid, by how the database stores a type, or else None."""
     type_ = stored_type(type_, dialect)
     if isinstance(type_, Uuid) and dialect:
         return Uuid if dialect.name != "sqlite" and type_.compile(dialect) == "UUID" else String
@@ -91,7 +91,7 @@ def _is_respelled_by_mysql(type_: TypeEngine[Any]) -> bool:
 
 
 def has_one_spelling(type_: TypeEngine[Any], dialect: Dialect) -> bool:
-    """Whether values that the database finds equal are the same. A collation may ignore case."""
+    """Returns whether values that the database finds equal are the same, under any collation."""
     return kind_of(type_, dialect) is not String or getattr(stored_type(type_), "as_uuid", False)
 
 

@@ -267,11 +267,11 @@ class CompoundOperators(IndexOperators):
         self._index = index
 
     def __clause_element__(self) -> ColumnElement[Any]:
-        """So that ON CONFLICT can name it, and the guard refuses its other uses."""
+        """Returns an element that ON CONFLICT can name, and whose other uses are refused."""
         return tuple_(*self._members)
 
     def adapt_to_entity(self, alias: Any) -> Self:
-        """Called by `aliased()`."""
+        """Returns this attribute for an entity that `aliased()` has made."""
         members = [getattr(alias.entity, member.key) for member in self._members]
         return type(self)(members, self._index)
 

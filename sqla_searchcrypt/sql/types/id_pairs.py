@@ -30,7 +30,7 @@ class PairType(IdType):
 
 
 def nonced_ids(column: Any) -> NoncedIdField | None:
-    """The ids whose nonces this column holds, if any."""
+    """Returns the ids whose nonces a column holds, if any."""
     type_ = getattr(column, "info", {}).get(INFO_KEY)
     return type_.ids if type_ else None
 

@@ -87,11 +87,11 @@ class ProtectedType(ColumnBoundType):
         return getattr(source, name)
 
     def adapt(self, cls: Any, **kw: Any) -> Any:
-        """A dialect swaps a `String` for a class of its own, which would store plaintext."""
+        """Keeps this type where a dialect would swap in a `String` class that stores plaintext."""
         return self.copy() if issubclass(cls, ProtectedType) else self
 
     def bind_processor(self, dialect: Dialect) -> Any:
-        """For libraries that process a cursor's values and then build a comparison from them."""
+        """Wraps a value as `Unsent`, for libraries that process it and then compare with it."""
         return lambda value: None if value is None else Unsent(value, self)
 
 
@@ -164,7 +164,7 @@ class IdType(ProtectedType):
         return self.own if recorded is None else recorded.ids
 
     def _recorded(self, column: Column[Any], own: IdField) -> IdType | None:
-        """A copy that was told not to make ids, or to let them repeat, holds its original's."""
+        """Returns the ids of a column's original, if it is a copy that makes no ids of its own."""
         origin = self.origin
         if origin is None or not isinstance(origin.type, IdType):
             return None
@@ -194,7 +194,7 @@ class IdType(ProtectedType):
 
 
 def _reduce_comparator(comparator: Any) -> Any:
-    """A column is unpickled after the comparator that it remembers, which would miss its type."""
+    """Pickles a comparator with its type, since its column is unpickled only after it."""
     return type(comparator), (comparator.expr,), (None, {"type": comparator.type})
 
 
@@ -204,5 +204,5 @@ copyreg.pickle(IdComparator, _reduce_comparator)
 
 
 def is_plain(type_: object, kind: type) -> bool:
-    """Whether the database holds this kind of type. To `isinstance`, ours pass for plain ones."""
+    """Returns whether the database holds this kind of type, as ours only pass for one."""
     return isinstance(type_, kind) and not isinstance(type_, ProtectedType)

@@ -24,7 +24,7 @@ class _PlainLast(type):
 
 @cache
 def resembling(declared: type, plain: type) -> type:
-    """The subclass of `declared` that passes for `plain`."""
+    """Returns the subclass of `declared` that passes for `plain`."""
     namespace = {
         "__module__": __name__,
         "__qualname__": f"{declared.__qualname__}[{plain.__name__}]",
@@ -39,7 +39,7 @@ def resembling(declared: type, plain: type) -> type:
 
 
 def declared_class(type_: object) -> type:
-    """The class that the application named, such as `EncryptedString`."""
+    """Returns the class that the application named, such as `EncryptedString`."""
     cls = type(type_)
     return cls.__bases__[0] if "plain_class" in vars(cls) else cls
 
@@ -55,7 +55,7 @@ def resemble(type_: Any) -> None:
 
 
 def _reduce(type_: Any, protocol: int) -> tuple[Any, ...]:
-    """Pickle cannot import a class that was made here."""
+    """Pickles a type by its declared class, since pickle cannot import one that was made here."""
     return _blank, (declared_class(type_), type_.plain_class), type_.__getstate__()
 
 

@@ -77,5 +77,5 @@ def wire_type(is_text: bool) -> TypeEngine[Any]:
 
 
 def written_type(is_text: bool) -> TypeEngine[Any]:
-    """Never cast, or the driver would not send the rows of an INSERT together."""
+    """Returns a type that is never cast, so that the driver sends an INSERT's rows together."""
     return TEXT if is_text else Bytes()

@@ -1,5 +1,6 @@
-"""BETWEEN, as the two comparisons that it stands for.
+"""Puts comparisons into the form that the other rules look for.
 
+literal(5) < pay       pay > 5
 pay.between(1, 5)      pay >= 1 AND pay <= 5
 """
 
@@ -9,8 +10,18 @@ from sqlalchemy import and_, or_
 from sqlalchemy.sql import operators
 
 from sqla_searchcrypt.sql.compat.elements import Expression
-from sqla_searchcrypt.sql.ir.comparison import Comparison, compared
+from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison, compared
 from sqla_searchcrypt.sql.ir.context import Context, Rule
+
+
+class Mirroring(Rule):
+    def condition(self, ctx: Context, test: Comparison) -> Expression | None:
+        def is_ours(side: Expression) -> bool:
+            return bool(ctx.encrypted(side)) or analysis.is_computed(ctx, side)
+
+        is_mirrored = test.op in MIRRORED and not is_ours(test.left) and is_ours(test.right)
+        return ctx.condition(test.mirrored()) if is_mirrored else None
 
 
 class Between(Rule):
