@@ -77,7 +77,11 @@ def _is_unknown(part: Any, functions: frozenset[str]) -> bool:
     if not type(part).__module__.startswith(("sqlalchemy.", "sqla_searchcrypt.")):
         return True
     if isinstance(part, FunctionElement):
-        return call_in(part)[0] not in functions
+        name, arguments = call_in(part)
+        # On SQLite, date() and date('now') read the clock.
+        if name == "date" and not (arguments and getattr(arguments[0], "table", None) is not None):
+            name = "current_date"
+        return name not in functions
     if isinstance(part, BindParameter):
         return private.has_bind_expression(part.type)
     ops = getattr(part, "operator", None), getattr(part, "modifier", None)
