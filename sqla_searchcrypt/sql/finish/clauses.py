@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,6 +28,7 @@ from sqla_searchcrypt.sql.ir.syntax import (
 )
 
 WITH_ROLLUP = "WITH ROLLUP"
+_INTERVAL = re.compile(r"interval\s+('[\w +-]*'|-?\d+|:\w+)(\s+\w+)?", re.IGNORECASE)
 
 
 @dataclass
@@ -119,7 +121,14 @@ def is_raw(element: Any) -> bool:
         isinstance(part, (TextClause, private.NameReference))
         or (isinstance(part, ColumnClause) and part.table is None and volatility.is_volatile(part))
         for part in parts_of(element)
+        if not _is_interval(part)
     )
+
+
+def _is_interval(part: Any) -> bool:
+    """Returns whether some raw SQL is a constant interval, which SQLAlchemy cannot spell."""
+    is_text = isinstance(part, TextClause) or getattr(part, "is_literal", False)
+    return is_text and bool(_INTERVAL.fullmatch(str(part)))
 
 
 def check_understood(clauses: Clauses) -> None:

@@ -124,7 +124,8 @@ class Planner:
         self.select.having = Filters(translator, may_lose_rows=False).tests(clauses.having)
         has_extreme = any(call_in(call)[0] in ("min", "max") for call in clauses.aggregates)
         grouped = set(map(signature, clauses.group_by))
-        bare = (o for o in clauses.outputs if isinstance(unwrapped(o), ColumnClause))
+        columns = (o for o in map(unwrapped, clauses.outputs) if isinstance(o, ColumnClause))
+        bare = (key for c in columns for key in analysis.independent(ctx, [*clauses.group_by, c]))
         is_picked = has_extreme and ctx.database.takes_row_of_extreme
         if is_picked and set(map(signature, bare)) - grouped:
             raise Unsupported("a bare column beside min() or max()")  # It is taken from that row.

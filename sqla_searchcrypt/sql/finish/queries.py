@@ -103,7 +103,11 @@ class Query:
         if names is not None and not lock and self._merges_rows(texts):
             body += f" GROUP BY {', '.join(map(str, range(1, len(texts))))}"
         is_bounded = self.fetch.limits or select.innermost.limit or select.innermost.grouping
-        body += self._limit() if is_bounded and not keeps_limit else ""
+        is_page = keeps_limit and private.has_row_limit(self.ctx.scope.statement)
+        if is_bounded and not keeps_limit:
+            body += self._limit()
+        elif self.header and planner.order_by and not is_page:
+            body += f" LIMIT {2**63 - 1}"  # A derived table with no LIMIT may lose its order.
         labels = _labels(self.columns, names, len(texts) or 1)
         listed = (f"{text} AS {label}" for text, label in zip(texts or ["1"], labels, strict=True))
         rows = f"{head}{', '.join(listed)}{body}{lock}"

@@ -55,9 +55,9 @@ STABLE_FUNCTIONS = _SCALARS | _names(
 )
 """Functions of a row and of the session, which give a look-up and its statement the same value."""
 _STEADY = STABLE_FUNCTIONS | {"count", "max", "min"}
-_CLOCKS = {"now", "current_date", "current_timestamp"}
+CLOCKS = {"now", "current_date", "current_timestamp"}
 """Functions that are constant throughout one statement, but not from one statement to the next."""
-_ROW_FUNCTIONS = _SCALARS | _CLOCKS | {"random", "rand"}
+_ROW_FUNCTIONS = _SCALARS | CLOCKS | {"random", "rand"}
 _OTHER_CALLS = _names(
     "row_number rank dense_rank lag lead first_value last_value nth_value distinct strftime"
     " to_char datetime"
@@ -223,7 +223,7 @@ def may_pick_differently(select: ClauseElement) -> bool:
     """Extends `is_random` for writes: it also holds for raw SQL, windows and unknown functions."""
     return is_random(select) or any(
         isinstance(part, (TextClause, Over))
-        or (isinstance(part, FunctionElement) and call_in(part)[0] not in _STEADY | _CLOCKS)
+        or (isinstance(part, FunctionElement) and call_in(part)[0] not in _STEADY | CLOCKS)
         or (isinstance(part, Select) and part is not select and private.has_row_limit(part))
         for part in visitors.iterate(select)
     )

@@ -22,13 +22,13 @@ from sqla_searchcrypt.sql.evaluate.sql_types import OPAQUE
 from sqla_searchcrypt.sql.finish import keys, selected
 from sqla_searchcrypt.sql.finish.aggregates import Translator
 from sqla_searchcrypt.sql.finish.selected import Selected
-from sqla_searchcrypt.sql.ir import analysis
+from sqla_searchcrypt.sql.ir import analysis, volatility
 from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
 from sqla_searchcrypt.sql.ir.context import Context
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.predicates import ClientPredicate, Rank
 from sqla_searchcrypt.sql.ir.scope import Scope, Source
-from sqla_searchcrypt.sql.ir.syntax import parts_of, signature
+from sqla_searchcrypt.sql.ir.syntax import call_in, parts_of, signature
 from sqla_searchcrypt.sql.runtime.fetching import CandidateLimit
 from sqla_searchcrypt.sql.runtime.lookup import Question
 from sqla_searchcrypt.sql.types import refusals
@@ -155,7 +155,9 @@ def _site(
         sql.has_verdicts = True
     digested, (handle, handles) = None, _named_by_cells(leaves)
     if len(sources) > 1 or not all(leaf.column for leaf in leaves):
-        versions = [leaf.version(ctx, _rendering(ctx, leaf)) for leaf in leaves]
+        versions = [
+            leaf.version(ctx, _rendering(ctx, leaf)) for leaf in leaves if not _is_clock(leaf)
+        ]
         digested, handle, handles = named_by_digest(ctx, selected.joined(ctx, versions))
     in_outer_join = scope.froms.current is not scope.froms.core
 
@@ -176,6 +178,11 @@ def make_lenient(site: PredicateSite) -> None:
     question, may_lose_rows = site.question, site.scope.may_lose_rows(site.lock.writes)
     if question.verdict and question.only_true and may_lose_rows and not site.in_outer_join:
         question.verdict = Lenient(question.verdict)
+
+
+def _is_clock(leaf: Selected) -> bool:
+    """Returns whether a leaf is the time, which the look-up reads on the statement's behalf."""
+    return call_in(leaf.element)[0] in volatility.CLOCKS
 
 
 def _rendering(ctx: Context, leaf: Selected) -> Expression:
@@ -224,7 +231,7 @@ def _sources_of(ctx: Context, leaves: Sequence[Selected], label: str) -> list[So
         has_subquery = any(isinstance(part, ScalarSelect) for part in parts_of(leaf.element))
         if leaf.is_packed or (leaf.column and not is_column) or has_subquery:
             raise Unsupported("a comparison with an aggregate or a subquery in this place")
-        if not leaf.column:
+        if not (leaf.column or _is_clock(leaf)):
             sql = leaf.render(ctx, {})
             if is_grouped or sql.volatile or leaf.is_volatile:
                 raise Unsupported("a comparison with a volatile or grouped value in this place")
