@@ -103,6 +103,8 @@ class CompoundIndex(Attachable):
                 raise SchemaError(f"{field.label} and {fields[0].label} need the same backend")
             if field.owner != fields[0].owner:
                 raise SchemaError(f"{field.label} and {fields[0].label} need the same owner=")
+            if field.owner and field.row_columns != fields[0].row_columns:
+                raise SchemaError(f"{field.label} and {fields[0].label} need the same bind_to=")
         named = zip(self.columns, fields, strict=True)
         return CompoundTerms(
             members=tuple(fields),

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from sqlalchemy import Column, Constraint, Index, Table, event
+from sqlalchemy import Column, Constraint, Index, Integer, Table, event
+from sqlalchemy.exc import NoReferenceError
 from sqlalchemy.orm import Mapper
 
 from sqla_searchcrypt.columns.binding import bind, default_to_new_ids
@@ -28,6 +29,7 @@ from sqla_searchcrypt.columns.references import (
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
 from sqla_searchcrypt.columns.unique_keys import hide_unique_keys, show_unique_keys
 from sqla_searchcrypt.columns.unmapped import stand_in_for_siblings
+from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.id_field import as_uuid
 from sqla_searchcrypt.sql import hooks
 from sqla_searchcrypt.sql.types.bound_columns import bound_fields, columns_of
@@ -55,7 +57,7 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
         hide_unique_keys(table)
         for field in bound_fields(table).values():
             with problems.noting():
-                columns_of(field, table)
+                _keep_owners_ids_unique(field, columns_of(field, table))
         for column in protected if is_edited_copy(table) else ():
             bind(column, table)
         for column in protected:
@@ -73,6 +75,20 @@ def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) ->
         show_unique_keys(table)
     finally:
         del _unfinished[table]
+
+
+def _keep_owners_ids_unique(field: Field, columns: list[Column[Any]]) -> None:
+    """Keeps a new SQLite table from giving a deleted owner's id, and so its key, to another."""
+    for column in (c for c in columns if field.owner and c.name == field.owner.column):
+        candidates = [column]
+        with suppress(NoReferenceError):
+            candidates += [key.column for key in column.foreign_keys]
+        for key in candidates:
+            is_whole_key = key.primary_key and len(key.table.primary_key) == 1
+            is_generated = key.autoincrement is not False and not key.foreign_keys
+            is_open = "sqlite_autoincrement" not in set(key.table.dialect_kwargs)
+            if is_whole_key and is_generated and is_open and isinstance(key.type, Integer):
+                key.table.dialect_kwargs["sqlite_autoincrement"] = True
 
 
 def _before_table(table: Table, metadata: Any) -> None:

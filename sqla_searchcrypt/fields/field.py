@@ -195,23 +195,30 @@ class Field:
         except SearchCryptError as error:
             raise located(error, self.label) from None
 
-    def rebound(self, stored: Any, old_aad: bytes, new_aad: bytes) -> Stored | None:
-        """Encrypts a value again for a row's new values. It keeps its handle, within an owner."""
-        if stored is None:
-            return None
+    def rebound_many(
+        self, cells: Sequence[Any], old_aads: Sequence[bytes], new_aads: Sequence[bytes]
+    ) -> list[Stored | None]:
+        """Encrypts cells again for their rows' new values. An erased owner's become NULL."""
+
+        def move(stored: Any, plaintext: bytes, old: Any, new: Any, cipher: Any) -> Any:
+            if self.owner and old.owner != new.owner:
+                # With its old handle, a verdict on it would also hold for an erased owner's copy.
+                return cipher.encrypt(plaintext, new)
+            return cipher.reseal(stored, plaintext, new)
+
+        rows = [row for row in zip(cells, old_aads, new_aads, strict=True) if row[0] is not None]
         try:
-            (old,) = self.ciphers([old_aad])
-            if old is None:
-                return None
-            plaintext = old.decrypt(stored, old_aad)
-            (new,) = self.ciphers([new_aad], writing=True)
-            assert new is not None
-            if self.owner and len(set(owners_in([old_aad, new_aad]))) > 1:
-                # A verdict on a handle must not hold for an erased owner's cell too.
-                return new.encrypt(plaintext, new_aad)
-            return new.reseal(stored, plaintext, new_aad)
+            openers = self.ciphers([old for _, old, _ in rows]) if rows else []
+            opened = [
+                (stored, cipher.decrypt(stored, old), old, new)
+                for (stored, old, new), cipher in zip(rows, openers, strict=True)
+                if cipher is not None
+            ]
+            sealers = self.ciphers([row[-1] for row in opened], writing=True) if opened else []
+            moved = [move(*row, cipher) for row, cipher in zip(opened, sealers, strict=True)]
         except SearchCryptError as error:
             raise self._located(error) from None
+        return refill(cells, refill(openers, moved))
 
     def _located(self, error: SearchCryptError) -> SearchCryptError:
         if self.binding and isinstance(error, DecryptionError):

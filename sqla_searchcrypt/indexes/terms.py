@@ -232,7 +232,9 @@ class Terms(ABC):
         rings: Any = self.owner.rings(owners, writing=True) if owners else {}
 
         def terms(owner: Any, own: list[int]) -> list[Any]:
-            if self.outgoing and self.key_id not in rings[owner]:
+            # Rows that wait for their owner's id share a ring, and must not collide under it.
+            is_waiting = isinstance(owner, Keyring)
+            if is_waiting or (self.outgoing and self.key_id not in rings[owner]):
                 return []
             with under_owner(rings[owner]):
                 return self._for_rows([present[n] for n in own])

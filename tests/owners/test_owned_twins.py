@@ -108,6 +108,7 @@ def test_a_statement_is_right_or_refused(filled, which, team):
     if which == "scanned":
         assert refused <= {"group_seen_from_a_correlated_subquery"}
     elif team:
-        assert refused <= {"self_join", "subquery_with_repeated_names"}  # They have two sources.
+        # SQLAlchemy 2.0 gives any() no loader criteria, and the others compare two sources.
+        assert refused <= {"any_of_a_collection", "self_join", "subquery_with_repeated_names"}
     else:
         assert "limit_and_offset" in refused

@@ -24,7 +24,7 @@ class Skip(Enum):
 
 
 def skipping(parameters: Any) -> Skip | None:
-    return None if parameters is None else parameters.get(Skip)  # type: ignore[no-any-return]
+    return None if parameters is None else parameters.get(Skip)
 
 
 def read_cells(

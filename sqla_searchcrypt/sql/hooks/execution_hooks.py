@@ -22,6 +22,7 @@ from sqla_searchcrypt.dialects import database_of
 from sqla_searchcrypt.errors import SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.evaluate.unreadable import SKIP_OPTION
 from sqla_searchcrypt.sql.hooks.result_hooks import ProtectedResult
 from sqla_searchcrypt.sql.runtime import tenancy
 from sqla_searchcrypt.sql.runtime.cursors import FinishedCursor
@@ -46,7 +47,7 @@ else:
 
 _EXECUTION = "searchcrypt_execution"
 _PAGE_SIZE = "insertmanyvalues_page_size"
-_READ_OPTIONS = ("schema_translate_map", LIMIT_OPTION)
+_READ_OPTIONS = ("schema_translate_map", LIMIT_OPTION, SKIP_OPTION)
 """The execution options of a write that also apply to the read before it."""
 
 
@@ -339,7 +340,11 @@ def install() -> None:
         # Each set of parameters must see what those before it have written.
         decrypted: dict[Any, Any] | None = {} if is_many else None
         run = _write_by_key if read else _execute
-        with holding_locks(Execution(self, options), read.table) if read else nullcontext():
+        with (
+            holding_locks(Execution(self, options), read.table) if read else nullcontext(),
+            # A later set may be refused, as for an erased owner.
+            savepoint(self, "searchcrypt_sets") if read and is_many else nullcontext(),
+        ):
             results = [
                 run(
                     execute,

@@ -12,7 +12,7 @@ from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.evaluate.unreadable import Skip
 
-_BATCH_SIZE = 1000
+_BATCH_SIZE = 2000
 _FIRST_BATCH_SIZE = 16
 
 

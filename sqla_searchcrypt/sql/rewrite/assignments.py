@@ -26,11 +26,13 @@ from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.operands import conversion
 from sqla_searchcrypt.sql.ir.syntax import call_in, name_of, parts_of, unwrapped
 from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
-from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned
+from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned, BoundCell
+from sqla_searchcrypt.sql.rewrite.binding.bound_updates import read_for_terms
 from sqla_searchcrypt.sql.rewrite.locked_reads import as_sql
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, PlaintextType, Write
 from sqla_searchcrypt.sql.runtime.parameters import Input
 from sqla_searchcrypt.sql.types import refusals
+from sqla_searchcrypt.sql.types.bound_columns import bound_fields
 from sqla_searchcrypt.sql.types.protected import CiphertextType
 from sqla_searchcrypt.sql.types.storage import written_type
 
@@ -54,8 +56,9 @@ class Assigning(Rule):
                 write.encryption.encrypt(searchable.field, value)
             for index in searchable.indexes:
                 _assign_sibling(write, row, index, [value], number)
+        moved = _assign_moved_terms(write, row, assigned)
         for index in dict.fromkeys(i for c in write.encrypted for i in c.type.searchable.compounds):
-            _assign_compound(write, row, index, assigned, number)
+            _assign_compound(write, row, index, assigned | moved, number)
         bind_to_row(write, row, assigned, number)
         for sibling, given in named:
             _check_agrees(sibling, given, row)
@@ -140,6 +143,24 @@ def _assign_sibling(
         write.encryption.index(index, [v if isinstance(v, str) else None for v in values], name)
 
 
+def _assign_moved_terms(
+    write: Write, row: Assignments, assigned: dict[Field, Assigned]
+) -> dict[Field, Assigned]:
+    """Renews the terms of the values whose row gets another owner, and returns those values."""
+    moved: dict[Field, Assigned] = {}
+    for column, field in bound_fields(write.table).items() if write.read else ():
+        cell, searchable = BoundCell(write, row, 0, column), column.type.searchable
+        moves = any(
+            field.owner and c.name == field.owner.column and cell.is_set(c) for c in cell.bound
+        )
+        has_terms = searchable.indexes or searchable.compounds
+        if write.read and moves and has_terms and field not in assigned:
+            moved[field] = read_for_terms(cell, write.read)
+            for index in searchable.indexes:
+                _assign_sibling(write, row, index, [moved[field]], 0)
+    return moved
+
+
 def _assign_compound(
     write: Write, row: Assignments, index: Terms, assigned: dict[Field, Assigned], number: int
 ) -> None:
@@ -148,16 +169,18 @@ def _assign_compound(
         if len(missing) == len(index.fields):
             return
         if missing:
-            assigned = assigned | _read_back(write, index, missing)
+            assigned = assigned | _read_back(write, row, index, missing)
     _assign_sibling(write, row, index, [assigned.get(field) for field in index.fields], number)
 
 
-def _read_back(write: Write, index: Terms, missing: list[Field]) -> dict[Field, Assigned]:
+def _read_back(
+    write: Write, row: Assignments, index: Terms, missing: list[Field]
+) -> dict[Field, Assigned]:
     """Has the members of a compound index that the write leaves alone read from the locked row."""
     if write.read is None:
         raise refusals.partial_write(index)
     columns = {column.type.searchable.field: column for column in write.encrypted}
-    return {f: write.read.new_value(columns[f], columns[f], is_sent=False) for f in missing}
+    return {f: read_for_terms(BoundCell(write, row, 0, columns[f]), write.read) for f in missing}
 
 
 def _check_order_of_assignment(write: Write, row: Assignments) -> None:

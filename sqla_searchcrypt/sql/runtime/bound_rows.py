@@ -57,14 +57,16 @@ class BoundRows:
         return execution.execute(query, {}).first() is not None
 
     def set_cells(
-        self, execution: Execution, label: str, name: str, cells: Sequence[tuple[Stored, Any]]
+        self, execution: Execution, label: str, cells: Sequence[tuple[Stored, Stored]]
     ) -> None:
-        """Each of `cells` is a row's key and its ciphertext."""
+        """Each of `cells` is a row's key, and its ciphertexts and terms."""
         columns = [self._table.c[part] for part in cells[0][0]]
-        update = self._table.update().values({name: bindparam("searchcrypt_cell")})
+        binds = {name: f"searchcrypt_cell_{n}" for n, name in enumerate(cells[0][1])}
+        update = self._table.update().values({name: bindparam(b) for name, b in binds.items()})
         update = update.where(*(c == bindparam(f"searchcrypt_{n}") for n, c in enumerate(columns)))
         rows = [
-            {"searchcrypt_cell": cell} | {f"searchcrypt_{n}": v for n, v in enumerate(key.values())}
+            {bind: cell[name] for name, bind in binds.items()}
+            | {f"searchcrypt_{n}": v for n, v in enumerate(key.values())}
             for key, cell in cells
         ]
         result = execution.execute(update, rows)

@@ -7,6 +7,7 @@ kind of write either finds those values, or is refused.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.sql.ir.syntax import innermost
@@ -15,6 +16,7 @@ from sqla_searchcrypt.sql.rewrite.binding.bound_updates import bind_updated
 from sqla_searchcrypt.sql.rewrite.binding.bound_upserts import bind_upserted
 from sqla_searchcrypt.sql.rewrite.binding.inserts import bind_inserted
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, Write
+from sqla_searchcrypt.sql.runtime.pinned_owner import refuse_shared_file
 from sqla_searchcrypt.sql.types.bound_columns import bound_fields, field_bound_to
 
 _BY_DEFAULT = {"default": bind_inserted, "onupdate": bind_updated, None: bind_upserted}
@@ -34,4 +36,11 @@ def bind_to_row(
             if assigned[field] is None:
                 continue
             cell.take(assigned[field])
+        if field.owner and (field in assigned or any(map(cell.is_set, cell.bound))):
+            write.ctx.plan.once(refuse_shared_file, partial(_check_store, cell))
         _BY_DEFAULT[write.default](cell)
+
+
+def _check_store(cell: BoundCell) -> None:
+    label = cell.field.label
+    cell.plan.checks.append(lambda rows, execution: refuse_shared_file(label, execution))

@@ -10,6 +10,8 @@ from sqlalchemy import BindParameter, Column, Null, Table
 
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.fields.ownership import OwnedAad, throwaway_ring
+from sqla_searchcrypt.keys import Keyring
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
@@ -46,9 +48,8 @@ class BoundCell:
 
     def refusal(self, what: str, hint: str) -> UnsupportedQuery:
         names = " and ".join(self.field.row_columns)
-        return UnsupportedQuery(
-            f"{self.field.label} is bound to {names}, so it cannot {what}; {hint}"
-        )
+        verb = "is bound to" if self.field.bind_to else "takes its key from"
+        return UnsupportedQuery(f"{self.field.label} {verb} {names}, so it cannot {what}; {hint}")
 
     def is_set(self, column: Column[Any]) -> bool:
         return self.write.table.c[column.key] in self.write.listed or column.key in self.write.given
@@ -93,26 +94,27 @@ class BoundCell:
         assert self.field.binding
         return self.field.binding.aad(stored)
 
-    def encrypt_with(self, aad_of: Callable[[Row], bytes]) -> str:
+    def encrypt_with(self, aad_of: Callable[[Row], bytes], name: str | None = None) -> str:
         """Returns the name under which each row's associated data is kept until it is sent."""
-        assert self.name
-        target = self.write.encryption.aads[self.name] = self.plan.fresh_name()
+        target = self.write.encryption.aads[str(name or self.name)] = self.plan.fresh_name()
         self.plan.unsent.add(target)
 
         def fill(rows: list[Row], execution: Execution) -> None:
             for row in rows:
-                row[target] = aad_of(row)
+                row[target] = self.for_no_row() if execution.has_no_rows else aad_of(row)
 
         self.plan.lookups.append(fill)
         return target
 
-    def encrypt_for_no_row(self) -> str:
-        return self.encrypt_with(lambda row: b"\xff" + os.urandom(16))
+    def for_no_row(self, ring: Keyring | None = None) -> bytes:
+        """Returns associated data that no row has, and for an owned cell a ring that none has."""
+        aad = b"\xff" + os.urandom(16)
+        return OwnedAad.of(aad, ring or throwaway_ring()) if self.field.owner else aad
 
     def allow_only_null(self, what: str, hint: str) -> None:
         """Only the execution shows whether a parameter is None."""
         name, message = str(self.name), str(self.refusal(what, hint))
-        self.encrypt_for_no_row()
+        self.encrypt_with(lambda row: self.for_no_row())
 
         def check(rows: list[Row], execution: Execution) -> None:
             if any(row[name] is not None for row in rows):
@@ -120,5 +122,6 @@ class BoundCell:
 
         self.plan.writes.append(check)
 
-    def encrypt_for(self, sources: Sequence[Source]) -> None:
-        self.encrypt_with(lambda row: self.aad([source(row) for source in sources]))
+    def encrypt_for(self, sources: Sequence[Source], name: str | None = None) -> None:
+        """Gives the value in the bind `name`, by default the cell's own, its row's values."""
+        self.encrypt_with(lambda row: self.aad([source(row) for source in sources]), name)

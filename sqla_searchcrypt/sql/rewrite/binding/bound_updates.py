@@ -29,8 +29,6 @@ def bind_updated(cell: BoundCell) -> None:
         raise cell.refusal("be copied from another row, or to new values", "assign it from Python")
     if not (cell.name or changed):
         return
-    if cell.field.owner and not cell.name and cell.column.type.searchable.indexes:
-        raise cell.refusal("keep its value as that changes", "set it too")
     new = {column.name: cell.written(column) for column in changed}
     others = [column for column in cell.bound if column.name not in new]
     # `id = 1 AND a OR b` also takes rows of other ids.
@@ -53,6 +51,18 @@ def bind_updated(cell: BoundCell) -> None:
         if not are_exact:
             _check_spelling(cell, pins)
         cell.encrypt_for([(new | pins)[column.name] for column in cell.bound])
+
+
+def read_for_terms(cell: BoundCell, read: Read) -> str:
+    """Reads a value that the write leaves alone, of which it needs terms, and returns its name."""
+    name = read.new_value(cell.column, cell.column, is_sent=False)
+    if cell.field.owner:
+        sources = [
+            cell.written(column) if cell.is_set(column) else itemgetter(read.stored(column.name))
+            for column in cell.bound
+        ]
+        cell.encrypt_for(sources, name)
+    return name
 
 
 def _pin(cell: BoundCell, column: Column[Any]) -> Source | None:
@@ -96,9 +106,13 @@ def _read_the_row(cell: BoundCell, read: Read, new: dict[str, Source]) -> None:
     stored, target = read.stored(field.column), cell.plan.fresh_name()
 
     def encrypt_anew(rows: list[Row], execution: Execution) -> None:
-        for row in rows:
-            before, after = ([get(row) for get in each] for each in (old.values(), sources))
-            row[target] = field.rebound(row[stored], cell.aad(before), cell.aad(after))
+        before, after = (
+            [cell.aad([get(row) for get in each]) for row in rows]
+            for each in (old.values(), sources)
+        )
+        cells = field.rebound_many([row[stored] for row in rows], before, after)
+        for row, moved in zip(rows, cells, strict=True):
+            row[target] = moved
 
     cell.plan.lookups.append(encrypt_anew)
     cell.row[cell.column] = cell.plan.placeholder(written_type(field.backend.is_text), target)

@@ -21,7 +21,7 @@ from sqla_searchcrypt.sql.compat import write_state
 from sqla_searchcrypt.sql.ir.syntax import innermost
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import BoundCell, Source
 from sqla_searchcrypt.sql.rewrite.binding.inserts import PROPOSED
-from sqla_searchcrypt.sql.types.bound_columns import has_one_spelling
+from sqla_searchcrypt.sql.types.bound_columns import bound_fields, has_one_spelling
 
 _WAY_OUT = "set it and each of those columns to the proposed row's, from `excluded` or `inserted`"
 
@@ -29,10 +29,12 @@ _WAY_OUT = "set it and each of those columns to the proposed row's, from `exclud
 def bind_upserted(cell: BoundCell) -> None:
     targets = write_state.conflict_targets(cell.write.statement)
     in_every_key = set.intersection(*(_names_in(target, cell.table) for target in targets))
+    by_terms = _owner_by_terms(cell, in_every_key)
     stays, is_proposed = True, True
     for column in cell.bound:
         value = cell.expression_for(column)
         are_equal = column.name in in_every_key and has_one_spelling(column.type, cell.dialect)
+        are_equal = are_equal or column.name == by_terms
         is_named = isinstance(value, ColumnClause) and value.name == column.name
         keeps = value is None or (is_named and value.table == cell.table)
         takes = is_named and _is_proposed_row(value.table, cell.table)
@@ -49,6 +51,18 @@ def bind_upserted(cell: BoundCell) -> None:
         is_right = stays
     if not is_right:
         raise cell.refusal("follow this upsert", _WAY_OUT)
+
+
+def _owner_by_terms(cell: BoundCell, names: set[str]) -> str | None:
+    """Returns the owner's column if the rows conflict on an owned index, and so have one ring."""
+    owner = cell.field.owner
+    if owner is None or owner.column in cell.field.bind_to:
+        return None
+    for column, field in bound_fields(cell.table).items():
+        index = column.type.searchable.uniqueness
+        if field.column in names and index and index.owner == owner:
+            return owner.column
+    return None
 
 
 def _is_proposed_row(alias: Any, table: Table) -> bool:
