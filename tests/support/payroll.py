@@ -89,8 +89,8 @@ def populate(twin, session):
             details={
                 "level": draw([1, 2, 7]),
                 "remote": draw([True, False]),
-                "home": {"city": draw(["Oslo", "Lima"]), "share": draw([0.25, 1.5])},
-                **draw([{"tags": ["a", "b"]}, {"tags": ["c"]}, {}]),
+                "home": {"share": draw([0.25, 1.5]), "city": draw(["Oslo", "Łódź"]), "zip": None},
+                **draw([{"tags": ["a", "b"]}, {"tags": ['"c"\n', True, 3, []]}, {}]),
             },
         )
         session.add(employee)

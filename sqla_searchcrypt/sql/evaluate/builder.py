@@ -172,7 +172,9 @@ class Builder:
             branches.append((test, self.build(then)))
         if element.else_ is not None:
             branches.append((None, self.build(element.else_)))
-        return Choice(self.database, branches)
+        results = conditionals.alternatives(self._site(None), [value for _, value in branches])
+        tests = (test for test, _ in branches)
+        return Choice(self.database, list(zip(tests, results, strict=True)))
 
     def _unary(self, element: Any, op: Any) -> ClientExpr:
         if op is operators.inv:

@@ -25,6 +25,7 @@ from sqla_searchcrypt.sql.evaluate.expressions import (
 from sqla_searchcrypt.sql.evaluate.functions import ANY, MYSQL, Site, define
 from sqla_searchcrypt.sql.evaluate.numbers import widest
 from sqla_searchcrypt.sql.evaluate.sql_types import BOOLEAN, NULL, NUMBERS, SqlType, derived
+from sqla_searchcrypt.sql.evaluate.time_zones import aligned
 from sqla_searchcrypt.sql.evaluate.values import Convert, unchanged
 
 
@@ -209,10 +210,15 @@ class InList(ClientExpr):
         return mapped(lambda value: key(value) in wanted or otherwise, [values])
 
 
+def alternatives(site: Site, values: Sequence[ClientExpr]) -> Sequence[ClientExpr]:
+    """Converts values of which one is chosen to instants, as PostgreSQL does if any is one."""
+    return aligned(site, *values) if site.database == "postgresql" else values
+
+
 @define("coalesce", ANY, ..., any_number=True)
 @define("ifnull", ANY, ANY, on=("sqlite", *MYSQL), any_number=True)
 def _coalesce(site: Site, *values: ClientExpr) -> ClientExpr:
-    return Choice(site.database, [(None, value) for value in values])
+    return Choice(site.database, [(None, value) for value in alternatives(site, values)])
 
 
 @define("if", ANY, ANY, ANY, on=MYSQL, any_number=True)
@@ -244,7 +250,7 @@ def extreme_key(database: str, type_: SqlType) -> Convert:
 
 
 def _extreme(pick: Callable[..., Any], site: Site, *arguments: ClientExpr) -> ClientExpr:
-    type_, values = unified(site.database, arguments)
+    type_, values = unified(site.database, alternatives(site, arguments))
     if site.database == "sqlite" and any(t.type.collated and not t.type.literal for t in arguments):
         raise Unsupported("comparing text that follows a collation")
     key = extreme_key(site.database, type_)

@@ -106,7 +106,7 @@ def _index_on_postgresql(site: Site) -> ClientExpr:
     target = sql_type(site.dialect, site.element.type)
     if sign in ("->", "#>") or (not sign and target.kind in _DOCUMENTS):
         return found
-    text = Call(TEXT, partial(_scalar_text, kind), found)
+    text = Call(TEXT, partial(_as_text, kind), found)
     return text if sign else call(site, f"cast to {target.kind}", [text], target)
 
 
@@ -120,7 +120,7 @@ def _index_on_mysql(site: Site) -> ClientExpr:
     if target.kind in _DOCUMENTS:
         return found
     if target.kind == "text":
-        return Call(TEXT, partial(_scalar_text, site.database), found)
+        return Call(TEXT, partial(_as_text, site.database), found)
     if target.kind == "boolean":
         return Call(BOOLEAN, _boolean_on_mysql, found, strict=False)
     if target.kind == "integer":
@@ -133,12 +133,12 @@ def _index_on_mysql(site: Site) -> ClientExpr:
     return Call(FLOAT, lambda text: float(text) + 0.0, number)
 
 
-def _scalar_text(storage: str, value: Any) -> str | None:
-    """Returns a scalar as text, given how it is stored: "json", "jsonb", "mariadb" or "mysql"."""
+def _as_text(storage: str, value: Any) -> str | None:
+    """Returns a value as text, given how it is stored: "json", "jsonb", "mariadb" or "mysql"."""
     if isinstance(value, str) or value is JSON.NULL:
         return value if isinstance(value, str) else None
     if isinstance(value, dict | list):
-        raise unproved("a JSON object or array as text")
+        return _normalized(storage, value) if storage in ("jsonb", "mysql") else json.dumps(value)
     if storage == "jsonb" and isinstance(value, float):
         return format(as_decimal(value), "f")
     text = json.dumps(value)
@@ -146,6 +146,18 @@ def _scalar_text(storage: str, value: Any) -> str | None:
     if storage == "mysql" and (is_long or (isinstance(value, int) and int(value) not in INT64)):
         raise unproved("a very long JSON number as text")
     return text
+
+
+def _normalized(storage: str, value: Any) -> str:
+    """Spells a document as a database that stores it in binary does, with shorter keys first."""
+    if isinstance(value, list):
+        return f"[{', '.join(_normalized(storage, item) for item in value)}]"
+    if isinstance(value, dict):
+        keys = sorted(value, key=lambda key: (len(key.encode()), key))
+        pairs = (f"{_normalized(storage, key)}: {_normalized(storage, value[key])}" for key in keys)
+        return f"{{{', '.join(pairs)}}}"
+    is_number = isinstance(value, int | float)
+    return str(_as_text(storage, value)) if is_number else json.dumps(value, ensure_ascii=False)
 
 
 def _boolean_on_mysql(value: Any) -> bool | None:
