@@ -4,6 +4,7 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import date
+from decimal import Decimal
 from typing import Annotated, Literal
 from uuid import UUID
 
@@ -12,7 +13,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from models import Patient
 from pydantic import BaseModel, ConfigDict, Field
-from sqlalchemy import or_, select, tuple_
+from sqlalchemy import Integer, cast, extract, func, or_, select, tuple_, update
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 
@@ -77,6 +78,20 @@ class Search(BaseModel):
 class Page(BaseModel):
     patients: list[PatientOut]
     next: UUID | None
+
+
+class Entry(BaseModel):
+    amount: Decimal = Field(max_digits=8, decimal_places=2, description="Negative for a payment")
+
+
+class Account(BaseModel):
+    balance: Decimal
+
+
+class Decade(BaseModel):
+    decade: int
+    patients: int
+    owed: Decimal
 
 
 async def existing_patient(id: UUID, session: Session) -> Patient:
@@ -145,3 +160,28 @@ async def search(body: Search, session: Session) -> Page:
     found = [PatientOut.model_validate(patient) for patient in await session.scalars(statement)]
     page = found[: body.limit]
     return Page(patients=page, next=page[-1].id if len(found) > len(page) else None)
+
+
+@app.post("/patients/{id}/balance")
+async def charge(patient: Existing, body: Entry, session: Session) -> Account:
+    """Adds a charge or takes a payment. One statement does it, so no concurrent one is lost."""
+    changed = Patient.balance + body.amount
+    balance = await session.scalar(
+        update(Patient)
+        .where(Patient.id == patient.id, changed >= 0)
+        .values(balance=changed)
+        .returning(Patient.balance)
+    )
+    if balance is None:
+        raise HTTPException(409, "That is more than the patient owes")
+    await session.commit()
+    return Account(balance=balance)
+
+
+@app.get("/report")
+async def report(session: Session) -> list[Decade]:
+    """How many patients were born in each decade, and what they owe."""
+    decade = (cast(extract("year", Patient.born), Integer) // 10 * 10).label("decade")
+    totals = func.count().label("patients"), func.sum(Patient.balance).label("owed")
+    found = await session.execute(select(decade, *totals).group_by(decade).order_by(decade))
+    return [Decade(**row) for row in found.mappings()]

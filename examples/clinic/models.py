@@ -2,9 +2,10 @@
 
 import unicodedata
 from datetime import date
+from decimal import Decimal
 from uuid import UUID
 
-from sqlalchemy import Date
+from sqlalchemy import Date, Numeric
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from sqla_searchcrypt import (
@@ -42,3 +43,5 @@ class Patient(Base):
         Scan(order=by_letters),
     )
     born: Mapped[date] = mapped_column(Encrypted(Date()), RangeIndex())
+    # What the patient owes. Scan() lets a payment be compared with it.
+    balance: Mapped[Decimal] = mapped_column(Encrypted(Numeric(12, 2)), Scan(), default=Decimal(0))

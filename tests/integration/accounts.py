@@ -58,6 +58,13 @@ def _self_join(A):
     return pairs.where(A.city == "Oslo", other.balance > 0).order_by(A.number)
 
 
+def _report(A):
+    band = (func.abs(A.balance) % 700).label("band")
+    total = func.sum(A.balance * 2)
+    found = select(band, total, func.count(), func.max(func.length(A.email)))
+    return found.where(A.city != "Oslo").group_by(band).having(total != 0).order_by(band)
+
+
 READS = {
     "everything": _listing,
     "equal": lambda A: _listing(A, A.email == "user17@example.org"),
@@ -84,6 +91,7 @@ READS = {
         select(A.balance, func.count()).where(A.balance < 0).group_by(A.balance).order_by(A.balance)
     ),
     "self-join": _self_join,
+    "report": _report,
 }
 
 WRITES = {
@@ -95,6 +103,9 @@ WRITES = {
         .execution_options(searchcrypt_max_candidates=40)
     ),
     "update by range": lambda A: update(A).where(A.balance > 4000).values(city="Zürich"),
+    "computed update": lambda A: (
+        update(A).where(A.city == "Oslo", A.balance - 300 >= 0).values(balance=A.balance - 300)
+    ),
     "delete by match": lambda A: delete(A).where(A.city != "Pune", A.balance < -4000),
 }
 

@@ -6,6 +6,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
+from decimal import Decimal
 from uuid import UUID, uuid4
 
 import httpx
@@ -185,6 +186,24 @@ def test_a_patient_is_created_changed_and_deleted(client):
 
     assert client.delete(route).status_code == 204
     assert client.get(route).status_code == 404
+
+
+def test_concurrent_entries_all_reach_the_balance_and_the_report(client):
+    (patient,) = search(client, email="user4@example.org")["patients"]
+
+    def enter(amount):
+        return client.post(f"/patients/{patient['id']}/balance", json={"amount": amount})
+
+    with ThreadPoolExecutor(4) as pool:
+        charges = [answer.json()["balance"] for answer in pool.map(enter, ["10.10"] * 8)]
+        payments = [answer.status_code for answer in pool.map(enter, ["-30"] * 4)]
+    assert sorted(map(Decimal, charges)) == [Decimal("10.10") * n for n in range(1, 9)]
+    assert sorted(payments) == [200, 200, 409, 409]
+    assert enter("0.001").status_code == 422
+    assert client.get("/report").json() == [
+        {"decade": decade, "patients": 3, "owed": "20.80" if decade == 1960 else "0.00"}
+        for decade in (1960, 1970, 1980, 1990)
+    ]
 
 
 def test_bad_input_is_refused_and_not_repeated(client):

@@ -1,3 +1,6 @@
+from contextlib import ExitStack
+from functools import cache
+
 import pytest
 
 from sqla_searchcrypt import configure
@@ -26,9 +29,19 @@ def scanned(database_name, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def payroll(database_name, tmp_path_factory):
+def _payrolls(tmp_path_factory):
+    """Fills each database once, in whatever order the tests that choose their databases run."""
+
+    @cache
+    def filled(name):
+        url = stack.enter_context(databases.scratch(name, tmp_path_factory.mktemp("payroll")))
+        return Payroll(stack.enter_context(databases.connected(url)), name)
+
+    with ExitStack() as stack:
+        yield filled
+
+
+@pytest.fixture
+def payroll(database_name, _payrolls):
     """Shared by many tests, so nothing is ever committed to it."""
-    configure(RING)
-    folder = tmp_path_factory.mktemp("payroll")
-    with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
-        yield Payroll(engine, database_name)
+    return _payrolls(database_name)
