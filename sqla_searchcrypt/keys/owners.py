@@ -66,8 +66,8 @@ class Owners(ABC):
                 found.__missing__(owner_id)
         return rings
 
-    def is_in_file(self, path: str | None) -> bool:
-        """Tells whether the keys are kept in the SQLite file of this name."""
+    def shares_file(self, engine: Any) -> bool:
+        """Tells whether the keys are kept in an engine's own SQLite database."""
         return False
 
     def _rings(self, kind: str, ids: Iterable[OwnerId], *, create: bool) -> OwnerRings:

@@ -8,7 +8,7 @@ import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 from sqlalchemy import Engine
@@ -56,7 +56,7 @@ class KeyStore(Owners):
         # A wrapped key in a log would outlive its erasure.
         sync_engine.hide_parameters = True
         self.cache_seconds = cache_seconds
-        self._file = _file(sync_engine.url.database) if engine.dialect.name == "sqlite" else None
+        self._file = _file(sync_engine)
         self._run = Transactions(sync_engine).run
         self._state: tuple[Wrapper, RingCache] | None = None
         self._verified: Wrapper | None = None
@@ -89,8 +89,8 @@ class KeyStore(Owners):
         self._run(table.empty_write_ahead_log)
         return bool(known)
 
-    def is_in_file(self, path: str | None) -> bool:
-        return self._file is not None and self._file == _file(path)
+    def shares_file(self, engine: Engine) -> bool:
+        return self._file is not None and self._file == _file(engine)
 
     def _rewrap(self) -> tuple[int, int]:
         """Wraps every key and tombstone under the primary master key, beside other writers.
@@ -193,10 +193,12 @@ def configured_store() -> KeyStore | None:
     return owners if isinstance(owners, KeyStore) else None
 
 
-@lru_cache(maxsize=64)
-def _file(database: str | None) -> str | None:
-    is_file = database and ":memory:" not in database
-    return os.path.realpath(database.removeprefix("file:")) if database and is_file else None
+def _file(engine: Engine) -> object:
+    """Identifies an engine's SQLite database: by its path, or in memory by its pool."""
+    if engine.dialect.name != "sqlite":
+        return None
+    path = (engine.url.database or ":memory:").removeprefix("file:")
+    return engine.pool if path == ":memory:" else os.path.realpath(path)
 
 
 def _ring(

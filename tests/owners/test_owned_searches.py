@@ -3,6 +3,7 @@
 import pytest
 from sqlalchemy import (
     JSON,
+    CheckConstraint,
     Column,
     Integer,
     MetaData,
@@ -21,6 +22,7 @@ from sqlalchemy import (
     update,
 )
 from sqlalchemy.exc import IntegrityError
+from sqlalchemy.schema import AddConstraint
 
 from sqla_searchcrypt import (
     BlindIndex,
@@ -169,6 +171,11 @@ def test_each_set_of_parameters_pins_its_own_owner(connection):
 def test_a_unique_index_is_unique_within_an_owner(connection):
     with pytest.raises(IntegrityError):
         connection.execute(note.insert(), {"id": 6, "person_id": 2, "code": "k1"})
+
+
+def test_a_check_tests_what_is_stored():
+    check = CheckConstraint(note.to_metadata(MetaData()).c.email.is_not(None))
+    assert "CHECK (email IS NOT NULL)" in str(AddConstraint(check))
 
 
 def test_a_wrong_store_never_looks_like_an_erasure(connection, tmp_path):

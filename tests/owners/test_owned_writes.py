@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 from sqlalchemy import (
+    JSON,
     ForeignKey,
     Integer,
     bindparam,
@@ -21,6 +22,7 @@ from sqlalchemy.orm import DeclarativeBase, Session, mapped_column, relationship
 from sqla_searchcrypt import (
     BlindIndex,
     CompoundIndex,
+    Encrypted,
     EncryptedString,
     InvalidValue,
     KeyStore,
@@ -69,6 +71,15 @@ class Memo(Base):
     body = mapped_column(EncryptedString(owner=OWNER, bind_to="id"), BlindIndex())
 
 
+class Form(Base):
+    __tablename__ = "form"
+    id = mapped_column(Integer, primary_key=True)
+    person_id = mapped_column(Integer)
+    answers = mapped_column(
+        Encrypted(JSON, owner=OWNER, coerce=True), BlindIndex(transform=lambda held: repr(held))
+    )
+
+
 @pytest.fixture
 def session(engine, store):
     Base.metadata.create_all(engine)
@@ -95,7 +106,7 @@ def stored(session, model):
                 held = tuple(values[field.column] for field in index.fields)
                 if all(getattr(row, field.column) is None for field in index.fields):
                     assert getattr(row, index.column) is None
-                elif set(held) != {None}:
+                elif any(value is not None for value in held):
                     value = held if index.is_compound else held[0]
                     expected = term(column, value, index.column, owner=owner)
                     assert getattr(row, index.column) == expected, index.column
@@ -159,6 +170,15 @@ def test_a_row_that_moves_is_encrypted_anew(session, store):
     assert stored(session, Note) == [(1, "t1", 10, "m"), (1, "t2", 5, "m"), (1, None, None, None)]
 
 
+def test_a_document_moves_with_its_terms(session):
+    documents = [{"b": 1.5, "a": ["é"]}, "text", None]
+    session.add_all(Form(id=n, person_id=1, answers=each) for n, each in enumerate(documents, 1))
+    session.execute(update(Form).values(person_id=2))
+    assert stored(session, Form) == [(2, each) for each in documents]
+    assert session.scalar(text("SELECT count(answers) FROM form")) == 3
+    assert session.scalar(text("SELECT count(answers_bidx) FROM form")) == 3
+
+
 def test_an_upsert_stays_with_its_owner(session):
     name, note = session.bind.name, Note.__table__
     module = {"sqlite": sqlite, "postgresql": postgresql}.get(name, mysql)
@@ -219,8 +239,10 @@ def test_an_erased_owners_id_is_not_given_again(session, store):
     assert len(stored(session, Person)) == 3
 
 
-def test_a_store_in_the_applications_file_is_refused(tmp_path):
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_a_store_in_the_applications_file_is_refused(tmp_path, in_memory):
     engines = [create_engine(f"sqlite:///{tmp_path}/{name}") for name in ("app.db", "./app.db")]
+    engines = [create_engine("sqlite://")] * 2 if in_memory else engines
     configure(RING, owners=(store := KeyStore(engines[1])))
     store.create()
     Base.metadata.create_all(engines[0])

@@ -11,6 +11,7 @@ from sqlalchemy.sql.elements import Null
 
 from sqla_searchcrypt.sql.compat.elements import Expression
 from sqla_searchcrypt.sql.evaluate.searches import equal_to
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
 from sqla_searchcrypt.sql.ir.comparison import MIRRORED, Comparison
 from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.predicates import ClientPredicate
@@ -22,6 +23,8 @@ class Nulls(Rule):
         expr = ctx.encrypted(test.left) if isinstance(unwrapped(test.right), Null) else None
         if expr is None or test.op not in MIRRORED:
             return None
+        if expr.field.owner and ctx.scope.parent is None and isinstance(expr, EncryptedColumn):
+            return test.between(expr.column, test.right)  # An index or a CHECK sees what is stored.
         if (test.in_python or expr.searchable.spans_owners) and not expr.is_choice:
             search = partial(equal_to, [None], expr.field.codec, test.op, id)
             found = ClientPredicate(test, None, [expr], search=lambda parameters: search())

@@ -34,7 +34,7 @@ class PinNames:
 def refuse_shared_file(label: str, execution: Execution) -> None:
     """Raises if the key store is in the SQLite file that the statement writes to."""
     owners, connection = configured_owners(), execution.connection
-    if owners and connection is not None and owners.is_in_file(connection.engine.url.database):
+    if owners and connection is not None and owners.shares_file(connection.engine):
         raise KeyUnavailable(
             f"{label}: the key store is in the application's own SQLite file, where a new key would"
             " wait for this very transaction, and every backup would undo an erasure. Give the"

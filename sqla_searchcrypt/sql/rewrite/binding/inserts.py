@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Column
+from sqlalchemy import JSON, Column
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.fields.ownership import owners_in, throwaway_ring
@@ -114,7 +114,8 @@ class _SecondWrite:
             ]
             columns[field.column] = field.rebound_many(sealed, before, after)
             if owned := [i for i in (*searchable.indexes, *searchable.compounds) if i.owner]:
-                values[field] = field.decrypt_many(sealed, before)
+                opened = zip(field.decrypt_many(sealed, before), sealed, strict=True)
+                values[field] = [JSON.NULL if v is None and stored else v for v, stored in opened]
                 indexes |= dict.fromkeys(owned, after)
             for owner in set(owners_in(before)) if field.owner else ():
                 forget_derived(owner)
