@@ -6,25 +6,20 @@ comes with a total order.
 
 import operator
 import random
-from datetime import date, timedelta
 
 from sqlalchemy import (
-    BigInteger,
     Boolean,
-    Column,
-    Date,
-    ForeignKey,
     Integer,
-    MetaData,
-    Table,
+    String,
     and_,
     bindparam,
     case,
+    cast,
     delete,
     except_,
     exists,
+    extract,
     func,
-    insert,
     intersect,
     literal,
     literal_column,
@@ -37,95 +32,12 @@ from sqlalchemy import (
     union_all,
     update,
 )
+from sqlalchemy.orm import aliased, joinedload
 
-from sqla_searchcrypt import (
-    BlindIndex,
-    Encrypted,
-    EncryptedString,
-    ExternalUUID,
-    OPEInteger,
-    RangeIndex,
-    Scan,
-    TextIndex,
-    transforms,
-)
-from tests.support.twins import TEXT
+from tests.sql.generated_tables import BOUND, OTHER_TYPES, ROWS, SORTABLE, TEXTS, VALUES
 
-WORDS = ["ada", "Ada", "ADAM", "bob", "a_b", "50%", "", " cy ", "zoë", "ZOË", None]
-NUMBERS = [-40, -1, 0, 1, 7, 50, 900, None]
-VALUES = {
-    **dict.fromkeys(["name", "tag", "code", "mail"], WORDS),
-    **dict.fromkeys(["pay", "size"], NUMBERS),
-    "born": [date(1969, 12, 31), date(1990, 1, 2), date(2024, 2, 29), None],
-    "flag": [True, False, None],
-}
-TEXTS = ["name", "tag", "code", "mail"]
-SORTABLE = [*TEXTS, "pay", "size", "born"]
 PATTERNS = ["a%", "%a%", "_d_", "%", "ada", "ADA", "%o_", "%d%m", "a/_b", "50/%", "z%Ë", "", "% "]
-ROWS = 40
-BOUND = {"mail": ("id", "k"), "tag": "k"}
-
-
-class Twin:
-    def __init__(self, encrypted):
-        def secret(name, plain, type_, *indexes):
-            return Column(name, type_, *indexes) if encrypted else Column(name, plain)
-
-        def columns():
-            folded = BlindIndex("folded", bits=2, transform=transforms.casefold)
-            decades = RangeIndex(bucket=timedelta(days=11_000))
-            return [
-                Column(
-                    "id",
-                    ExternalUUID() if encrypted else BigInteger,
-                    primary_key=True,
-                    autoincrement=False,
-                ),
-                Column("n", Integer),
-                Column("k", Integer),
-                secret("name", TEXT, EncryptedString(), BlindIndex(bits=1), TextIndex(), Scan()),
-                secret(
-                    "tag", TEXT, EncryptedString(backend="boring", bind_to=BOUND["tag"]), Scan()
-                ),
-                secret(
-                    "code", TEXT, EncryptedString(), BlindIndex(bits=256, shared="code"), Scan()
-                ),
-                secret("mail", TEXT, EncryptedString(bind_to=BOUND["mail"]), folded, Scan()),
-                secret("pay", BigInteger, OPEInteger(32)),
-                secret("size", Integer, Encrypted(Integer), Scan()),
-                secret("born", Date, Encrypted(Date), BlindIndex(bits=1), decades, Scan()),
-                secret("flag", Boolean, Encrypted(Boolean), BlindIndex(bits=1)),
-            ]
-
-        self.encrypted, self.metadata = encrypted, MetaData()
-        prefix = "enc_" if encrypted else "plain_"
-        self.owner = Table(prefix + "owner", self.metadata, *columns())
-        reference = Column("owner_id", ForeignKey(self.owner.c.id))
-        self.item = Table(prefix + "item", self.metadata, *columns(), reference)
-
-    def external(self, table, number):
-        return table.c.id.type.ids.to_external(number) if self.encrypted else number
-
-    def internal(self, uuid):
-        found = (table.c.id.type.ids.find(uuid) for table in (self.owner, self.item))
-        return next(number for number in found if number is not None)
-
-    def fill(self, connection):
-        draw = random.Random(3).choice
-        self.metadata.create_all(connection)
-        for table, count in ((self.owner, 8), (self.item, ROWS)):
-            rows = []
-            for number in range(1, count + 1):
-                row = {name: draw(values) for name, values in VALUES.items()}
-                row |= {"id": self.external(table, number), "n": number, "k": draw([1, 2, 3, None])}
-                if table is self.item:
-                    row["owner_id"] = self.external(self.owner, draw([1, 2, 3, 4, 5, None]))
-                rows.append(row)
-            connection.execute(insert(table), rows)
-        # These rows now share one ciphertext.
-        connection.execute(
-            update(self.item).where(self.item.c.n % 9 == 0).values(name="bob", size=7)
-        )
+ORDERS = [operator.lt, operator.le, operator.gt, operator.ge]
 
 
 class Statements:
@@ -135,12 +47,63 @@ class Statements:
         self.twin, self.dialect = twin, dialect
         self.random = random.Random(seed)
         self.draw = self.random.choice
+        self.sorted_rows = None
+        """The first source of the last SELECT that was given a total order."""
 
     def maybe(self, chance=0.5):
         return self.random.random() < chance
 
     def value(self, name):
         return self.vary([v for v in VALUES[name] if v is not None])
+
+    def name(self):
+        """A column that can be sorted."""
+        return self.draw(list(OTHER_TYPES) if self.maybe(0.3) else SORTABLE)
+
+    def number(self, rows, depth=1):
+        """A computed number. None overflows, and none divides by zero."""
+        c, constant = rows.c, self.vary([2, 3, 7])
+        left = self.number(rows, 0) if depth and self.maybe(0.3) else None
+        left = c[self.draw(["size", "pay", "age", "rate", "weight"])] if left is None else left
+        right = c[self.draw(["size", "pay", "age", "n", "k"])]
+        forms = [
+            lambda: left + right,
+            lambda: right - left,
+            lambda: left * constant,
+            lambda: -left,
+            lambda: c.size % constant,
+            lambda: c.age // constant,
+            lambda: left / 4,
+            lambda: func.abs(left),
+            lambda: func.round(c.rate),
+            lambda: func.nullif(left, right),
+            lambda: func.coalesce(left, right, constant),
+            lambda: case((self.simple_comparison(rows), left), else_=right),
+            lambda: cast(left, Integer),
+            lambda: func.char_length(c[self.draw(TEXTS)]),
+            lambda: extract(self.draw(["year", "month"]), c[self.draw(["born", "seen"])]),
+            lambda: c.doc["a"].as_integer(),
+            lambda: func.coalesce(c.price, self.value("price")),
+        ]
+        return self.draw(forms)()
+
+    def aggregate(self, rows):
+        """A computed aggregate, or one of a computed number."""
+        function = self.draw([func.sum, func.sum, func.min, func.max, func.count])
+        found = function(self.number(rows) if self.maybe() else rows.c.size)
+        return self.draw([found, found, found + func.count(), func.coalesce(found, 0) * 2])
+
+    def simple_comparison(self, rows):
+        name = self.name()
+        return self.draw([operator.eq, operator.ne, *ORDERS])(rows.c[name], self.value(name))
+
+    def computed_comparison(self, rows, other=None):
+        compare, other = (
+            self.draw([operator.eq, operator.ne, *ORDERS]),
+            rows if other is None else other,
+        )
+        right = self.draw([self.vary([0, 1, 7]), other.c.n, other.c.size, self.number(other, 0)])
+        return compare(self.number(rows), right)
 
     def source(self, table, depth=1):
         """The table's rows, or some of them, with all its columns."""
@@ -165,10 +128,14 @@ class Statements:
             func.trim,
             lambda c: func.coalesce(c, "bob"),
             lambda c: c.concat("x"),
+            lambda c: func.replace(c, "a", "o"),
+            lambda c: func.substr(c, 2, 2),
         ]
         return self.draw(forms)(column) if self.maybe(0.4) else column
 
     def comparison(self, rows):
+        if self.maybe(0.15):
+            return self.computed_comparison(rows)
         kind = self.draw(["equal", "equal", "in", "order", "like", "plain", "plain", "other"])
         if kind == "plain":
             n, k = rows.c.n, rows.c.k
@@ -187,7 +154,7 @@ class Statements:
         if kind == "like":
             form = self.draw(["like", "ilike", "not_like", "contains", "istartswith", "endswith"])
             return getattr(self.text_of(rows), form)(self.vary(PATTERNS), escape="/")
-        name = self.draw(SORTABLE if kind == "order" else list(VALUES))
+        name = "flag" if kind != "order" and self.maybe(0.1) else self.name()
         column = self.text_of(rows) if name in TEXTS and self.maybe(0.3) else rows.c[name]
         if kind == "equal":
             form = self.draw(
@@ -197,7 +164,7 @@ class Statements:
         if kind == "in":
             listed = self.random.sample(VALUES[name], self.draw([0, 1, 2, 3]))
             return self.draw([column.in_, column.not_in])(listed)
-        order = self.draw([operator.lt, operator.le, operator.gt, operator.ge])
+        order = self.draw(ORDERS)
         if kind == "order":
             if self.maybe(0.3):
                 return column.between(self.value(name), self.value(name))
@@ -242,6 +209,9 @@ class Statements:
                 rows.c.code.in_(select(other.c.code).where(inner)),
                 first.scalar_subquery() == self.value(name),
                 select(func.count()).where(link, inner).select_from(other).scalar_subquery() > 1,
+                rows.c.size < select(self.aggregate(other)).where(inner).scalar_subquery(),
+                rows.c.size >= select(func.avg(other.c.size)).where(link).scalar_subquery(),
+                exists().where(link, self.computed_comparison(other, rows)).correlate_except(other),
             ]
         )
         return not_(found) if self.maybe(0.3) else found
@@ -249,19 +219,82 @@ class Statements:
     def order(self, rows):
         names = self.random.sample([*SORTABLE, "k", "k"], self.draw([0, 1, 1, 2]))
         keys = [self.text_of(rows) if n in TEXTS and self.maybe(0.3) else rows.c[n] for n in names]
+        if self.maybe(0.3):
+            keys.insert(0, self.number(rows) if self.maybe() else rows.c[self.name()])
         return [key.desc() if self.maybe(0.4) else key for key in (*keys, rows.c.n)]
 
     def paged(self, query, *sources):
         query = query.order_by(*(key for rows in sources for key in self.order(rows)))
         if self.maybe(0.6):
             query = query.limit(self.vary([1, 2, 5])).offset(self.draw([None, None, 2]))
+        self.sorted_rows = sources[0]
         return query
 
     def read(self):
         """A statement, and whether its rows are in order."""
         shapes = [self.rows, self.rows, self.joined, self.joined, self.groups, self.distinct]
         rarer = [self.values, self.combined, self.recursive, self.nested, self.shared, self.totals]
-        return self.draw([*shapes, *rarer, self.lateral])()
+        shape = self.draw([*shapes, *rarer, self.lateral, self.report, self.derived])
+        statement, is_ordered = shape()
+        if shape not in (self.rows, self.joined, self.nested, self.values, self.report):
+            self.sorted_rows = None
+        if self.maybe(0.1) and hasattr(statement, "prefix_with"):
+            statement = statement.prefix_with("/* not distinct */")
+        return statement, is_ordered
+
+    def counted(self):
+        """The same as `read()`, wrapped as `Query.count()` wraps it."""
+        return select(func.count()).select_from(self.read()[0].subquery()), True
+
+    def as_subquery(self):
+        return select(self.read()[0].subquery()), False
+
+    def under_joined_load(self):
+        """The same as `read()`, with a LIMIT and an entity whose collection is joined."""
+        statement, twin = self.read()[0], self.twin
+        if (rows := self.sorted_rows) is None:
+            rows, count = twin.owner.alias(), select(func.count()).select_from(statement.subquery())
+            statement = select(count.scalar_subquery()).order_by(rows.c.n)
+        entity = aliased(twin.Item if "owner_id" in rows.c else twin.Owner, rows)
+        if "owner_id" in rows.c:
+            load = joinedload(entity.owner).joinedload(twin.Owner.items)
+        else:
+            load = joinedload(entity.items)
+        return statement.add_columns(entity).options(load).limit(3), True
+
+    def report(self):
+        """Aggregates for each owner, in the outputs, HAVING and ORDER BY."""
+        owner, item = self.twin.owner.alias(), self.twin.item.alias()
+        joined = owner.join(item, item.c.owner_id == owner.c.id, isouter=self.maybe(0.3))
+        total = self.aggregate(item).label("total")
+        query = select(owner.c.n, total).select_from(joined).group_by(owner.c.id)
+        if self.maybe():
+            query = query.where(self.condition(self.draw([owner, item]), 0))
+        if self.maybe(0.4):
+            query = query.having(self.aggregate(item) > self.vary([0, 7]))
+        if self.maybe(0.6):
+            query = query.order_by(self.draw([total, total.desc(), self.aggregate(item)]))
+        return self.paged(query, owner), True
+
+    def derived(self):
+        """A computed column of a subquery or CTE, which the SELECT around it uses."""
+        owner, item = self.twin.owner.alias(), self.twin.item.alias()
+        if self.maybe():
+            query = select(item.c.k.label("n"), self.aggregate(item).label("x")).group_by(item.c.k)
+        else:
+            query = select(item.c.n, self.number(item).label("x"))
+        query = query.where(self.comparison(item))
+        rows = query.cte() if self.maybe() else query.subquery()
+        query = select(rows.c.n, self.draw([rows.c.x, rows.c.x + 1]))
+        if self.maybe():
+            query = query.add_columns(owner.c.name).join_from(rows, owner, owner.c.n == rows.c.n)
+        if self.maybe():
+            query = query.where(rows.c.x > self.vary([0, 7]))
+        if self.maybe(0.2):
+            return query.with_only_columns(func.max(rows.c.x), func.count()), False
+        return (
+            (query.order_by(rows.c.x, rows.c.n).limit(4), True) if self.maybe() else (query, False)
+        )
 
     def rows(self):
         rows = self.source(self.twin.item)
@@ -272,6 +305,7 @@ class Statements:
         owner, item = self.source(self.twin.owner), self.source(self.twin.item)
         on = [self.draw([item.c.owner_id == owner.c.id] * 2 + [item.c.code == owner.c.code])]
         on += [self.condition(self.draw([owner, item]), 0) for _ in range(self.draw([0, 1, 2]))]
+        on += [self.computed_comparison(owner, item)] * self.maybe(0.15)
         kind = self.draw(["inner", "inner", "left", "left", "full"])
         full = kind == "full" and self.dialect == "sqlite"
         joined = owner.join(item, and_(*on), isouter=kind != "inner", full=full)
@@ -337,7 +371,7 @@ class Statements:
 
     def groups(self):
         rows = self.source(self.twin.item)
-        name = self.draw(SORTABLE)
+        name = self.name()
         key = self.draw(
             [
                 rows.c[name],
@@ -346,9 +380,11 @@ class Statements:
                 ~rows.c.flag,
                 rows.c.owner_id,
                 func.lower(rows.c.tag),
+                self.number(rows).label("computed"),
+                case((rows.c.age < 10, 1), else_=0).label("chosen"),
             ]
         )
-        other = rows.c[self.draw(SORTABLE)]
+        other = rows.c[self.name()]
         aggregates = [
             func.count(),
             func.count(other),
@@ -360,6 +396,9 @@ class Statements:
             func.avg(rows.c.size),
             func.count(case((self.comparison(rows), 1))),
             func.max(rows.c.id),
+            self.aggregate(rows),
+            self.aggregate(rows),
+            func.sum(rows.c.price),
         ]
         query = select(key, *self.random.sample(aggregates, 3)).where(self.condition(rows, 0))
         query = query.group_by(key)
@@ -374,6 +413,9 @@ class Statements:
     def distinct(self):
         rows = self.source(self.twin.item)
         columns = [rows.c[name] for name in self.random.sample([*SORTABLE, "k", "n", "id"], 2)]
+        if self.maybe(0.4):
+            other = rows.c[self.draw(list(OTHER_TYPES))]
+            columns[0] = self.number(rows).label("computed") if self.maybe() else other
         query = select(*columns).where(self.condition(rows, 0)).distinct()
         return (query.order_by(*columns).limit(7), True) if self.maybe() else (query, False)
 
@@ -394,6 +436,14 @@ class Statements:
             mine.order_by(*self.order(other)).limit(1).scalar_subquery(),
             select(func.sum(other.c.pay)).where(other.c.k == rows.c.k).scalar_subquery(),
             ~rows.c.flag,
+            self.number(rows),
+            self.number(rows),
+            cast(rows.c.size, String(99)),
+            rows.c.doc["b"].as_string(),
+            func.coalesce(rows.c[(typed := self.name())], self.value(typed)),
+            func.sum(self.number(rows)).over(partition_by=rows.c.k, order_by=self.order(rows)),
+            func.rank().over(order_by=self.number(rows)),
+            select(self.aggregate(other)).where(other.c.k == rows.c.k).scalar_subquery(),
         ]
         query = select(rows.c.n, *self.random.sample(outputs, 2)).where(self.condition(rows, 0))
         return self.paged(query, rows), True
@@ -437,7 +487,9 @@ class Statements:
         item, other = self.twin.item, self.twin.item.alias()
         changes = {name: self.draw(VALUES[name]) for name in self.random.sample(list(VALUES), 2)}
         conditions = [self.condition(item) for _ in range(self.draw([1, 2]))]
-        kind = self.draw(["update", "update", "delete", "copy", "coalesce", "many", "move"])
+        kind = self.draw(["update", "update", "delete", "copy", "coalesce", "many", "move", "add"])
+        if kind == "add":
+            changes = {"size": item.c.size + item.c.n, "pay": func.coalesce(item.c.age, 0) * 2}
         if kind == "delete":
             return delete(item).where(*conditions), None
         if kind == "many":

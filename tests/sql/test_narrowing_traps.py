@@ -16,7 +16,7 @@ from sqlalchemy import (
 )
 
 from sqla_searchcrypt import configure
-from tests.sql.generator import Twin
+from tests.sql.generated_tables import Twin
 from tests.support import databases
 from tests.support.rings import RING
 
