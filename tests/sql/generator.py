@@ -253,8 +253,7 @@ class Statements:
         """The same as `read()`, with a LIMIT and an entity whose collection is joined."""
         statement, twin = self.read()[0], self.twin
         if (rows := self.sorted_rows) is None:
-            rows, count = twin.owner.alias(), select(func.count()).select_from(statement.subquery())
-            statement = select(count.scalar_subquery()).order_by(rows.c.n)
+            return None, False  # Its rows are no entity's.
         entity = aliased(twin.Item if "owner_id" in rows.c else twin.Owner, rows)
         if "owner_id" in rows.c:
             load = joinedload(entity.owner).joinedload(twin.Owner.items)

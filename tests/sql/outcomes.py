@@ -23,7 +23,7 @@ def _shared(twin, value):
         return value.n, value.mail, sorted((item.n, item.name) for item in value.items)
     if isinstance(value, float):
         return float(f"{value:.12g}") + 0  # The last digits depend on the order of summing.
-    return twin.internal(value) if isinstance(value, UUID) else value
+    return twin.internal(value) if isinstance(value, UUID) and twin.encrypted else value
 
 
 def comparable(twin, row):
@@ -32,12 +32,14 @@ def comparable(twin, row):
 
 
 def contents(connection, twin):
-    rows = connection.execute(select(twin.item).order_by(twin.item.c.id))
-    return [comparable(twin, row) for row in rows]
+    found = (connection.execute(select(t).order_by(t.c.id)) for t in (twin.item, twin.owner))
+    return [comparable(twin, row) for rows in found for row in rows]
 
 
 def read(connection, twin, statements, form="read"):
     statement, is_ordered = getattr(statements, form)()
+    if statement is None:
+        return None
     if form == "under_joined_load":
         with Session(connection) as session:
             found = session.execute(statement).unique(lambda row: repr(comparable(twin, row)))
