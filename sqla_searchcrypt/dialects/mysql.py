@@ -10,6 +10,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.dialects.base import Database, Lock, Placeholder, handles
 from sqla_searchcrypt.dialects.rank_tables import Verdicts
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.types.storage import TEXT
 
@@ -98,7 +99,7 @@ class MariaDB(Database):
             cursor.close()
 
     def autocommits(self, connection: Connection) -> bool:
-        driver: Any = connection.connection.driver_connection
+        driver = private.driver_connection(connection)
         if hasattr(driver, "get_autocommit"):
             return bool(driver.get_autocommit())
         return super().autocommits(connection)

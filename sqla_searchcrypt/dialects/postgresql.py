@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from typing import Any
 
 from sqlalchemy import Boolean, Connection, func, literal_column
 from sqlalchemy.types import NULLTYPE
@@ -96,7 +95,7 @@ class PostgreSQL(Database):
         if not self.autocommits(connection):
             return False
         # The application may have sent a BEGIN of its own, and each driver tells that in its way.
-        driver: Any = connection.connection.driver_connection
+        driver = private.driver_connection(connection)
         if hasattr(driver, "is_in_transaction"):
             return not driver.is_in_transaction()
         if hasattr(driver, "info"):

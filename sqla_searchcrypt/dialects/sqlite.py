@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from sqla_searchcrypt.dialects.base import Database
+from sqla_searchcrypt.sql.compat import private
 
 _PREPARED = "searchcrypt_functions"
 
@@ -25,13 +26,13 @@ class SQLite(Database):
 
     def autocommits(self, connection: Connection) -> bool:
         # An application may turn off the driver's transactions and emit BEGIN from an event.
-        driver: Any = connection.connection.driver_connection
+        driver = private.driver_connection(connection)
         unmanaged = driver.isolation_level is None or getattr(driver, "autocommit", None) is True
         return unmanaged and not driver.in_transaction
 
     def is_outside_transaction(self, connection: Connection) -> bool:
         # The driver begins one only for a write.
-        driver: Any = connection.connection.driver_connection
+        driver = private.driver_connection(connection)
         return not driver.in_transaction
 
     def has_snapshot(self, connection: Connection) -> bool:

@@ -79,7 +79,7 @@ class Statements:
             lambda: func.nullif(left, right),
             lambda: func.coalesce(left, right, constant),
             lambda: case((self.simple_comparison(rows), left), else_=right),
-            lambda: cast(left, Integer),
+            lambda: cast(left, Integer) + 1,
             lambda: func.char_length(c[self.draw(TEXTS)]),
             lambda: extract(self.draw(["year", "month"]), c[self.draw(["born", "seen"])]),
             lambda: c.doc["a"].as_integer(),

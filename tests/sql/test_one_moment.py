@@ -4,6 +4,7 @@ A longer run: TEST_RACES=500 tests/run tests/sql/test_one_moment.py
 """
 
 import os
+from functools import partial
 from itertools import count, product
 
 import pytest
@@ -81,9 +82,16 @@ def test_a_generated_statement_has_a_serial_outcome(race, writes):
     assert answered >= len(seeds)
 
 
-def _without_a_boss(owner, item):
-    has_boss = exists().where(item.c.owner_id == owner.c.id, item.c.name == "boss")
+def _without_a_boss(owner, item, by_foreign_key=False):
+    link = item.c.owner_id == owner.c.id if by_foreign_key else item.c.n == owner.c.n
+    has_boss = exists().where(link, item.c.name == "boss")
     return delete(owner).where(owner.c.n > 6, ~has_boss)
+
+
+def _by_look_up(owner, item):
+    """The same through a UNION, which takes a look-up."""
+    bosses = select(item.c.n).where(item.c.name == "boss")
+    return delete(owner).where(owner.c.n > 6, owner.c.n.not_in(union_all(bosses, bosses)))
 
 
 def _all_but_the_newest_two(owner, item):
@@ -106,13 +114,25 @@ def _ninth(item):
 CASES = {
     "delete where no boss exists": (
         _without_a_boss,
+        together(inserted("owner", 50), inserted("item", 50, name="boss")),
+    ),
+    "the same under a foreign key": (
+        partial(_without_a_boss, by_foreign_key=True),
         together(inserted("owner", 50), inserted("item", 50, owner=50, name="boss")),
+    ),
+    "the same by a look-up": (
+        _by_look_up,
+        together(inserted("owner", 50), inserted("item", 50, name="boss")),
     ),
     "keep the newest two": (_all_but_the_newest_two, inserted("item", 50, name="bob")),
     "delete duplicates": (_duplicates, inserted("item", 50, name="unique")),
     "get or create": (lambda owner, item: _ninth(item).limit(1), saved("item", 9)),
     "exists": (lambda owner, item: select(_ninth(item).exists()), saved("item", 9)),
     "union": (lambda owner, item: union_all(_ninth(item), _ninth(item)), saved("item", 9)),
+    "add to a value": (
+        lambda owner, item: update(item).where(item.c.n == 9).values(size=item.c.size + 1),
+        saved("item", 9, size=100),
+    ),
     "set a bound cell": (
         lambda owner, item: update(item).where(item.c.n == 9).values(tag="new"),
         saved("item", 9, k=7),
@@ -143,7 +163,7 @@ def test_a_change_before_any_one_message_loses_no_row(race, name):
             assert result is not GAVE_UP or level == "REPEATABLE READ"
 
 
-@pytest.mark.parametrize("name", ["union", "delete duplicates"])
+@pytest.mark.parametrize("name", ["union", "the same by a look-up"])
 def test_without_the_guard_these_tests_would_fail(race, monkeypatch, name):
     if race.name != "postgresql":
         pytest.skip("the others have a snapshot or a lock as well")
@@ -158,16 +178,32 @@ def test_a_write_whose_rows_keep_changing_gives_up_with_nothing_written(race):
 
     def action(connection, twin):
         try:
-            return connection.execute(_duplicates(twin.owner, twin.item)).rowcount
+            return connection.execute(_by_look_up(twin.owner, twin.item)).rowcount
         except ConcurrentChange as error:
             errors.append(str(error))
             raise
 
     for level in ("READ COMMITTED", "AUTOCOMMIT"):
-        arrivals = [inserted("item", n, name=f"secret {n}") for n in range(100, 200)]
+        arrivals = [
+            together(inserted("owner", n), inserted("item", n, name="boss"))
+            for n in range(100, 200)
+        ]
         assert race.outcome(action, arrivals, level, writes=True) == (GAVE_UP, True)
     assert all("enc_item.name" in e and "REPEATABLE READ" in e for e in errors)
-    assert "secret" not in repr(errors)
+    assert "boss" not in repr(errors)
+
+
+def test_a_constraint_that_stops_a_misinformed_write_has_it_run_again(race):
+    if race.name != "postgresql":
+        pytest.skip("only it has writes inside a SELECT, which cannot go by key")
+    build, change = CASES["the same under a foreign key"]
+
+    def action(connection, twin):
+        gone = build(twin.owner, twin.item).returning(twin.owner.c.n).cte()
+        return sorted(connection.scalars(select(gone)))
+
+    for level, skipped in product(("READ COMMITTED", "AUTOCOMMIT"), range(5)):
+        assert race.outcome(action, [*[None] * skipped, change], level, True) == ([7, 8], True)
 
 
 def _page(twin):

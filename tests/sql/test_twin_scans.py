@@ -194,3 +194,18 @@ def test_rows_of_different_aliases_meet_in_one_expression(scanned):
         return pairs.where((P.name + other.name).like("%d%"))
 
     assert scanned.assert_same_rows(build)
+
+
+@pytest.mark.parametrize("offset", [0, 3])
+def test_a_page_in_a_subquery_keeps_the_order_that_the_database_gives_it(scanned, offset):
+    def page(t):
+        P = t.Person
+        query = select(P.id, P.level).where(P.note.like("%e 1")).order_by(P.pay, P.id.desc())
+        return query.limit(5).offset(offset).subquery()
+
+    for build in (
+        select,
+        lambda rows: select(rows).order_by(rows.c.level, rows.c.id).limit(2),
+        lambda rows: select(func.count()).where(rows.c.id > 30),
+    ):
+        assert scanned.assert_same_rows(lambda t: build(page(t)))  # noqa: B023

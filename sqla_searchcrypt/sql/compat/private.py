@@ -100,6 +100,12 @@ def handling_errors(connection: Connection, cursor: Any = None) -> Iterator[None
         connection._handle_dbapi_exception(error, None, None, cursor, None)
 
 
+def driver_connection(connection: Connection) -> Any:
+    """Returns the driver's own connection, which the pool no longer knows after `detach()`."""
+    adapted: Any = connection.connection.dbapi_connection
+    return connection.dialect.get_driver_connection(adapted)
+
+
 def run_unlogged(connection: Connection, sql: str) -> Sequence[Any]:
     """Runs SQL as SQLAlchemy runs its own BEGIN, with no event, and returns any rows."""
     raw = connection.connection

@@ -68,6 +68,13 @@ def first_stage(ctx: Context, clauses: Clauses) -> Stage | None:
     return None
 
 
+def _picks_rows(client: ClientSelect | None) -> bool:
+    """Returns whether the order of a SELECT's rows, or of its source's, decides which are kept."""
+    if client is None:
+        return False
+    return bool(client.limit or client.offset or client.distinct_on) or _picks_rows(client.source)
+
+
 class Planner:
     """Plans the SELECT that is being rendered, from `stage` on.
 
@@ -127,7 +134,8 @@ class Planner:
         columns = (o for o in map(unwrapped, clauses.outputs) if isinstance(o, ColumnClause))
         bare = (key for c in columns for key in analysis.independent(ctx, [*clauses.group_by, c]))
         is_picked = has_extreme and ctx.database.takes_row_of_extreme
-        if is_picked and set(map(signature, bare)) - grouped:
+        free = analysis.independent(ctx, [*clauses.group_by, *bare]) if is_picked else ()
+        if set(map(signature, free)) - grouped:
             raise Unsupported("a bare column beside min() or max()")  # It is taken from that row.
 
     def _arrange(self, clauses: Clauses, sorts_in_sql: bool) -> None:
@@ -228,7 +236,11 @@ class Planner:
         self.select.where = Filters(below, False).tests(list(map(outer.inlined, clauses.where)))
         self._group(clauses)
         outer.windows = self.select.windows
+        order_by = self.order_by  # The subquery's page relies on it.
         self._arrange(clauses, sorts_in_sql=False)
+        calls = {call_in(call)[0] for call in clauses.aggregates}
+        is_count = calls == {"count"} and not clauses.group_by
+        self.order_by = [] if is_count and not _picks_rows(self.select.source) else order_by
 
     def output(self, element: Any) -> tuple[ClientExpr, bool]:
         """Returns what a result holds for an output, and whether that is as the driver gives it."""

@@ -48,13 +48,20 @@ class Guard:
         """Has the outcome checked once the statement has run."""
         if execution.is_guarded:
             execution.checks.append(partial(self._check, dict(rows[0]), execution))
+            execution.parameters[Guard] = partial(self._check_now, dict(rows[0]), execution)
 
     def _check(self, row: Row, execution: Execution, result: Any) -> None:
         token, *outcomes = self._outcome(self.recall, row, execution)
-        if token != row[self.token_name]:
-            if result.context.is_crud and result.rowcount:
-                return  # It wrote without needing a verdict, and its own rows would now differ.
-            token, *outcomes = self._outcome(self.evaluate, row, execution)
+        if token == row[self.token_name]:
+            self._compare(outcomes, execution)
+        # One that wrote without reaching the guard needed no verdict, and its rows now differ.
+        elif not (result.context.is_crud and result.rowcount):
+            self._check_now(row, execution)
+
+    def _check_now(self, row: Row, execution: Execution) -> None:
+        self._compare(self._outcome(self.evaluate, row, execution)[1:], execution)
+
+    def _compare(self, outcomes: Sequence[str], execution: Execution) -> None:
         if len(outcomes) != len(self.lookups):
             raise Changed
         for lookup, packed in zip(self.lookups, outcomes, strict=True):
@@ -72,6 +79,12 @@ class Guard:
         except (TooFewRows, UnsupportedQuery):
             return False
         return all(map(_covers, lookup.questions, parameters[lookup], answers))
+
+
+def check_after_failure(execution: Execution) -> None:
+    """Raises `Changed` if a write that failed, and has been undone, was told stale verdicts."""
+    if check := execution.parameters.get(Guard):
+        check()
 
 
 def _covers(question: Question, told: Verdicts, now: Verdicts) -> bool:

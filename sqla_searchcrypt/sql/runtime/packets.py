@@ -10,6 +10,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from sqla_searchcrypt.errors import InvalidValue, UnsupportedQuery
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
 from sqla_searchcrypt.sql.types.storage import MYSQL
@@ -87,7 +88,7 @@ def _settings(connection: Connection) -> tuple[int, bool]:
     """Returns a connection's packet limit, and whether its driver sends bytes in hex."""
     if _KNOWN not in connection.info:
         limit = connection.exec_driver_sql("SELECT @@max_allowed_packet").scalar_one()
-        driver = connection.connection.driver_connection
+        driver = private.driver_connection(connection)
         spell = getattr(driver, "string_literal", None) or getattr(driver, "escape", repr)
         connection.info[_KNOWN] = int(limit), "7a" in str(spell(b"z")).lower()
     return connection.info[_KNOWN]  # type: ignore[no-any-return]

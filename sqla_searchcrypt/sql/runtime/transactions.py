@@ -7,12 +7,12 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TypeVar
 
 from sqlalchemy import Connection, Table, text
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import DataError, IntegrityError, ProgrammingError, SQLAlchemyError
 
 from sqla_searchcrypt.dialects import database_of
 from sqla_searchcrypt.errors import ConcurrentChange
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.runtime.guard import Changed
+from sqla_searchcrypt.sql.runtime.guard import Changed, check_after_failure
 from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
 T = TypeVar("T")
@@ -36,8 +36,15 @@ def as_of_one_moment(plan: Plan, execution: Execution, attempt: Callable[[], T])
     """Runs `attempt`, which is the look-ups and their statement, until both agree."""
 
     def in_transaction() -> T:
-        with _transaction(plan, execution):
-            return attempt()
+        execution.parameters = {}
+        try:
+            with _transaction(plan, execution):
+                return attempt()
+        except (IntegrityError, DataError, ProgrammingError):
+            # A constraint may have stopped it on a row that it should not have touched.
+            if plan.is_write:
+                check_after_failure(execution)
+            raise
 
     for _ in range(ATTEMPTS):
         with suppress(Changed):
