@@ -16,6 +16,7 @@ from sqlalchemy.exc import SAWarning
 from sqla_searchcrypt.errors import SearchCryptError, WrongKey
 from sqla_searchcrypt.fields.field import bound_columns
 from sqla_searchcrypt.keys import Keyring, active_keyring
+from sqla_searchcrypt.keys.active import configured_owners
 from sqla_searchcrypt.maintenance.decrypting import (
     OwnerErased,
     OwnerUnknown,
@@ -106,7 +107,7 @@ def find_key_usage(
             _examine(connection, relation, models, counted_in_full, usage)
     for model in models:
         _note_declared_keys(model, usage)
-    _note_key_store(usage, where)
+    _note_key_store(models, usage, where)
     return usage
 
 
@@ -134,7 +135,16 @@ def _shares_the_ring(
     return bool(trial.uses or trial.owners)
 
 
-def _note_key_store(usage: KeyUsage, where: Any) -> None:
+def _note_key_store(models: list[Protected], usage: KeyUsage, where: Any) -> None:
+    if configured_owners() is None:
+        # A store keeps the keys of owners that have no rows at present.
+        usage.unexplained += (
+            f"{model.label(field.column)}: it has owner=, so a key store may need the key; name a"
+            " module in --models that calls configure(owners=...)"
+            for model in models
+            for field in model.fields
+            if field.owner
+        )
     store = configured_store()
     for key_id, count in store._count_by_master_key().items() if store else ():
         keys = f"{counted(count, 'key')} in the key store"

@@ -4,9 +4,10 @@ import json
 import sys
 from hashlib import sha256
 from types import SimpleNamespace
+from uuid import UUID
 
 import pytest
-from sqlalchemy import Column, Integer, MetaData, Table, insert, select
+from sqlalchemy import Column, Integer, MetaData, Table, Uuid, insert, select
 
 from sqla_searchcrypt import (
     BlindIndex,
@@ -145,6 +146,32 @@ def test_a_shared_index_needs_its_master_key(app, run, store):
     configure(BOTH, owners=store)
     run("rotate")
     assert run("key-usage", 1).out == "Key 1 is needed for:\n  the index staff.name_bidx\n"
+
+
+@on_sqlite
+def test_retire_needs_the_store_even_while_no_row_is_owned(app, run, store, sql):
+    app(store)
+    sql("DELETE FROM staff")
+    configure(BOTH)
+    done = run("retire", 1, "--output", "-")
+    assert (done.status, done.out) == (1, "") and "a key store may need the key" in done.err
+
+
+@on_sqlite
+@pytest.mark.parametrize(
+    ("id_type", "owner", "typed"),
+    [(Integer, 42, "0042"), (Uuid, UUID(int=0xABC), str(UUID(int=0xABC)).upper())],
+)
+def test_erase_reads_an_id_by_its_type(run, store, engine, monkeypatch, id_type, owner, typed):
+    configure(RING, owners=store)
+    name = Column("name", EncryptedString(owner=OWNER))
+    staff = Table("staff", MetaData(), Column("person_id", id_type, primary_key=True), name)
+    monkeypatch.setitem(sys.modules, "staff", SimpleNamespace(metadata=staff.metadata))
+    staff.create(engine)
+    with engine.begin() as connection:
+        connection.execute(insert(staff), {"person_id": owner, "name": "ann"})
+        assert run("erase", "person", typed, "--models", "staff:metadata").status == 0
+        assert connection.scalars(select(name)).all() == [None]
 
 
 def rings(*key_ids):

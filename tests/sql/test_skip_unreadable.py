@@ -110,3 +110,14 @@ def test_no_write_selects_or_overwrites_the_row(session):
         with pytest.raises((DecryptionError, UnsupportedQuery)):
             connection.execute(statement)
     assert connection.execute(STORED).one() == before
+
+
+@pytest.mark.parametrize("column", [P.name, P.note])
+def test_the_session_does_not_take_the_cell_for_null(session, column):
+    broken, unnamed = session.get(P, 2, execution_options=SKIP), P(id=5, ward=5, carer_id=4)
+    session.add(unnamed)
+    statement = update(P).where(column.is_(None)).values(carer_id=3)
+    with pytest.raises(UnsupportedQuery, match="synchronize_session"):
+        session.execute(statement, execution_options=SKIP)
+    session.execute(statement, execution_options=SKIP | {"synchronize_session": "fetch"})
+    assert (broken.carer_id, unnamed.carer_id) == (1, 3)
