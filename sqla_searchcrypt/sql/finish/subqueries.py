@@ -56,6 +56,11 @@ class SubqueryTranslator(RowTranslator):
         is_computed = analysis.is_computed(self.ctx, element)
         if isinstance(element, ColumnClause) and is_computed:
             first, *others = private.selected_as(element)
+            # SQLAlchemy names a cast after its column, and SQL then finds the column by that name.
+            columns = () if element.table is None else element.table.c
+            meant = next((c for c in columns if c.name == element.name), element)
+            if not analysis.is_computed(self.ctx, meant):
+                return self.value(meant)
             type_ = self.beside(ClientExpr(self.type_in_subquery(first)), others).type
             column = private.raw_column(element.name, element.table)
             return retyped(type_, self.unpacked(column, element, self._only))
