@@ -70,6 +70,10 @@ class Owners(ABC):
         """Tells whether the keys are kept in an engine's own SQLite database."""
         return False
 
+    def has_no_keys(self, kind: str) -> bool:
+        """Tells whether no owner of this kind has had a key yet. A function cannot know."""
+        return False
+
     def _rings(self, kind: str, ids: Iterable[OwnerId], *, create: bool) -> OwnerRings:
         spelled = {owner_id: spell_id(owner_id) for owner_id in ids}
         wanted = {text: owner_id for owner_id, text in spelled.items()}

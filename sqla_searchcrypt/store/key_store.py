@@ -60,6 +60,7 @@ class KeyStore(Owners):
         self._run = Transactions(sync_engine).run
         self._state: tuple[Wrapper, RingCache] | None = None
         self._verified: Wrapper | None = None
+        self._kinds: set[bytes] = set()
 
     def create(self) -> None:
         """Creates the store's table, unless it exists. It needs no key.
@@ -91,6 +92,13 @@ class KeyStore(Owners):
 
     def shares_file(self, engine: Engine) -> bool:
         return self._file is not None and self._file == _file(engine)
+
+    def has_no_keys(self, kind: str) -> bool:
+        if (name := kind.encode()) not in self._kinds:
+            self._verify_master_keys(self._current()[0])  # Its sample mostly saves the next query.
+        if name not in self._kinds and self._run(partial(table.has_kind, kind=name)):
+            self._kinds.add(name)
+        return name not in self._kinds
 
     def _rewrap(self) -> tuple[int, int]:
         """Wraps every key and tombstone under the primary master key, beside other writers.
@@ -132,6 +140,7 @@ class KeyStore(Owners):
             cells = self._run(partial(table.read, kind=kind.encode(), owners=owners))
             rings = {o: _ring(wrapper, kind, o, wanted[o], cell) for o, cell in cells.items()}
             cache.put(kind, rings, asked_at)
+            self._kinds.update([kind.encode()] if rings else ())
             found.update(rings)
 
         for batch in _batches([owner for owner in wanted if owner not in found]):
@@ -160,6 +169,7 @@ class KeyStore(Owners):
         if self._verified is wrapper:
             return
         sample = self._run(partial(table.read_sample, header=header_of(wrapper.ring.primary)))
+        self._kinds.update(kind for _, _, kind in sample)
         misfits = 0
         for owner, cell, kind in sample:
             try:

@@ -52,6 +52,11 @@ def read_kinds(connection: Connection) -> Sequence[bytes]:
     return connection.scalars(sa.select(_keys.c.kind).distinct()).all()
 
 
+def has_kind(connection: Connection, kind: bytes) -> bool:
+    query = sa.select(_keys.c.kind).where(_keys.c.kind == kind).limit(1)
+    return connection.scalar(query) is not None
+
+
 def read_sample(connection: Connection, header: bytes) -> Sequence[Any]:
     """Reads a few rows whose cell starts with `header`, or if there are none, any few."""
     query = _cells.add_columns(_keys.c.kind).limit(5)

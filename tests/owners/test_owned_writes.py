@@ -143,6 +143,22 @@ def test_a_bulk_write_fetches_its_keys_in_a_batch(session, tmp_path):
     ]
 
 
+def test_an_empty_store_gives_no_owner_a_second_key(session, store):
+    (empty := KeyStore(keys := create_engine("sqlite://"))).create()
+    configure(RING, owners=empty)
+    for statement in (
+        insert(Note).values(person_id=1, title="lost"),
+        update(Note).values(mail="lost"),
+        delete(Note).where(Note.person_id == 9, Note.pay > 1),
+    ):
+        with pytest.raises(KeyUnavailable, match="not the store that wrote them"):
+            session.execute(statement)
+    assert not empty._count_by_master_key()
+    keys.dispose()
+    configure(RING, owners=store)
+    assert stored(session, Note) == NOTES
+
+
 def test_an_update_finds_each_rows_owner(session, store):
     session.get(Note, 1).title = "new"
     session.get(Note, 2).title = None

@@ -53,7 +53,7 @@ class BoundRows:
     def has_any(self, execution: Execution, equal: Stored, names: Sequence[str]) -> bool:
         """Tells whether a row that matches has a value in any of the columns `names`."""
         has_value = or_(*(self._table.c[name].is_not(None) for name in names))
-        query = self._select(equal, list(equal)).where(has_value).limit(1)
+        query = self._select(equal, names[:1]).where(has_value).limit(1)
         return execution.execute(query, {}).first() is not None
 
     def set_cells(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Column, Dialect
+from sqlalchemy import Column, Dialect, Table
 
 from sqla_searchcrypt.dialects import database_of
 from sqla_searchcrypt.errors import KeyUnavailable, SearchCryptError
@@ -31,15 +31,33 @@ class PinNames:
     after: str
 
 
-def refuse_shared_file(label: str, execution: Execution) -> None:
-    """Raises if the key store is in the SQLite file that the statement writes to."""
-    owners, connection = configured_owners(), execution.connection
-    if owners and connection is not None and owners.shares_file(connection.engine):
-        raise KeyUnavailable(
-            f"{label}: the key store is in the application's own SQLite file, where a new key would"
-            " wait for this very transaction, and every backup would undo an erasure. Give the"
-            " store a file of its own."
-        )
+class StoreCheck:
+    """The step before a write that refuses a key store in which no key should be made."""
+
+    def __init__(self, field: Field, table: Table, dialect: Dialect) -> None:
+        assert field.owner
+        self.label, self.kind, self.rows = field.label, field.owner.kind, BoundRows(table, dialect)
+        fields = bound_fields(table).values()
+        self.cells = [f.column for f in fields if f.owner and f.owner.kind == self.kind]
+
+    def run(self, rows: list[Row], execution: Execution) -> None:
+        owners, connection = configured_owners(), execution.connection
+        if owners is None or connection is None:
+            return
+        if owners.shares_file(connection.engine):
+            raise KeyUnavailable(
+                f"{self.label}: the key store is in the application's own SQLite file, where a new"
+                " key would wait for this very transaction, and every backup would undo an erasure."
+                " Give the store a file of its own."
+            )
+        has_values = owners.has_no_keys(self.kind) and self.rows.has_any(execution, {}, self.cells)
+        # The store is asked again, since another process may have just made the first key and row.
+        if has_values and owners.has_no_keys(self.kind):
+            raise KeyUnavailable(
+                f"{self.label}: the table has values, but the key store has no key for any"
+                f" {self.kind}, so it is not the store that wrote them. Nothing was written. Check"
+                " the store's URL, or restore the store from its backup."
+            )
 
 
 class PinnedOwner:
@@ -59,6 +77,7 @@ class PinnedOwner:
         self.has_one_spelling = has_one_spelling(column.type, dialect) or (
             database_of(dialect).compares_exactly(type_)
         )
+        self.store_check = StoreCheck(field, column.table, dialect)
         self.is_write = False
 
     def run(self, rows: list[Row], execution: Execution) -> None:
@@ -86,7 +105,7 @@ class PinnedOwner:
             return self.owner.rings([owner])[owner]
         if self.is_write:
             # Another process may write the owner's first value at any moment.
-            refuse_shared_file(self.field.label, execution)
+            self.store_check.run([], execution)
             with suppress(KeyUnavailable):
                 return self.owner.rings([owner], writing=True)[owner]
             return self.owner.rings([owner]).get(owner, ERASED)

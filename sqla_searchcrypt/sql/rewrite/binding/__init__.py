@@ -16,7 +16,7 @@ from sqla_searchcrypt.sql.rewrite.binding.bound_updates import bind_updated
 from sqla_searchcrypt.sql.rewrite.binding.bound_upserts import bind_upserted
 from sqla_searchcrypt.sql.rewrite.binding.inserts import bind_inserted
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, Write
-from sqla_searchcrypt.sql.runtime.pinned_owner import refuse_shared_file
+from sqla_searchcrypt.sql.runtime.pinned_owner import StoreCheck
 from sqla_searchcrypt.sql.types.bound_columns import bound_fields, field_bound_to
 
 _BY_DEFAULT = {"default": bind_inserted, "onupdate": bind_updated, None: bind_upserted}
@@ -37,10 +37,9 @@ def bind_to_row(
                 continue
             cell.take(assigned[field])
         if field.owner and (field in assigned or any(map(cell.is_set, cell.bound))):
-            write.ctx.plan.once(refuse_shared_file, partial(_check_store, cell))
+            write.ctx.plan.once((StoreCheck, field.owner.kind), partial(_check_store, cell))
         _BY_DEFAULT[write.default](cell)
 
 
 def _check_store(cell: BoundCell) -> None:
-    label = cell.field.label
-    cell.plan.checks.append(lambda rows, execution: refuse_shared_file(label, execution))
+    cell.plan.checks.append(StoreCheck(cell.field, cell.table, cell.dialect).run)
