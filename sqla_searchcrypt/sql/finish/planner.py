@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import or_, select
 from sqlalchemy.sql import operators
-from sqlalchemy.sql.elements import ColumnClause, Grouping
+from sqlalchemy.sql.elements import ColumnClause, Grouping, TextClause
 
 from sqla_searchcrypt.dialects.base import number
 from sqla_searchcrypt.sql.compat import private
@@ -88,7 +88,6 @@ class Planner:
         self.translator = self.innermost = Translator(ctx)
         self.select = ClientSelect()
         self.having: list[Expression] = []
-        self.order_by: list[Any] = []
         self.groups_in_sql = clauses.is_aggregated and stage > Stage.GROUP_BY
         if self.groups_in_sql:
             ctx.first("group_by", ctx, ctx.scope)
@@ -103,7 +102,7 @@ class Planner:
             self.select.where = [filters.test(part, is_narrowed=True) for part in left]
         if stage <= Stage.WINDOWS:
             self.translator.windows = self.select.windows
-        self._arrange(clauses, sorts_in_sql)
+        self.order_by = self._arrange(clauses, sorts_in_sql)
 
     def _filter_rows(self) -> None:
         scope = self.ctx.scope
@@ -138,8 +137,8 @@ class Planner:
         if set(map(signature, free)) - grouped:
             raise Unsupported("a bare column beside min() or max()")  # It is taken from that row.
 
-    def _arrange(self, clauses: Clauses, sorts_in_sql: bool) -> None:
-        """Plans DISTINCT, ORDER BY and LIMIT."""
+    def _arrange(self, clauses: Clauses, sorts_in_sql: bool) -> list[Any]:
+        """Plans DISTINCT, ORDER BY and LIMIT, and returns the keys that SQL is to sort by."""
         ctx, translator, client = self.ctx, self.translator, self.select
         distinct = analysis.independent(ctx, clauses.outputs) if clauses.is_distinct else []
         client.distinct = [translator.key(key, "DISTINCT", sorts=False) for key in distinct]
@@ -150,14 +149,14 @@ class Planner:
             client.grouping or (clauses.windows and self.stage <= Stage.WINDOWS)
         )
         prefix = self._sorted_in_sql(clauses) if keeps_order else []
-        if len(prefix) == len(clauses.order) and not any(is_partial for _, is_partial in prefix):
-            self.order_by = [key for key, _ in prefix]
-        else:
+        if len(prefix) < len(clauses.order) or any(is_partial for _, is_partial in prefix):
             client.order = [k for key in clauses.order for k in self._sort_keys(*key, is_page)]
-            if is_page and not (client.distinct or client.distinct_on):
-                self.order_by, client.presorted = [key for key, _ in prefix], len(prefix)
+            if not is_page or client.distinct or client.distinct_on:
+                prefix = []
+            client.presorted = len(prefix)
         if client.grouping and not client.order and ctx.database.sorts_groups:
             self.sort_groups(clauses)
+        return [key for key, _ in prefix]
 
     def sort_groups(self, clauses: Clauses) -> None:
         """Gives groups the order that the database would, with each total after its groups."""
@@ -227,9 +226,17 @@ class Planner:
         client = self.select
         return bool(client.where or not client.streams or client.source)
 
+    def check_rows(self, clauses: Clauses) -> None:
+        """Raises if an output could merge or multiply rows, although nothing may read it."""
+        for output in clauses.outputs:
+            is_word = isinstance(output, TextClause) and "(" not in output.text
+            if volatility.is_unsafe(output, is_strict=False) and not is_word:
+                self.translator.value(output)  # The evaluator refuses what it does not know.
+
     def wrap(self, clauses: Clauses, inner: Clauses, subquery: Any) -> None:
         """Adds the SELECT around the one that has been planned so far."""
         check_understood(clauses)
+        self.check_rows(inner)
         below = self.translator
         self.translator = outer = OuterTranslator(below, inner, subquery)
         self.select = ClientSelect(self.select)

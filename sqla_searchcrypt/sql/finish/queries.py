@@ -98,10 +98,12 @@ class Query:
         keeps_limit = names is not None and not planner.filters_in_python
         if keeps_limit:
             select.limit = select.offset = None
-        body = self._body(compose, keeps_limit)
         texts = [self.rendered[leaf].sql for leaf in self.columns]
-        if names is not None and not lock and self._merges_rows(texts):
-            body += f" GROUP BY {', '.join(map(str, range(1, len(texts))))}"
+        is_merged = names is not None and not lock and self._merges_rows(texts)
+        if is_merged:
+            planner.order_by = []
+        body = self._body(compose, keeps_limit)
+        body += f" GROUP BY {', '.join(map(str, range(1, len(texts))))}" if is_merged else ""
         is_bounded = self.fetch.limits or select.innermost.limit or select.innermost.grouping
         is_page = keeps_limit and private.has_row_limit(self.ctx.scope.statement)
         if is_bounded and not keeps_limit:

@@ -110,7 +110,9 @@ class FinishingHooks(SelectHooks):
             found.subquery = scope.froms.elements[0]
             return found
         stage = first_stage(ctx, found.clauses)
-        if outer or scope.depth > 1:
+        # The suffix would come after the LIMIT that is added, so Python makes its totals.
+        is_rollup = stage is not None and private.suffixes(scope.statement) == WITH_ROLLUP
+        if outer or scope.depth > 1 or is_rollup:
             stage = Stage.GROUP_BY if stage is None else min(stage, Stage.GROUP_BY)
         # A lock that does not wait must not touch a row that fails the test.
         is_picky = lock is not None and not ctx.database.lock(Lock(False, False, lock, lock))
@@ -142,6 +144,7 @@ class FinishingHooks(SelectHooks):
             if found is top:
                 planner.narrow_to_end_buckets()
         elif wanted is Wanted.PACKED_EXISTENCE:
+            planner.check_rows(top.clauses)
             top.outputs = [(Literal(BOOLEAN, True), False)]
             planner.select.limit = planner.select.limit or (lambda parameters: 1)
         elif wanted is Wanted.PACKED_CELL:

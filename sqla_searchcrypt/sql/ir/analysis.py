@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import BindParameter, Select, Subquery
+from sqlalchemy import Alias, BindParameter, Select, Subquery
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import ClauseList, ColumnClause, FunctionFilter, Over
 from sqlalchemy.sql.selectable import CTE, ScalarSelect
@@ -248,7 +248,7 @@ def select_needs_python(ctx: Context, select: Any) -> bool:
 
 def sole_subquery(froms: Sequence[Any]) -> Any:
     """Returns the SELECT that is a whole FROM clause, if there is one."""
-    if len(set(map(name_of, froms))) != 1 or not isinstance(froms[0], (Subquery, CTE)):
+    if len(set(map(name_of, froms))) != 1 or not isinstance(froms[0], (Subquery, CTE, Alias)):
         return None
     select = innermost(froms[0])
     is_plain = isinstance(select, Select) and not getattr(froms[0], "recursive", False)
