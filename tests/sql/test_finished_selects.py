@@ -1,7 +1,7 @@
 """A SELECT that Python finishes keeps the order and the rows that the database would give it."""
 
 import pytest
-from sqlalchemy import exists, func, literal_column, select
+from sqlalchemy import column, exists, func, literal_column, select, text
 from sqlalchemy.orm import aliased
 
 from tests.support.databases import captured
@@ -73,3 +73,40 @@ def test_the_count_of_a_query_takes_one_statement(scanned):
         plain, encrypted = scanned.answers(count)
     assert encrypted == plain > 0
     assert len(sent) == 2
+
+
+@pytest.mark.parametrize(
+    "key", ["level", column("level"), text("level")], ids=["name", "column", "text"]
+)
+def test_a_name_in_group_by_means_the_column_before_the_label(scanned, key):
+    def build(twin):
+        people = twin.people.c
+        return select((people.level % 2).label("level"), func.sum(people.pay)).group_by(key)
+
+    assert len(scanned.assert_same_rows(build)) == 3
+
+
+def test_a_page_is_sorted_by_the_output_that_raw_sql_names(scanned):
+    def page(twin):
+        people = twin.Person
+        found = select(people.id.label("level")).where(people.name.like("%a%")).limit(4)
+        return found.order_by(text("level DESC")).with_for_update(skip_locked=True)
+
+    def loaded(twin):
+        found = select(twin.Org).where(twin.Org.title.like("%o%")).order_by(text("1 DESC"))
+        return select(twin.Org).from_statement(found.limit(1))
+
+    scanned.assert_same_rows(page, ordered=True)
+    scanned.assert_same_rows(loaded, ordered=True)
+
+
+def test_sqlite_lets_a_counted_subquery_filter_by_a_label(scanned):
+    if scanned.engine.name != "sqlite":
+        pytest.skip("the servers know no labels in WHERE")
+
+    def build(twin):
+        people = twin.Person
+        found = select(people.level.label("grade")).where(people.name == "ada", text("grade = 2"))
+        return select(func.count()).select_from(found.subquery())
+
+    assert scanned.assert_same_rows(build) != [[0]]

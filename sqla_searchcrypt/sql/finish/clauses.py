@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import Join, Tuple, func
-from sqlalchemy.sql.elements import ColumnClause, TextClause
+from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
 from sqlalchemy.sql.functions import FunctionElement
 
 from sqla_searchcrypt.sql.compat import private
@@ -140,6 +140,11 @@ def check_understood(clauses: Clauses) -> None:
     ons = ([join.onclause] for join in clauses.inner_joins)
     if any(map(spills, (clauses.where, clauses.having, *ons))):
         raise Unsupported("text() with OR")
+    parts = (part for clause in clauses.where for part in parts_of(clause))
+    raw = (part for part in parts if isinstance(part, (TextClause, ColumnClause)) and is_raw(part))
+    words = {word for part in raw for word in re.findall(r"'[^']*'|(?<![\w.:])\w+", str(part))}
+    if any(isinstance(output, Label) and output.name in words for output in clauses.outputs):
+        raise Unsupported("an output's label in WHERE")  # SQLite allows it.
     keys = [*clauses.group_by, *clauses.distinct_on]
     for over in clauses.windows:
         keys += [*flattened(over.partition_by), *flattened(over.order_by)]

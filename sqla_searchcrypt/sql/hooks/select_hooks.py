@@ -72,7 +72,8 @@ class SelectHooks(FilterHooks):
         scope.statement = select
         ctx.pins.note(froms, select._where_criteria)
         scope.outputs = [entry[3] for entry in compile_state.columns_plus_names]
-        scope.group_by = raw_keys.spelled_out(ctx, flattened(select._group_by_clauses))
+        groups = [raw_keys.column_first(ctx, k, froms) for k in flattened(select._group_by_clauses)]
+        scope.group_by = raw_keys.spelled_out(ctx, groups)
         scope.order_by = raw_keys.spelled_out(ctx, flattened(select._order_by_clauses))
         raw_keys.refuse_computed(ctx, (*scope.order_by, *select._having_criteria))
         raw_keys.refuse_unspelled(ctx, (*scope.group_by, *scope.order_by))

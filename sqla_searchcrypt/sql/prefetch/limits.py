@@ -19,7 +19,7 @@ from sqla_searchcrypt.sql.evaluate.expressions import ClientExpr, Unsupported
 from sqla_searchcrypt.sql.evaluate.grouping import AggregateCall, Collect
 from sqla_searchcrypt.sql.evaluate.leaves import leaves_in
 from sqla_searchcrypt.sql.finish import selected
-from sqla_searchcrypt.sql.finish.clauses import Clauses
+from sqla_searchcrypt.sql.finish.clauses import Clauses, is_raw
 from sqla_searchcrypt.sql.finish.planner import Planner, Stage
 from sqla_searchcrypt.sql.finish.queries import Compose, Query
 from sqla_searchcrypt.sql.ir import analysis, volatility
@@ -47,6 +47,8 @@ def prefetching(ctx: Context, clauses: Clauses, stage: Stage) -> Prefetch | None
         volatility.is_unsafe(o, False) for o in clauses.outputs
     )
     is_distinct = scope.depth == 1 and (clauses.is_distinct or clauses.distinct_on)
+    # Raw SQL may name an output or its position, and the look-up selects other columns.
+    is_unknown = is_unknown or any(is_raw(key) for key, _ in clauses.order)
     is_whole = not (is_total or is_unknown or is_distinct or clauses.windows)
     if is_whole and (clauses.limit is not None or _is_computed(ctx, clauses.having)):
         return Prefetch(ctx, _with_total_order(ctx, clauses), stage, is_whole=True)

@@ -13,10 +13,17 @@ from sqlalchemy import ClauseElement, literal_column
 from sqlalchemy.sql import operators, visitors
 from sqlalchemy.sql.elements import ColumnClause, Label, TextClause
 
+from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.ir import analysis
 from sqla_searchcrypt.sql.ir.comparison import as_bind
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.syntax import call_in, directed, redirected, without_distinct
+from sqla_searchcrypt.sql.ir.syntax import (
+    call_in,
+    directed,
+    redirected,
+    unwrapped,
+    without_distinct,
+)
 from sqla_searchcrypt.sql.rewrite.bound_positions import refuse_position
 from sqla_searchcrypt.sql.types import refusals
 
@@ -42,6 +49,18 @@ _MODIFIERS = {
     "first": operators.nulls_first_op,
     "last": operators.nulls_last_op,
 }
+
+
+def column_first(ctx: Context, key: ClauseElement, froms: Sequence[Any]) -> ClauseElement:
+    """Returns the column that a name in GROUP BY means, where an output has that label too."""
+    bare = unwrapped(key)
+    name = bare.element if isinstance(bare, private.NameReference) else _raw(bare)
+    if isinstance(bare, ColumnClause) and bare.table is None:
+        name = bare.name
+    if not name or not any(isinstance(o, Label) and o.name == name for o in ctx.scope.outputs):
+        return key
+    columns = [c for source in froms for c in getattr(source, "c", ()) if c.name == name]
+    return columns[0] if len(columns) == 1 else key
 
 
 def spelled_out(ctx: Context, keys: Iterable[ClauseElement]) -> list[ClauseElement]:
