@@ -29,9 +29,10 @@ from sqla_searchcrypt.errors import SchemaError
 from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
-from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql.types.protected import CHECKS, CiphertextType
 from sqla_searchcrypt.sql_words import occurrences, words_of
 
+_FOR_CHECKS = "build it from that one column's expression, as in `wallet >= 0`, or do it in Python"
 _FOR_UNIQUENESS = (
     "BlindIndex(unique=True), or bits=256 beside other columns. Over encrypted columns alone, a"
     " CompoundIndex(unique=True) can replace the constraint"
@@ -66,14 +67,29 @@ def _settle(table: Table, item: Any, encrypted: list[Column[Any]]) -> None:
         _redirect(table, item)
     elif isinstance(item, CheckConstraint) and is_ciphertext_check(item.sqltext):
         table.constraints.discard(item)  # reflected; a new table gets its own
+    elif isinstance(item, CheckConstraint) and (column := _checked(item, encrypted)) is not None:
+        # Out of the table, it is in no DDL. A copy of the column takes its `info` along.
+        for owner in (table, *table.c):
+            owner.constraints.discard(item)
+        name = str(item.name) if isinstance(item.name, str) else None
+        column.info[CHECKS] = (*column.info.get(CHECKS, ()), (name, item.sqltext))
     elif isinstance(item, CheckConstraint):
-        _check_sql(item.sqltext, encrypted, "a CHECK constraint")
+        _check_sql(item.sqltext, encrypted, "a CHECK constraint", _FOR_CHECKS)
     elif isinstance(item, ColumnCollectionConstraint):
         for column in filter(_searchable, item.columns):
             raise SchemaError(
                 f"{column} is encrypted, so it cannot be in a {type(item).__name__};"
                 " use an ExternalUUID key, and a BlindIndex(unique=True) on this column"
             )
+
+
+def _checked(check: CheckConstraint, encrypted: list[Column[Any]]) -> Column[Any] | None:
+    """Returns the encrypted column whose value alone a CHECK is built from, with no raw SQL."""
+    parts = list(visitors.iterate(check.sqltext))
+    names = {part.name for part in parts if isinstance(part, ColumnClause)}
+    if any(isinstance(part, TextClause) for part in parts):
+        return None
+    return next((c for c in encrypted if names == {c.name} and _reads(check.sqltext, c)), None)
 
 
 def check_references(table: Table) -> None:
@@ -168,12 +184,14 @@ def _index_behind(key: Any, unique: bool) -> Terms:
     return index
 
 
-def _check_sql(sql: Any, encrypted: list[Column[Any]], where: str) -> None:
+def _check_sql(
+    sql: Any, encrypted: list[Column[Any]], where: str, hint: str = "do it in Python"
+) -> None:
     """Refuses SQL in the schema that does more with an encrypted column than test it for NULL."""
     for column in encrypted:
         if _reads(sql, column):
             raise SchemaError(
-                f"{column} is encrypted, so {where} would see only ciphertext; do it in Python"
+                f"{column} is encrypted, so {where} would see only ciphertext; {hint}"
             )
 
 

@@ -110,6 +110,8 @@ class Database:
     assigns_in_order = False
     """Whether each assignment of a SET clause sees the ones before it."""
     holds_dates_as_text = True
+    noted_nothing = ""
+    """Repeats the outcome of `note` later in the same statement, where an upsert has no WHERE."""
     locks_by_name = True
     """Whether FOR UPDATE takes an OF."""
     locks_see_latest_rows = False
@@ -213,8 +215,16 @@ class Database:
         """Returns a condition that always holds, and that keeps `text` for `recall` to read."""
         raise NotImplementedError
 
+    def note(self, text: Expression) -> Expression:
+        """Returns a condition that keeps `text` for `noted`, and holds if that is empty."""
+        return Fragment("searchcrypt_note({}) = ''", text)
+
+    def noted(self, connection: Connection) -> str:
+        """Returns the last text that a statement on this connection has given to `note`."""
+        raise NotImplementedError
+
     def prepare(self, connection: Connection) -> None:
-        """Gives a connection whatever `digest` needs."""
+        """Gives a connection whatever `digest` and `note` need."""
 
     def autocommits(self, connection: Connection) -> bool:
         """Asks the driver, since `connect_args` can set this without SQLAlchemy's knowledge."""

@@ -27,6 +27,7 @@ class MariaDB(Database):
     reorders_exists = True
     locks_rows = True
     assigns_in_order = True
+    noted_nothing = "length(@searchcrypt_note) = 0"
     holds_dates_as_text = False
     locks_by_name = False
     locks_see_latest_rows = True
@@ -84,6 +85,13 @@ class MariaDB(Database):
         # In a derived table, the assignment is made once and not for each row.
         stored = "CASE WHEN {} = 1 THEN length(@searchcrypt_guard := {}) ELSE 0 END"
         return Fragment(f"(SELECT n FROM (SELECT {stored} AS n) AS guard) >= 0", is_on, text)
+
+    def note(self, text: Expression) -> Expression:
+        return Fragment("length(@searchcrypt_note := {}) = 0", text)
+
+    def noted(self, connection: Connection) -> str:
+        text = private.run_unlogged(connection, "SELECT @searchcrypt_note")[0][0] or ""
+        return text if isinstance(text, str) else bytes(text).decode()
 
     def is_outside_transaction(self, connection: Connection) -> bool:
         if not self.autocommits(connection):

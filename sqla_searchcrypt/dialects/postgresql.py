@@ -91,6 +91,13 @@ class PostgreSQL(Database):
         stored = "length(set_config('searchcrypt.guard', {}, true))"
         return Fragment(f"(SELECT CASE WHEN {{}} = 1 THEN {stored} ELSE 0 END) >= 0", is_on, text)
 
+    def note(self, text: Expression) -> Expression:
+        return Fragment("set_config('searchcrypt.note', {}, true) = ''", text)
+
+    def noted(self, connection: Connection) -> str:
+        query = "SELECT current_setting('searchcrypt.note', true)"
+        return private.run_unlogged(connection, query)[0][0] or ""
+
     def is_outside_transaction(self, connection: Connection) -> bool:
         if not self.autocommits(connection):
             return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from hashlib import sha256
 from typing import Any
 
@@ -22,7 +23,11 @@ class SQLite(Database):
         if _PREPARED not in connection.info:
             adapted: Any = connection.connection.dbapi_connection
             adapted.create_function("searchcrypt_sha256", 1, _sha256, deterministic=True)
-            connection.info[_PREPARED] = True
+            notes = connection.info[_PREPARED] = {"last": ""}
+            adapted.create_function("searchcrypt_note", 1, partial(_note, notes))
+
+    def noted(self, connection: Connection) -> str:
+        return str(connection.info[_PREPARED]["last"])
 
     def autocommits(self, connection: Connection) -> bool:
         # An application may turn off the driver's transactions and emit BEGIN from an event.
@@ -41,3 +46,8 @@ class SQLite(Database):
 
 def _sha256(text: str) -> bytes:
     return sha256(text.encode()).digest()
+
+
+def _note(notes: dict[str, str], text: str) -> str:
+    notes["last"] = text
+    return text

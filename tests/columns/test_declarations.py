@@ -347,7 +347,11 @@ UNWORKABLE = {
     "partial index": lambda: [text_column(), Index("i", "id", postgresql_where=text("x > 'a'"))],
     "check": lambda: [text_column(), CheckConstraint("length(x) > 3")],
     "column check": lambda: [text_column(CheckConstraint("x <> ''"))],
-    "check expression": lambda: [c := Column("x", OPEInteger()), CheckConstraint(c > 0)],
+    "check of two": lambda: [
+        c := Column("x", OPEInteger()),
+        other := Column("y", OPEInteger()),
+        CheckConstraint(c > other),
+    ],
     "computed from it": lambda: [text_column(), Column("y", Integer, Computed("length(x)"))],
     "server default": lambda: [text_column(server_default=func.now())],
     "SQL default": lambda: [text_column(default=func.now())],

@@ -206,7 +206,7 @@ def test_an_upsert_stays_with_its_owner(session):
         changes = {name: new.excluded[name] for name in names}
         return new.on_conflict_do_update(index_elements=[target], set_=changes)
 
-    for names in (["mail"], ["person_id"], ["person_id", "mail"]):
+    for names in (["person_id"], ["person_id", "mail"]):
         with pytest.raises(UnsupportedQuery, match="follow this upsert"):
             session.execute(upsert(note.c.id, *names))
     if module is not mysql:
@@ -214,6 +214,9 @@ def test_an_upsert_stays_with_its_owner(session):
         assert stored(session, Note)[1] == (2, "t2", 10, "up")
     session.execute(upsert(note.c.title, "person_id", "title", "pay", "mail"))
     assert stored(session, Note) == [NOTES[0], (2, "t2", 7, "up"), NOTES[2]]
+    new = module.insert(note).values(id=1, person_id=3, mail="mine")
+    session.execute(upsert(note.c.id, "mail"))  # It is encrypted anew, for the row's own owner.
+    assert stored(session, Note)[0] == (1, "t1", 10, "mine")
 
 
 def test_a_write_with_no_usable_owner_changes_nothing(session, store):
@@ -229,7 +232,7 @@ def test_a_write_with_no_usable_owner_changes_nothing(session, store):
         (InvalidValue, update(note).values(person_id=None), None),
         (UnsupportedQuery, update(note).values(person_id=note.c.person_id + 1), None),
         (UnsupportedQuery, insert(Person.__table__).values(name="x"), None),
-        (UnsupportedQuery, insert(note).from_select(["mail"], select(note.c.mail)), None),
+        (InvalidValue, insert(note).from_select(["mail"], select(note.c.mail)), None),
     ]:
         with pytest.raises(error, match=r"(note|person)\.\w+"):
             session.connection().execute(statement, rows)

@@ -5,6 +5,7 @@ import pytest
 
 from sqla_searchcrypt import configure
 from tests.support import databases
+from tests.support.accounts import bank  # noqa: F401
 from tests.support.payroll import Payroll
 from tests.support.rings import RING
 from tests.support.twins import Twins

@@ -1,20 +1,18 @@
 """Writes that Python computes or filters give what they give on plaintext."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from datetime import date
 from decimal import Decimal
-from itertools import count
-from types import SimpleNamespace
+from uuid import UUID
 
 import pytest
 from sqlalchemy import (
-    JSON,
+    Column,
     Date,
     Integer,
-    Numeric,
+    MetaData,
     String,
-    TypeDecorator,
+    Table,
+    Uuid,
     bindparam,
     case,
     delete,
@@ -27,114 +25,29 @@ from sqlalchemy import (
     update,
 )
 from sqlalchemy.exc import CompileError, IntegrityError, OperationalError
-from sqlalchemy.orm import DeclarativeBase, Session, aliased, mapped_column, with_loader_criteria
+from sqlalchemy.orm import Session, aliased, with_loader_criteria
 
 from sqla_searchcrypt import (
-    BlindIndex,
-    CompoundIndex,
     Encrypted,
     InvalidValue,
     Keyring,
     Scan,
     UnsupportedQuery,
-    configure,
     tenant,
 )
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.sql.runtime import locked_writes
 from tests.support import databases
-from tests.support.contents import assert_terms_are_fresh
-from tests.support.rings import KEY_2, RING
-
-
-class Cents(TypeDecorator):
-    impl, cache_ok = Integer, True
-
-    def process_bind_param(self, value, dialect):
-        return None if value is None else int(value * 100)
-
-    def process_result_value(self, value, dialect):
-        return None if value is None else Decimal(value) / 100
-
-
-def declare(name, encrypted=True, bind_to=None):
-    ticks = count()
-
-    def secret(type_, *indexes, coerce=False):
-        if not encrypted:
-            return mapped_column(type_)
-        return mapped_column(Encrypted(type_, coerce=coerce, bind_to=bind_to), *indexes, Scan())
-
-    class Base(DeclarativeBase):
-        pass
-
-    class Account(Base):
-        __tablename__ = name
-        id = mapped_column(Integer, primary_key=True, autoincrement=False)
-        owner = mapped_column(Integer)
-        wallet = secret(Numeric(12, 2), coerce=True)
-        strict = secret(Numeric(12, 2))
-        n = secret(Integer, BlindIndex(bits=1))
-        code = secret(Integer, BlindIndex(unique=True))
-        label = secret(String(12), BlindIndex(bits=1))
-        price = secret(Cents)
-        day = secret(Date)
-        notes = secret(JSON)
-        plain = mapped_column(Integer)
-        tick = mapped_column(Integer, onupdate=lambda: next(ticks))
-        if encrypted:
-            both = CompoundIndex("n", "label", bits=4)
-
-    return Account
-
-
-def fill(engine, model):
-    model.metadata.create_all(engine)
-    rows = [
-        {
-            "id": i,
-            "owner": i % 2,
-            "wallet": Decimal("10.10") * i,
-            "strict": Decimal("1000000.10") + i,
-            "n": i if i != 4 else None,
-            "code": 10 * i,
-            "label": "ab"[i % 2],
-            "price": i,
-            "day": date(2024, 1, i),
-            "notes": {"i": i},
-            "plain": 7 * i,
-        }
-        for i in range(1, 7)
-    ]
-    with engine.begin() as connection:
-        connection.execute(insert(model), rows)
-    return model
-
-
-@pytest.fixture(scope="module")
-def bank(database_name, tmp_path_factory):
-    """Three tables with the same rows. Nothing is ever committed to them."""
-    configure(RING)
-    folder = tmp_path_factory.mktemp("bank")
-    with databases.scratch(database_name, folder) as url, databases.connected(url) as engine:
-        models = declare("plain", False), declare("free"), declare("tied", bind_to=("id", "owner"))
-        plain, free, tied = (fill(engine, model) for model in models)
-        yield SimpleNamespace(engine=engine, plain=plain, free=free, tied=tied)
-
-
-def contents(session, A):
-    columns = [c for c in select(A.__table__).selected_columns if c.key != "tick"]
-    return [tuple(row) for row in session.execute(select(*columns).order_by(A.id))]
-
-
-def assert_as_plaintext(bank, action):
-    found = []
-    for A in (bank.plain, bank.free, bank.tied):
-        with Session(bank.engine) as session:
-            found.append((action(A, session), contents(session, A)))
-            if A is not bank.plain:
-                assert_terms_are_fresh(session.connection(), A.__table__)
-    assert found[1] == found[0]
-    assert found[2] == found[0]
+from tests.support.accounts import (
+    assert_as_plaintext,
+    before,
+    contents,
+    declare,
+    fill,
+    levels,
+    run_together,
+)
+from tests.support.rings import KEY_2
 
 
 def _total(A, column):
@@ -310,34 +223,6 @@ def test_a_tenant_computes_on_its_own_rows(bank):
         assert session.scalar(select(A.n).where(A.id == 1)) == 1
 
 
-def levels(engine):
-    if engine.name == "sqlite":
-        return ["SERIALIZABLE", "AUTOCOMMIT"]
-    return ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE", "AUTOCOMMIT"]
-
-
-def run_together(engine, level, workers, times):
-    """Runs each function on a connection of its own, and again where plaintext would have to."""
-
-    def work(action):
-        with engine.connect().execution_options(isolation_level=level) as connection:
-            for number in range(times):
-                while True:
-                    try:
-                        with connection.begin():
-                            action(connection, number)
-                        break
-                    except OperationalError as error:
-                        if not any(words in str(error) for words in _TRY_AGAIN):
-                            raise
-
-    with ThreadPoolExecutor(len(workers)) as pool:
-        list(pool.map(work, workers))
-
-
-_TRY_AGAIN = ("could not serialize", "Record has changed", "database is locked")
-
-
 def test_connections_that_add_to_one_row_lose_nothing(engine):
     A = fill(engine, declare("account", bind_to="id"))
     add = update(A).where(A.id == 1, A.n > 0).values(n=A.n + 1)
@@ -361,20 +246,6 @@ def test_simultaneous_edits_keep_bound_cells_and_compound_indexes_right(engine):
     run_together(engine, "AUTOCOMMIT", [edit("owner", int), edit("n", int), edit("label", str)], 30)
     with engine.connect() as connection:
         assert connection.scalars(select(A.id).where(A.both == (29, "29"))).all() == [1]
-
-
-@contextmanager
-def before(connection, verb, action):
-    """Calls `action` once, just before the connection sends a statement that starts so."""
-    pending = [action]
-
-    def listen(connection, cursor, statement, *_):
-        if statement.startswith(verb) and pending:
-            pending.pop()()
-
-    event.listen(connection, "before_cursor_execute", listen)
-    yield
-    assert not pending
 
 
 def test_a_row_that_comes_later_is_never_touched(engine):
@@ -422,3 +293,37 @@ def test_sqlite_locks_the_file_before_it_reads_in_a_deferred_transaction(tmp_pat
             connection.exec_driver_sql("BEGIN DEFERRED")
             with before(connection, "SELECT", intrude):
                 connection.execute(update(A).values(n=A.n + 1))
+
+
+@pytest.mark.parametrize("key", [Integer, Uuid, String(40), Date])
+def test_rows_are_named_by_any_key_and_in_several_lists(engine, key, monkeypatch):
+    monkeypatch.setattr(locked_writes, "_MOST_TUPLES", 2)
+    make = {Integer: int, Uuid: lambda n: UUID(int=n), Date: lambda n: date(2024, 1, n)}.get(
+        key, str
+    )
+    t = Table(
+        "pair",
+        MetaData(),
+        Column("a", key, primary_key=True),
+        Column("b", Integer, primary_key=True),
+        Column("n", Encrypted(Integer), Scan()),
+    )
+    with engine.begin() as connection:
+        t.create(connection)
+        connection.execute(insert(t), [{"a": make(n), "b": n % 2, "n": n} for n in range(1, 9)])
+        assert connection.execute(update(t).where(t.c.n > 1).values(n=t.c.n * 10)).rowcount == 7
+        assert connection.execute(delete(t).where(t.c.n > 30)).rowcount == 5
+        assert connection.execute(delete(t).where(t.c.n > 30)).rowcount == 0
+        assert sorted(connection.scalars(select(t.c.n))) == [1, 20, 30]
+
+
+def test_workers_take_different_rows_from_a_queue(engine):
+    if engine.name != "postgresql":
+        pytest.skip("only it lets a write's own subquery skip locked rows")
+    A = fill(engine, declare("account"))
+    other = aliased(A)
+    waiting = select(other.id).where(other.label == "a").order_by(other.id).limit(1)
+    take = update(A).where(A.id == waiting.with_for_update(skip_locked=True).scalar_subquery())
+    take = take.values(label="taken", n=A.code + 1).returning(A.id, A.n)
+    with engine.begin() as first, engine.begin() as second:
+        assert [worker.execute(take).one() for worker in (first, second)] == [(2, 21), (4, 41)]

@@ -19,9 +19,12 @@ PACKAGE = Path(sqla_searchcrypt.__file__).parent
 ALLOWED = {path for name in ("compat", "hooks") for path in (PACKAGE / "sql" / name).glob("*.py")}
 CHECKED = {name for listed in names.needed().values() for name in listed.split()}
 # Of one series of SQLAlchemy or one dialect alone, and read with a default.
-OPTIONAL = {"_ordered_values", "_native_inet_types", "_pre_columns_clause"} | {
-    f"_post_{place}_clause" for place in ("body", "criteria", "select")
-}
+OPTIONAL = {
+    "_maintain_values_ordering",
+    "_ordered_values",
+    "_native_inet_types",
+    "_pre_columns_clause",
+} | {f"_post_{place}_clause" for place in ("body", "criteria", "select")}
 
 
 def nodes(paths):
@@ -43,6 +46,7 @@ def test_each_private_name_in_the_folder_is_checked():
     used |= {n.value for n in found if isinstance(n, ast.Constant)}
     ours = {"_ctx", "_plaintext", "_replace", "_secrets", "_strategy", "_is_explained"}
     ours |= {"_distinct_on_terms", "_has_where", "_plan_select", "_select"}
+    ours |= {"_compile", "_read", "_read_in_batches"}
     assert set(filter(is_private, used)) - ours - OPTIONAL <= CHECKED
 
 

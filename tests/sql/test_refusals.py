@@ -222,7 +222,7 @@ WRITES = {
         "name",
         "bare",
     ),
-    "insert of sql": (lambda t, P: insert(P).values(id=99, pay=func.abs(1)), "pay", "assigning"),
+    "insert of sql": (lambda t, P: insert(P).values(id=99, name=func.md5("x")), "name", "md5"),
     "sql in a later row": (
         lambda t, P: insert(P).values([{"id": 98, "pay": 1}, {"id": 99, "pay": func.abs(1)}]),
         "pay",
@@ -230,10 +230,10 @@ WRITES = {
     ),
     "insert from select": (
         lambda t, P: insert(t.people).from_select(
-            ["id", "name", "status"], select(P.id + 99, P.city, P.status)
+            ["id", "name", "status"], select(P.id + 99, func.md5(P.name), P.status)
         ),
         "name",
-        "INSERT from SELECT",
+        "md5",
     ),
     "select into plain": (
         lambda t, P: insert(table("log", column("x"))).from_select(["x"], select(P.name)),
@@ -365,8 +365,6 @@ def test_an_upsert_cannot_misuse_the_proposed_row(twins):
     for changes in [
         lambda new: {"kind": new.name},
         lambda new: {"level": func.length(new.name)},
-        lambda new: {"level": case((new.name == "x", 1))},
-        lambda new: {"name": new.home_town},
         lambda new: {"name_bidx": new.name_bidx},
     ]:
         _refused(twins, lambda s, c=changes: s.execute(upsert(c)), "name", "")

@@ -25,6 +25,8 @@ _IS_2_0 = sa.__version__.startswith("2.0.")
 
 def needed() -> dict[Any, str]:
     """By owner, which must have each name or, for an attribute, use it in one of its methods."""
+    from sqlalchemy.dialects.mysql.base import MySQLDialect
+    from sqlalchemy.dialects.mysql.dml import OnDuplicateClause
     from sqlalchemy.dialects.sqlite.base import SQLiteCompiler, SQLiteDialect
     from sqlalchemy.ext.mutable import Mutable
 
@@ -38,10 +40,13 @@ def needed() -> dict[Any, str]:
         " _setup_select_stack _textual_ordered_columns _truncate_bindparam _truncated_identifier"
         " bindparam_string delete_table_clause get_select_precolumns group_by_clause"
         " order_by_clause returning_clause update_tables_clause",
+        MySQLDialect: "_requires_alias_for_on_duplicate_key",
+        OnDuplicateClause: "_parameter_ordering",
         SQLiteCompiler: "_on_conflict_target",
         SQLiteDialect: "_json_deserializer _json_serializer",
         DefaultExecutionContext: "_init_compiled _process_execute_defaults _setup_result_proxy"
-        " _insertmanyvalues_rows _is_server_side create_cursor create_server_side_cursor",
+        " _insertmanyvalues_rows _is_explicit_returning _is_server_side create_cursor"
+        " create_server_side_cursor",
         sa.Connection: "_autobegin _echo _execute_context _handle_dbapi_exception",
         sa.CursorResult: "_fetchall_impl _fetchiter_impl _fetchmany_impl _fetchone_impl _yield_per",
         sa.Select: "_all_selected_columns _compile_state_factory _distinct _distinct_on"

@@ -41,13 +41,16 @@ class NewValue(ColumnElement[Any]):
 
 
 def is_ordinary_write(state: Any) -> bool:
-    """Returns whether an UPDATE or a DELETE has no second table, limit, hint or inner write."""
+    """Returns whether a write has no second table, list of rows, limit, hint or inner write."""
     write = state.statement
-    has_limit = any(
-        name.endswith("_limit") and size is not None for name, size in write.kwargs.items()
-    )
-    is_extended = getattr(write, "_post_criteria_clause", None) is not None
-    if state._extra_froms or write._hints or write._independent_ctes or has_limit or is_extended:
+    if write.is_insert:
+        is_upsert = write._post_values_clause is not None
+        is_other = state._multi_parameters or (is_upsert and write.select is None)
+    else:
+        limits = [size for name, size in write.kwargs.items() if name.endswith("limit")]
+        limits.append(getattr(write, "_post_criteria_clause", None))
+        is_other = state._extra_froms or any(limit is not None for limit in limits)
+    if is_other or write._hints or write._independent_ctes:
         return False
     parts = (part for part in visitors.iterate(write) if part is not write)
     return not any(getattr(part, "is_dml", False) for part in parts)
@@ -55,17 +58,24 @@ def is_ordinary_write(state: Any) -> bool:
 
 def reading_for(write: Any, select: T) -> T:
     """Returns a SELECT with a write's WHERE, to which the ORM must not add its criteria again."""
-    return private.edited(
-        select, _where_criteria=write._where_criteria, _propagate_attrs=EMPTY_DICT
-    )
+    where = () if write.is_insert else write._where_criteria
+    return private.edited(select, _where_criteria=where, _propagate_attrs=EMPTY_DICT)
 
 
-def in_order_of_assignment(update: Any, assigned: list[Any]) -> list[Any]:
+def in_order_of_assignment(write: Any, assigned: list[Any]) -> list[Any]:
     """Lists a table's columns as SET will, given the columns in the order of their values."""
-    is_ordered = getattr(update, "_maintain_values_ordering", None) or getattr(
-        update, "_ordered_values", None
-    )
-    return list(dict.fromkeys([*(assigned if is_ordered else ()), *update.table.c]))
+    if write.is_insert:
+        keys = getattr(write._post_values_clause, "_parameter_ordering", None) or ()
+        first = [write.table.c[key] for key in keys if key in write.table.c]
+    else:
+        flags = ("_maintain_values_ordering", "_ordered_values")  # The second is SQLAlchemy 2.0's.
+        first = assigned if any(getattr(write, flag, None) for flag in flags) else []
+    return list(dict.fromkeys([*first, *write.table.c]))
+
+
+def is_one_row(insert: Any) -> bool:
+    """Returns whether an INSERT proposes one row for each set of parameters."""
+    return insert.select is None and sum(map(len, insert._multi_values)) <= 1
 
 
 def conjuncts(update: Any) -> Iterator[Any]:

@@ -19,7 +19,7 @@ from sqlalchemy.exc import StatementError
 from sqlalchemy.util import immutabledict
 
 from sqla_searchcrypt.dialects import database_of
-from sqla_searchcrypt.errors import SearchCryptError
+from sqla_searchcrypt.errors import ConcurrentChange, SearchCryptError
 from sqla_searchcrypt.keys import current_tenant
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.evaluate.unreadable import SKIP_OPTION
@@ -31,6 +31,7 @@ from sqla_searchcrypt.sql.runtime.packets import rows_per_statement
 from sqla_searchcrypt.sql.runtime.plan import BINARY_OPTION, Execution
 from sqla_searchcrypt.sql.runtime.tally import Tally, log
 from sqla_searchcrypt.sql.runtime.transactions import (
+    ATTEMPTS,
     as_of_one_moment,
     holding_locks,
     needs_cursor,
@@ -151,7 +152,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
     def _take_found(self, execution: Execution) -> None:
         """Fills in what the read has found, and gives all its rows the same defaults."""
         rows = self.compiled_parameters
-        for column in self.compiled.update_prefetch:
+        for column in (*self.compiled.insert_prefetch, *self.compiled.update_prefetch):
             execution.defaults.setdefault(column.key, rows[0][column.key])
         for row, found in zip(rows, execution.found, strict=True):
             row.update(execution.defaults, **found)
@@ -178,7 +179,8 @@ class PlannedContext(_Context):  # type: ignore[misc]
             self._insertmanyvalues_rows = read
 
     def _setup_result_proxy(self) -> Any:
-        if self._execution.has_no_rows and self.compiled.effective_returning:
+        is_empty = self._execution.has_no_rows and self.compiled.searchcrypt_plan.locked_read
+        if is_empty and self.compiled.effective_returning:
             self._return_nothing()
         elif self.is_crud and self.searchcrypt_readers:
             self._read_returned()
@@ -207,7 +209,7 @@ class PlannedContext(_Context):  # type: ignore[misc]
             if not is_streamed or may_grow or plan.has_lookups:
                 self.cursor.finish()
                 self._is_server_side = self._is_server_side and bool(is_streamed)
-        elif (plan.has_lookups or plan.locked_read) and result.returns_rows:
+        elif (plan.has_lookups or plan.locked_read or plan.locked_upsert) and result.returns_rows:
             rowcount = result.rowcount
             result.read_ahead()
             result.rowcount = max(rowcount, result.rowcount)
@@ -285,6 +287,24 @@ def _write_by_key(
     return _merged(results)
 
 
+def _upsert(
+    execute: Callable[..., Any], execution: Execution, args: Sequence[Any], kw: dict[str, Any]
+) -> Any:
+    """Runs an upsert until it has inserted or updated, for one set of parameters."""
+    connection, upsert = execution.connected(), args[0].searchcrypt_plan.locked_upsert
+    database, sent = database_of(connection.dialect), upsert.start()
+    database.prepare(connection)
+    for number in range(ATTEMPTS):
+        each = replace(execution, found=[sent], has_no_rows=number == 0)
+        result = _execute(execute, each, args, kw)
+        if (sent := upsert.after(sent, database.noted(connection), each.parameters)) is None:
+            return result
+        result.close()
+    raise ConcurrentChange(
+        f"{upsert.fetch.label}: this upsert met another row in each try; run it again"
+    )
+
+
 def _read(
     execute: Callable[..., Any], write: Execution, args: Sequence[Any], kw: dict[str, Any]
 ) -> Any:
@@ -307,6 +327,9 @@ def _merged(results: Sequence[Any]) -> Any:
     rowcount = first.rowcount + second.rowcount
     whole = first.splice_vertically(second) if first.returns_rows else first
     whole.rowcount = rowcount
+    if whole.context.isinsert and not whole.context._is_explicit_returning:
+        keys = (key for half in (first, second) for key in half.context.inserted_primary_key_rows)
+        whole.context.inserted_primary_key_rows = list(keys)
     if defaults := second.context.returned_default_rows:
         whole.context.returned_default_rows = [
             *(first.context.returned_default_rows or ()),
@@ -334,12 +357,12 @@ def install() -> None:
         plan = getattr(statement, "searchcrypt_plan", None)
         if plan is None:
             return execute(self, dialect, constructor, statement, parameters, options, *args, **kw)
-        read, is_many = plan.locked_read, len(parameters or ()) > 1
+        read, is_many = plan.locked_read or plan.locked_upsert, len(parameters or ()) > 1
         if not (read or (plan.has_lookups and is_many)):
             return _execute(execute, Execution(self, options), args, kw)
         # Each set of parameters must see what those before it have written.
         decrypted: dict[Any, Any] | None = {} if is_many else None
-        run = _write_by_key if read else _execute
+        run = _write_by_key if plan.locked_read else _upsert if read else _execute
         with (
             holding_locks(Execution(self, options), read.table) if read else nullcontext(),
             # A later set may be refused, as for an erased owner.

@@ -9,12 +9,13 @@ from sqlalchemy import null, true
 from sqlalchemy.exc import CompileError
 from sqlalchemy.types import NULLTYPE
 
+from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.hooks.base_hooks import Hooks
 from sqla_searchcrypt.sql.ir.context import Strategy
 from sqla_searchcrypt.sql.ir.operands import comparison_of
 from sqla_searchcrypt.sql.ir.scope import Scope, Wanted
-from sqla_searchcrypt.sql.rewrite import writes
+from sqla_searchcrypt.sql.rewrite import copying, writes
 from sqla_searchcrypt.sql.rewrite.locked_reads import Read
 from sqla_searchcrypt.sql.rewrite.outputs import ReadType
 from sqla_searchcrypt.sql.runtime.plan import Plan
@@ -72,7 +73,7 @@ class WriteHooks(Hooks):
         write = private.without_sibling_defaults(write)
         with self._inside(scope):
             assigns = default is not None and writes.concerns(ctx, write)
-            if assigns or (ctx.strategy and not write.is_insert):
+            if assigns or ctx.strategy:
                 ctx.is_protected, ctx.literal_binds = True, bool(kw.get("literal_binds"))
                 state = write._compile_state_factory(write, self, **kw)
                 read = Read(ctx, state.statement) if self._may_read_first(state) else None
@@ -80,6 +81,8 @@ class WriteHooks(Hooks):
                     self._rewrite_assignments(state, default, read)
                 if ctx.strategy and not write.is_insert:
                     self._rewrite_where(state, read)
+                elif read and read.has_values:
+                    self._plan_read(read, self._compile_read(read))
                 write = private.edited(write, _compile_state_factory=lambda *_, **__: state)
             text = render(write, **kw)
         self._refuse_reserved_names()
@@ -89,17 +92,20 @@ class WriteHooks(Hooks):
         """Returns whether a write is the whole statement, and can be a write by key."""
         ctx, whole = self._ctx, private.resolved(vars(self).get("statement"))
         is_whole = not self.stack and getattr(whole, "is_dml", False) and not ctx.literal_binds
-        is_tried = ctx.strategy <= Strategy.EVERYTHING and not state.statement.is_insert
+        is_tried = ctx.strategy <= Strategy.EVERYTHING
         return is_whole and is_tried and Read.can_serve(state)
 
     def _rewrite_where(self, state: Any, read: Read | None) -> None:
-        ctx = self._ctx
         query: Any = read and self._compile_read(read)
         plan = query and query.searchcrypt_plan
         if not (read and (read.has_values or (plan and plan.evaluates))):
             state.statement = state.statement.where(true())  # The guard needs a WHERE to stand in.
             return
         state.statement = private.edited(state.statement, _where_criteria=tuple(read.by_key()))
+        self._plan_read(read, query)
+
+    def _plan_read(self, read: Read, query: Any) -> None:
+        ctx, plan = self._ctx, query.searchcrypt_plan
         ctx.plan.locked_read = read.planned(query)
         ctx.plan.secrets |= plan.secrets if plan else {}
         ctx.plain_binds += query.searchcrypt_sent
@@ -122,7 +128,7 @@ class WriteHooks(Hooks):
         if read := self._read:
             self.dialect, self.for_executemany = read.ctx.dialect, False
             ctx = self._ctx
-            ctx.reads_for, ctx.withheld, ctx.plan.is_write = read.statement, read.withheld, True
+            ctx.reads_for, ctx.withheld, ctx.plan.is_write = read.statement, read.ctx.withheld, True
             ctx.labels |= read.ctx.labels | {field.label for field in read.ctx.written}
             self.searchcrypt_sent = ctx.plain_binds
         super()._compile(*args, **kw)
@@ -144,10 +150,7 @@ class WriteHooks(Hooks):
 
     def _rewrite_assignments(self, state: Any, default: str, read: Read | None) -> None:
         if private.from_select_names(state.statement):
-            copying = self._ctx.first("insert_from_select", self._ctx, state.statement)
-            if copying is not None:
-                state.statement = copying
-                state._dict_parameters = dict.fromkeys(private.from_select_names(copying), null())
+            self._rewrite_selected(state, read)
             return
         if self.column_keys is None:
             # Compiled for show, as by str(): with no values, SQLAlchemy lists every column.
@@ -174,6 +177,20 @@ class WriteHooks(Hooks):
             state._ordered_values = list(rows[0].items())
         if not in_cte:
             self._expected_cells = frozenset(write.expected)
+
+    def _rewrite_selected(self, state: Any, read: Read | None) -> None:
+        ctx, insert = self._ctx, state.statement
+        try:
+            found = ctx.first("insert_from_select", ctx, insert)
+        except UnsupportedQuery:
+            if not (read and ctx.strategy and insert.include_insert_from_select_defaults):
+                raise
+            write = writes.Write(ctx, insert, default="default", read=read)
+            found = copying.computed(write, read)
+            self._expected_cells = frozenset(write.expected)
+        if found is not None:
+            state.statement = found
+            state._dict_parameters = dict.fromkeys(private.from_select_names(found), null())
 
     def returning_clause(self, *args: Any, **kw: Any) -> Any:
         before, self._ctx.sees_own_writes = self._ctx.sees_own_writes, True

@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 from functools import cache, cached_property
 from hashlib import sha256
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-from sqlalchemy import ClauseElement, FromClause, Insert, Table
+from sqlalchemy import ClauseElement, Insert, Table
 from sqlalchemy.engine import Dialect
 from sqlalchemy.sql.elements import BindParameter, ColumnClause
 
@@ -63,14 +63,6 @@ class NextStrategy(Exception):
         self.refusal = refusal
 
 
-class Upsert(NamedTuple):
-    """The assignments of ON CONFLICT DO UPDATE or ON DUPLICATE KEY UPDATE."""
-
-    assignments: dict[Any, Any]
-    inserted: FromClause | None
-    """MySQL's name for the proposed row."""
-
-
 class Rule:
     """Rewrites one operation into SQL on cells and terms. A method returns None to pass."""
 
@@ -100,10 +92,6 @@ class Rule:
 
     def insert_from_select(self, ctx: Context, insert: Insert) -> Insert | None:
         """Returns what to render in place of an INSERT from SELECT."""
-        return None
-
-    def upsert(self, ctx: Context, insert: Insert, changes: Upsert) -> dict[str, Any] | None:
-        """Returns an upsert's assignments, by column key."""
         return None
 
     def conflict_target(self, ctx: Context, table: Table, keys: list[Any]) -> list[Any] | None:

@@ -12,24 +12,25 @@ from itertools import takewhile
 from operator import is_not
 from typing import Any
 
-from sqlalchemy import ScalarSelect, null
+from sqlalchemy import null
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, Null
 
 from sqla_searchcrypt.fields.field import Field
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private, write_state
-from sqla_searchcrypt.sql.ir.columns import share_a_row
+from sqla_searchcrypt.sql.ir.columns import EncryptedColumn, share_a_row
 from sqla_searchcrypt.sql.ir.comparison import as_bind
 from sqla_searchcrypt.sql.ir.context import Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.operands import conversion
-from sqla_searchcrypt.sql.ir.syntax import call_in, name_of, parts_of, unwrapped
+from sqla_searchcrypt.sql.ir.syntax import call_in, name_of, unwrapped
 from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned, BoundCell
 from sqla_searchcrypt.sql.rewrite.binding.bound_updates import read_for_terms
 from sqla_searchcrypt.sql.rewrite.locked_reads import as_sql
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, PlaintextType, Write
+from sqla_searchcrypt.sql.runtime.checks import checks_of
 from sqla_searchcrypt.sql.runtime.parameters import Input
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.bound_columns import bound_fields
@@ -57,6 +58,7 @@ class Assigning(Rule):
             for index in searchable.indexes:
                 _assign_sibling(write, row, index, [value], number)
         moved = _assign_moved_terms(write, row, assigned)
+        _enforce_checks(write, assigned)
         for index in dict.fromkeys(i for c in write.encrypted for i in c.type.searchable.compounds):
             _assign_compound(write, row, index, assigned | moved, number)
         bind_to_row(write, row, assigned, number)
@@ -70,9 +72,9 @@ def _is_read(write: Write, column: Any, value: Any) -> bool:
         return False
     if isinstance(column.type, CiphertextType):
         return not isinstance(unwrapped(value), Null)
-    # In the write, a subquery would see a later moment, and the rows that were written before.
-    has_subquery = any(isinstance(part, ScalarSelect) for part in parts_of(value))
-    return has_subquery or write.ctx.is_concerned(value)
+    return write.read.takes_plain(value) or (
+        isinstance(value, ColumnClause) and write.default == "default"
+    )
 
 
 def _read_plain_values(write: Write, row: Assignments) -> None:
@@ -80,7 +82,8 @@ def _read_plain_values(write: Write, row: Assignments) -> None:
         value = private.as_expression(given)
         is_plain = isinstance(column, ColumnClause) and not isinstance(column.type, CiphertextType)
         if write.read and is_plain and _is_read(write, column, value):
-            row[column] = write.read.plain_value(column, value)
+            found = write.read.plain_value(column, value)
+            row[column] = found if private.from_select_names(write.statement) else as_sql(found)
 
 
 def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigned:
@@ -118,11 +121,25 @@ def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigne
         value = private.edited(value, type=column.type)
     carrier = ctx.encrypted(value)
     if carrier is None or carrier.field is not column.type.searchable.field:
-        hint = "do it in an UPDATE of one table with a primary key, or compute the value in Python"
+        hint = (
+            "write to one table with a primary key, with no list in values(), or use Python values"
+        )
         raise refusals.operation(label, "assigning the result of SQL or another column here", hint)
     carrier.check_writable()
     row[column] = carrier.ciphertext()
     return carrier
+
+
+def _enforce_checks(write: Write, assigned: dict[Field, Assigned]) -> None:
+    for column in filter(checks_of, write.encrypted):
+        field = column.type.searchable.field
+        value = assigned.get(field)
+        if isinstance(value, EncryptedExpr):
+            if not isinstance(value, EncryptedColumn):  # A column's own values have been checked.
+                hint = "compute the value in Python and assign that"
+                raise refusals.operation(field.label, "a value that its CHECK cannot see", hint)
+        elif field in assigned or write.default == "default":
+            write.encryption.check(column, value)
 
 
 def _assign_sibling(
@@ -148,7 +165,7 @@ def _assign_moved_terms(
 ) -> dict[Field, Assigned]:
     """Renews the terms of the values whose row gets another owner, and returns those values."""
     moved: dict[Field, Assigned] = {}
-    for column, field in bound_fields(write.table).items() if write.read else ():
+    for column, field in bound_fields(write.table).items() if write.default == "onupdate" else ():
         cell, searchable = BoundCell(write, row, 0, column), column.type.searchable
         moves = any(
             field.owner and c.name == field.owner.column and cell.is_set(c) for c in cell.bound

@@ -1,4 +1,4 @@
-"""INSERT from SELECT. The database copies rows by itself, so a column can only go to itself.
+"""INSERT from SELECT. The database copies a column to itself, and Python computes any other.
 
 insert(t).from_select(["name"], select(t.c.name))
 INSERT INTO t (name, name_bidx) SELECT name, name__term0 FROM (SELECT …)
@@ -18,6 +18,9 @@ from sqla_searchcrypt.sql.ir import ids
 from sqla_searchcrypt.sql.ir.columns import share_a_row
 from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
+from sqla_searchcrypt.sql.rewrite.locked_reads import Read, as_sql
+from sqla_searchcrypt.sql.rewrite.writes import Write
+from sqla_searchcrypt.sql.runtime.checks import checks_of
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType
 
@@ -33,7 +36,7 @@ class Copying(Rule):
                 raise refusals.direct_write(column)
         for column in set(encrypted) - set(named):
             defaulted = column.default is not None and insert.include_insert_from_select_defaults
-            if defaulted or column.type.searchable.compounds:
+            if defaulted or column.type.searchable.compounds or checks_of(column):
                 raise _refusal(column.type.searchable.field, "leaving it out of INSERT from SELECT")
         if set(encrypted).isdisjoint(named):
             return None
@@ -60,6 +63,15 @@ class Copying(Rule):
         # SQLite needs a WHERE before any ON CONFLICT.
         copied = select(*values.values()).select_from(rows).where(true())
         return private.from_select(insert, list(values), copied)
+
+
+def computed(write: Write, read: Read) -> Any:
+    """Returns an INSERT that takes one row of parameters for each row of the SELECT."""
+    insert = write.statement
+    read.source = rows = insert.select.subquery()
+    (row,) = write.rewritten([dict(zip(private.from_select_names(insert), rows.c, strict=True))])
+    values = (as_sql(value).label(None) for value in row.values())
+    return private.from_select(insert, [c.key for c in row], select(*values).where(*read.by_key()))
 
 
 def _refusal(field: Field, what: str) -> UnsupportedQuery:

@@ -11,48 +11,48 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import JSON, BindParameter, Select, Text, cast, select, tuple_, type_coerce
+from sqlalchemy import (
+    BindParameter,
+    FromClause,
+    ScalarSelect,
+    Select,
+    Text,
+    cast,
+    select,
+    tuple_,
+    type_coerce,
+)
 from sqlalchemy.sql import operators
 
+from sqla_searchcrypt.dialects.base import number
 from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.compat.elements import Expression, Fragment
 from sqla_searchcrypt.sql.compat.write_state import NewValue, Verbatim
+from sqla_searchcrypt.sql.evaluate.declared import sql_type
 from sqla_searchcrypt.sql.ir import analysis, volatility
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.syntax import innermost, operands, unwrapped
+from sqla_searchcrypt.sql.ir.syntax import innermost, operands, parts_of, unwrapped
 from sqla_searchcrypt.sql.runtime.locked_writes import LockedRead
 from sqla_searchcrypt.sql.runtime.parameters import Input
 from sqla_searchcrypt.sql.types import refusals
-from sqla_searchcrypt.sql.types.bound_columns import stored_type
 from sqla_searchcrypt.sql.types.protected import IdType
 
 
-class Read:
-    """Gathers what a write needs to know about each of its rows."""
+class RowValues:
+    """Gathers the values that Python is to know or compute for each row of a write."""
 
     def __init__(self, ctx: Context, statement: Any) -> None:
         self.ctx, self.statement, self.table = ctx, statement, statement.table
-        self.key = [self._raw(column.name) for column in self.table.primary_key]
-        self.outputs: dict[str, Expression] = {ctx.plan.fresh_name(): part for part in self.key}
+        self.outputs: dict[str, Expression] = {}
         """By the name under which each set of the write's parameters gets the value."""
-        self.withheld: set[str] = set()
-        """The keys of the parameters that go into an encrypted column's new value."""
-        self._key_list: str | None = None
 
-    @staticmethod
-    def can_serve(state: Any) -> bool:
-        """Returns whether a write changes one table, whose primary key says all about its rows."""
-        table = state.statement.table
-        has_key = volatility.is_table(table) and len(table.primary_key) > 0
-        return has_key and write_state.is_ordinary_write(state)
+    def takes_plain(self, value: Expression) -> bool:
+        """Returns whether a plain column's value is one of them, and not left to the write."""
+        raise NotImplementedError
 
-    @property
-    def has_values(self) -> bool:
-        """Whether it reads more than keys, so that each row needs a write of its own."""
-        return len(self.outputs) > len(self.key)
-
-    def _raw(self, name: str) -> Expression:
-        return private.raw_column(name, self.table, Verbatim())
+    def stored(self, column_name: str) -> str:
+        """Reads a column that a cell is bound to, and returns the name of the value."""
+        raise NotImplementedError
 
     def _add(self, output: Expression, is_sent: bool) -> str:
         self.ctx.require_python()
@@ -61,14 +61,10 @@ class Read:
             self.ctx.plan.unsent.add(name)
         return name
 
-    def stored(self, column_name: str) -> str:
-        """Reads a column as the driver gives it, and returns the name of the value."""
-        return self._add(self._raw(column_name), is_sent=False)
-
     def new_value(self, column: Any, value: Expression, is_sent: bool = True) -> str:
         """Computes a value for an encrypted column, and returns the name of the value."""
         for bind in _parameters_in(value):
-            self.withheld |= private.bind_keys(bind)
+            self.ctx.withheld |= private.bind_keys(bind)
             self.ctx.plan.keep_secret([Input(bind)], column.type.searchable.field.label)
         return self._add(NewValue(value, column.type), is_sent)
 
@@ -81,25 +77,62 @@ class Read:
                 f"assigning it, or what is computed from it, to the plain column {column.name}",
                 "encrypt that column too, or compute the value in Python and assign that",
             )
-        if isinstance(stored_type(value.type, ctx.dialect), JSON):
-            value = cast(value, Text())  # A driver may parse a document that it cannot send.
+        if sql_type(ctx.dialect, value.type).kind in ("json", "jsonb", "interval"):
+            value = cast(value, Text())  # A driver would not send back what it has read.
         if isinstance(type_, Verbatim) and not analysis.needs_python(ctx, value):
             value = type_coerce(value, type_)
-        return as_sql(ctx.plan.placeholder(type_, self._add(value, is_sent=True)))
+        return ctx.plan.placeholder(type_, self._add(value, is_sent=True))
+
+
+class Read(RowValues):
+    """The SELECT that comes before a write. That of an INSERT locks nothing and has no key."""
+
+    def __init__(self, ctx: Context, statement: Any) -> None:
+        super().__init__(ctx, statement)
+        key = (self._raw(column.name) for column in self.table.primary_key)
+        self.key = [number(1)] if statement.is_insert else list(key)
+        self.outputs |= {ctx.plan.fresh_name(): part for part in self.key}
+        self.source: FromClause | None = None if statement.is_insert else self.table
+        self._key_list: str | None = None
+
+    @staticmethod
+    def can_serve(state: Any) -> bool:
+        """Returns whether a write can be run for one row at a time, or for a list of keys."""
+        write = state.statement
+        has_key = write.is_insert or len(write.table.primary_key) > 0
+        return volatility.is_table(write.table) and has_key and write_state.is_ordinary_write(state)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether it reads more than keys, so that each row needs a write of its own."""
+        return len(self.outputs) > len(self.key)
+
+    def _raw(self, name: str) -> Expression:
+        return private.raw_column(name, self.table, Verbatim())
+
+    def stored(self, column_name: str) -> str:
+        """Reads a column as the driver gives it, and returns the name of the value."""
+        return self._add(self._raw(column_name), is_sent=False)
+
+    def takes_plain(self, value: Expression) -> bool:
+        # In the write, a subquery would see a later moment, and the rows that were written before.
+        has_subquery = any(isinstance(part, ScalarSelect) for part in parts_of(value))
+        return has_subquery or self.ctx.is_concerned(value)
 
     def select(self) -> Select[Any]:
         """Returns the SELECT, with the write's own WHERE."""
         labels = (value.label(f"c{at}") for at, value in enumerate(self.outputs.values()))
-        is_update = bool(self.statement.is_update)
-        locking = select(*labels).with_for_update(of=self.table, key_share=is_update)
-        return write_state.reading_for(self.statement, locking.select_from(self.table))
+        query = select(*labels) if self.source is None else select(*labels).select_from(self.source)
+        if not self.statement.is_insert:
+            query = query.with_for_update(of=self.table, key_share=self.statement.is_update)
+        return write_state.reading_for(self.statement, query)
 
     def by_key(self) -> list[Expression]:
         """Returns the WHERE that takes the place of the write's own."""
         plan = self.ctx.plan
         if self.has_values:
             pairs = zip(self.key, self.outputs, strict=False)
-            return [part == plan.placeholder(Verbatim(), name) for part, name in pairs]
+            return [part == plan.placeholder(part.type, name) for part, name in pairs]
         key = self.key[0] if len(self.key) == 1 else tuple_(*self.key)
         listed = plan.placeholder(key.type, expanding=True)
         self._key_list = listed.key
@@ -110,7 +143,7 @@ class Read:
         return LockedRead(query, innermost(self.table), list(self.outputs), self._key_list)
 
 
-def as_sql(bind: BindParameter[Any]) -> Expression:
+def as_sql(bind: Expression) -> Expression:
     """Hides a parameter from the ORM, which then loads the column again as it does after SQL."""
     return Fragment("{}", bind)
 

@@ -13,32 +13,35 @@ from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, Tuple
 
 from sqla_searchcrypt.errors import UnsupportedQuery
-from sqla_searchcrypt.sql.compat import private
+from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir.columns import EncryptedColumn
-from sqla_searchcrypt.sql.ir.context import Context, Rule, Upsert
+from sqla_searchcrypt.sql.ir.context import Context, Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.operands import comparison_of
-from sqla_searchcrypt.sql.rewrite.writes import Write, concerns
+from sqla_searchcrypt.sql.rewrite.conflicts import Conflict
+from sqla_searchcrypt.sql.rewrite.writes import Write
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.comparators import CompoundOperators
 
 
-class Upserts(Rule):
-    def upsert(self, ctx: Context, insert: Insert, changes: Upsert) -> dict[str, Any] | None:
-        if not concerns(ctx, insert):
-            return None
-        (row,) = Write(ctx, insert, own_names=True).rewritten([changes.assignments])
-        # SQLAlchemy would write a key that it does not know into the SQL, with its value as it is.
-        for key in row:
-            if not (isinstance(key, ColumnClause) and insert.table.c.contains_column(key)):
-                raise UnsupportedQuery(
-                    f"{insert.table.description} has no column with the key {str(key)!r}: in an"
-                    " upsert on this table, name each column by its key, Column or attribute"
-                )
-        if changes.inserted is not None:
-            row = {c: _checked_early(ctx, value, changes.inserted) for c, value in row.items()}
-        return {column.key: value for column, value in row.items()}
+def assignments(
+    ctx: Context, insert: Insert, given: Any, inserted: FromClause | None, conflict: Conflict | None
+) -> dict[str, Any]:
+    """Returns an upsert's assignments by column key. `inserted` is MySQL's proposed row."""
+    (row,) = Write(ctx, insert, own_names=True, read=conflict).rewritten([dict(given)])
+    # SQLAlchemy would write a key that it does not know into the SQL, with its value as it is.
+    for key in row:
+        if not (isinstance(key, ColumnClause) and insert.table.c.contains_column(key)):
+            raise UnsupportedQuery(
+                f"{insert.table.description} has no column with the key {str(key)!r}: in an"
+                " upsert on this table, name each column by its key, Column or attribute"
+            )
+    if inserted is not None and conflict is None:
+        row = {column: _checked_early(ctx, value, inserted) for column, value in row.items()}
+    return {c.key: row[c] for c in write_state.in_order_of_assignment(insert, []) if c in row}
 
+
+class Upserts(Rule):
     def conflict_target(self, ctx: Context, table: Table, keys: list[Any]) -> list[Any] | None:
         """Names the sibling that the unique index is on."""
         elements = [member for key in keys for member in _spread(key)]

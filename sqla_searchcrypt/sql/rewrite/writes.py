@@ -10,7 +10,7 @@ from sqlalchemy.types import TypeEngine
 
 from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.rewrite.locked_reads import Read
+from sqla_searchcrypt.sql.rewrite.locked_reads import RowValues
 from sqla_searchcrypt.sql.runtime.encrypt_params import ParameterEncryption
 from sqla_searchcrypt.sql.runtime.partial_tables import PartialTableCheck
 from sqla_searchcrypt.sql.types import refusals
@@ -32,7 +32,7 @@ class PlaintextType(TypeEngine[Any]):
 class Write:
     """`given` are the keys of the parameters that come with the execution. `default` is the
     attribute of a column that supplies a value that is left out, if this clause has one. `read`
-    is the read that can come before the write, if any can.
+    gathers what Python is to know about each row, if the write can be told that.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Write:
         default: str | None = None,
         multi_values: bool = False,
         own_names: bool = False,
-        read: Read | None = None,
+        read: RowValues | None = None,
     ) -> None:
         self.ctx = ctx
         self.statement = statement
@@ -68,6 +68,7 @@ class Write:
         self.listed = set(rows[0])
         for number, row in enumerate(rows):
             self.ctx.first("assign", self, row, number)
+        self.encryption.follows_read = self.read is not None
         return rows
 
     def assigns(self, column: Any) -> bool:

@@ -11,6 +11,7 @@ from sqlalchemy import Dialect
 from sqla_searchcrypt.errors import InvalidValue
 from sqla_searchcrypt.fields.field import Field, located
 from sqla_searchcrypt.indexes.terms import Terms
+from sqla_searchcrypt.sql.runtime.checks import Checks
 from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 
@@ -26,7 +27,21 @@ class ParameterEncryption:
         """What the type of a user's bind does to its value."""
         self.held: set[str] = set()
         """The binds whose values are computed, and so skip the column's decorators."""
+        self.checks: dict[Field, tuple[Checks, list[str | None]]] = {}
+        self.follows_read = False
+        """Whether the values are for the rows that a read has found."""
         plan.writes.append(self.run)
+
+    def check(self, column: Any, name: str | None) -> None:
+        """Has a column's CHECK constraints enforced on a bind, where None stands for NULL."""
+        field = column.type.searchable.field
+        if field not in self.checks:
+            self.checks[field] = Checks(column, self.dialect), []
+        self.checks[field][1].append(name)
+
+    def is_idle(self, execution: Execution) -> bool:
+        """Returns whether no row will take the values, since the read has found none."""
+        return self.follows_read and execution.has_no_rows
 
     def encrypt(self, field: Field, name: str) -> None:
         self.cells[field].append(name)
@@ -37,6 +52,9 @@ class ParameterEncryption:
         self.terms[index].append((cells, target))
 
     def run(self, rows: list[Row], execution: Execution) -> None:
+        if self.is_idle(execution):
+            rows[0].update((name, None) for names in self.cells.values() for name in names)
+            return
         for field, names in self.cells.items():
             self._convert(field, names, rows)
             assigned = [name for name in names if name not in self.held]
@@ -49,6 +67,8 @@ class ParameterEncryption:
         sealed = [
             (names, self._encrypted(field, names, rows)) for field, names in self.cells.items()
         ]
+        for checks, cells in self.checks.values():
+            checks.run([cell and row[cell] for cell in cells for row in rows])
         for index, slots in self.terms.items():
             values = [value for cells, _ in slots for value in _values(index, cells, rows)]
             aads = self._aads_of_terms(slots, rows) if index.owner else None

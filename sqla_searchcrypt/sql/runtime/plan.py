@@ -134,6 +134,8 @@ class Plan:
         self.locks = False
         self.locked_read: LockedRead | None = None
         """The read that comes before the statement, if that is a write by key."""
+        self.locked_upsert: Any = None
+        """The `LockedUpsert`, if the statement is an upsert that Python computes."""
         self.lookups: list[Step] = []
         self.writes: list[Step] = []
         self.cells: list[str] = []

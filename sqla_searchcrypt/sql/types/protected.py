@@ -39,6 +39,9 @@ from sqla_searchcrypt.sql.types.comparators import (
 )
 from sqla_searchcrypt.sql.types.storage import ciphertext_storage, id_storage
 
+CHECKS = "searchcrypt_checks"
+"""The key, in a column's `info`, of the name and the condition of each CHECK constraint."""
+
 _COMPUTED = (Integer, Numeric, Float, String, Date, DateTime, Time, Interval)
 _UNBOUND = (
     "{} takes its keys from its table and column, so it must be the type of a Table's Column;"

@@ -96,12 +96,13 @@ class BoundCell:
 
     def encrypt_with(self, aad_of: Callable[[Row], bytes], name: str | None = None) -> str:
         """Returns the name under which each row's associated data is kept until it is sent."""
-        target = self.write.encryption.aads[str(name or self.name)] = self.plan.fresh_name()
+        encryption = self.write.encryption
+        target = encryption.aads[str(name or self.name)] = self.plan.fresh_name()
         self.plan.unsent.add(target)
 
         def fill(rows: list[Row], execution: Execution) -> None:
             for row in rows:
-                row[target] = self.for_no_row() if execution.has_no_rows else aad_of(row)
+                row[target] = self.for_no_row() if encryption.is_idle(execution) else aad_of(row)
 
         self.plan.lookups.append(fill)
         return target

@@ -15,7 +15,7 @@ from sqlalchemy.sql import operators
 from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir import volatility
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import BoundCell, Source
-from sqla_searchcrypt.sql.rewrite.locked_reads import Read
+from sqla_searchcrypt.sql.rewrite.locked_reads import Read, RowValues
 from sqla_searchcrypt.sql.runtime.bound_rows import BoundRows
 from sqla_searchcrypt.sql.runtime.parameters import Row
 from sqla_searchcrypt.sql.runtime.plan import Execution
@@ -36,7 +36,7 @@ def bind_updated(cell: BoundCell) -> None:
     pins = {c.name: pin for c in others if not is_open and (pin := _pin(cell, c))}
     are_exact = all(has_one_spelling(column.type, cell.dialect) for column in others)
     are_known = cell.name and len(pins) == len(others)
-    if cell.write.read and not (are_known and are_exact):
+    if isinstance(cell.write.read, Read) and not (are_known and are_exact):
         _read_the_row(cell, cell.write.read, new)
     elif not cell.name:
         raise cell.refusal(
@@ -53,7 +53,7 @@ def bind_updated(cell: BoundCell) -> None:
         cell.encrypt_for([(new | pins)[column.name] for column in cell.bound])
 
 
-def read_for_terms(cell: BoundCell, read: Read) -> str:
+def read_for_terms(cell: BoundCell, read: RowValues) -> str:
     """Reads a value that the write leaves alone, of which it needs terms, and returns its name."""
     name = read.new_value(cell.column, cell.column, is_sent=False)
     if cell.field.owner:

@@ -5,6 +5,7 @@ on_conflict_do_update(["id"], set_={"ssn": excluded.ssn})       right, if ssn is
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import (
@@ -17,16 +18,27 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-from sqla_searchcrypt.sql.compat import write_state
+from sqla_searchcrypt.sql.compat import private, write_state
 from sqla_searchcrypt.sql.ir.syntax import innermost
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import BoundCell, Source
 from sqla_searchcrypt.sql.rewrite.binding.inserts import PROPOSED
+from sqla_searchcrypt.sql.rewrite.conflicts import Conflict
 from sqla_searchcrypt.sql.types.bound_columns import bound_fields, has_one_spelling
 
 _WAY_OUT = "set it and each of those columns to the proposed row's, from `excluded` or `inserted`"
 
 
 def bind_upserted(cell: BoundCell) -> None:
+    if cell.name and isinstance(conflict := cell.write.read, Conflict):
+        given = ((column, cell.expression_for(column)) for column in cell.bound)
+        values = [column if value is None else value for column, value in given]
+        if all(
+            isinstance(value, Column) and value.name == c.name
+            for c, value in zip(cell.bound, values, strict=True)
+        ):
+            raw = (private.raw_column(value.name, value.table) for value in values)
+            cell.encrypt_for([itemgetter(conflict.text_of(column)) for column in raw])
+            return
     targets = write_state.conflict_targets(cell.write.statement)
     in_every_key = set.intersection(*(_names_in(target, cell.table) for target in targets))
     by_terms = _owner_by_terms(cell, in_every_key)
