@@ -111,6 +111,8 @@ class _Printing(Hooks):
                 raise
             self.__dict__.clear()
             written: Any = object.__new__(type(self).__bases__[-1])
+            # SQLAlchemy would hand one dialect's own construct to a compiler that has the hooks.
+            written.visit_unsupported_compilation = lambda element, *_, **__: "…"
             written.__init__(*args, **kw)
             self.__dict__.update(vars(written), construct_params=_refuse_parameters)
 
