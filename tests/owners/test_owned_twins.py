@@ -106,7 +106,7 @@ def test_a_statement_is_right_or_refused(filled, which, team):
     builds = {name: build(case) for name, (case, _) in CASES.items() if name not in UNFIT}
     refused = refused_among(use(filled, which), builds, lambda name: CASES[name][1])
     if which == "scanned":
-        assert refused <= {"group_seen_from_a_correlated_subquery"}
+        assert not refused
     elif team:
         # SQLAlchemy 2.0 gives any() no loader criteria, and the others compare two sources.
         assert refused <= {"any_of_a_collection", "self_join", "subquery_with_repeated_names"}

@@ -170,7 +170,7 @@ class Query:
         tokens = [leaf.token(ctx, value) for leaf, value in zip(self.columns, values, strict=True)]
         row = selected.joined(ctx, tokens)
         sources = {source for sql in self.rendered.values() for source in sql.sources}
-        if sources and not has_windows and all(source.scope is not scope for source in sources):
+        if not has_windows and any(source.scope is not scope for source in sources):
             # An aggregate of nothing but outer columns would belong to the outer query.
             own = next(iter(scope.froms.sources.values())).element
             column = private.raw_column(next(iter(own.c)).name, own)
