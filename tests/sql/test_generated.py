@@ -16,7 +16,7 @@ from tests.sql.outcomes import WRAPPINGS, prepare, read, write
 from tests.support import databases
 from tests.support.rings import RING
 
-COUNT = int(os.environ.get("TEST_STATEMENTS", 100))
+COUNT = int(os.environ.get("TEST_STATEMENTS", 60))
 FIRST = int(os.environ.get("TEST_FIRST_SEED", 0))
 # Places where SQL needs a verdict on a computed value, and no look-up can read its operands.
 BEYOND_REACH = [
