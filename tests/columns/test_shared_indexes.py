@@ -48,7 +48,9 @@ def test_terms_are_shared_and_ciphertexts_are_not():
     users = declare("users", EncryptedString(), shared(unique=True), metadata=metadata)
     mails = declare("mails", EncryptedString(9), BlindIndex(), shared("whole"), metadata=metadata)
     expected = BlindHasher("gcm", index_key(KEY_1, "@shared", "email", "bidx"), 256, None)
-    assert [i.for_rows(["a@b"]) for i in users.joining(mails)] == [[expected.term(b"a@b")]] * 2
+    assert [i.for_rows(["a@b"]) for i in users.joining(mails, same_owner=True)] == [
+        [expected.term(b"a@b")]
+    ] * 2
     with pytest.raises(DecryptionError):
         mails.field.decrypt(users.field.encrypt_many(["a@b"])[0])
 
@@ -63,7 +65,7 @@ def test_terms_are_shared_and_ciphertexts_are_not():
     ],
 )
 def test_types_that_agree_have_equal_terms(first, second, value):
-    a, b = declare("a", first, shared()).joining(declare("b", second, shared()))
+    a, b = declare("a", first, shared()).joining(declare("b", second, shared()), same_owner=True)
     assert a.for_rows([value]) == b.for_rows([value])
 
 
@@ -83,7 +85,7 @@ def test_settings_that_disagree_are_named(type_, settings, named):
     first = declare("a", EncryptedString(), shared(), metadata=metadata)
     with pytest.raises(SchemaError, match=rf"b\.c and a\.c .* differ in {named},"):
         declare("b", type_, shared(**settings), metadata=metadata)
-    assert first.joining(declare("elsewhere", type_, shared(**settings))) is None
+    assert first.joining(declare("elsewhere", type_, shared(**settings)), same_owner=True) is None
 
 
 def test_columns_keep_joining_while_they_move_to_a_new_key():
@@ -91,21 +93,26 @@ def test_columns_keep_joining_while_they_move_to_a_new_key():
     moved = declare("a", EncryptedString(), new, shared(), metadata=metadata)
     waiting = shared(key_id=2, column="c_2", standby=True)
     behind = declare("b", EncryptedString(), shared(), waiting, metadata=metadata)
-    assert [index.key_id for index in moved.joining(behind)] == [1, 1]
+    assert [index.key_id for index in moved.joining(behind, same_owner=True)] == [1, 1]
 
 
 def test_a_shared_index_joins_only_if_it_means_what_equality_means():
     folding = BlindIndex(transform=transforms.casefold)
     verbatim = declare("a", EncryptedString(), shared())
-    assert verbatim.joining(declare("b", EncryptedString(), folding, shared("whole"))) is None
+    assert (
+        verbatim.joining(declare("b", EncryptedString(), folding, shared("whole")), same_owner=True)
+        is None
+    )
 
 
 @pytest.mark.parametrize("index", [lambda: BlindIndex(bits=256), RangeIndex])
 def test_terms_agree_through_key_name(index):
     first = declare("a", Encrypted(Integer), index())
-    a, b = first.joining(declare("b", Encrypted(Integer, key_name=("a", "c")), index()))
+    a, b = first.joining(
+        declare("b", Encrypted(Integer, key_name=("a", "c")), index()), same_owner=True
+    )
     assert a.for_rows([5]) == b.for_rows([5])
-    assert first.joining(declare("b", Encrypted(Integer), index())) is None
+    assert first.joining(declare("b", Encrypted(Integer), index()), same_owner=True) is None
 
 
 @pytest.mark.parametrize(

@@ -244,7 +244,8 @@ class Statements:
 
     def counted(self):
         """The same as `read()`, wrapped as `Query.count()` wraps it."""
-        return select(func.count()).select_from(self.read()[0].subquery()), True
+        rows = self.read()[0].subquery().alias()
+        return select(func.count(literal_column("*"))).select_from(rows), True
 
     def as_subquery(self):
         return select(self.read()[0].subquery()), False

@@ -247,6 +247,17 @@ def test_a_common_read_never_starves_under_steady_saves(race, name):
         assert result is not GAVE_UP
 
 
+def test_the_count_of_a_query_is_one_statement(race):
+    def counted(twin):
+        return session.query(twin.Item).filter(twin.Item.tag.like("%a%")).count()
+
+    with Session(race.engine) as session:
+        expected = counted(race.plain)
+        with databases.captured(race.engine) as sent:
+            assert counted(race.encrypted) == expected
+    assert len(sent) == 1
+
+
 _READ_ONLY = {
     "sqlite": "PRAGMA query_only = ON",
     "postgresql": "SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY",
