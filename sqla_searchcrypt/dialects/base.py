@@ -96,6 +96,8 @@ class Database:
     """Whether such columns come from the row that min() or max() has picked."""
     takes_first_row = True
     """Whether a subquery that stands for one value can have several rows."""
+    ignores_negative_limits = False
+    """Whether a LIMIT or an OFFSET below zero counts as none."""
     fails_on_bad_operands = False
     """Whether a SELECT fails on a division by zero or a bad cast, and does not give NULL."""
     rounds_derived_quotients = False

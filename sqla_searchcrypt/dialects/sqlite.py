@@ -17,6 +17,7 @@ _PREPARED = "searchcrypt_functions"
 class SQLite(Database):
     """Every transaction on SQLite sees one state of the file, and one writer locks all of it."""
 
+    ignores_negative_limits = True
     begin_write = ("BEGIN IMMEDIATE",)
 
     def prepare(self, connection: Connection) -> None:

@@ -110,3 +110,29 @@ def test_sqlite_lets_a_counted_subquery_filter_by_a_label(scanned):
         return select(func.count()).select_from(found.subquery())
 
     assert scanned.assert_same_rows(build) != [[0]]
+
+
+@pytest.mark.parametrize("rolls_up", [False, True])
+def test_a_position_in_group_by_counts_the_outputs_that_python_computes(scanned, rolls_up):
+    if rolls_up and scanned.engine.name == "sqlite":
+        pytest.skip("SQLite has no ROLLUP")
+
+    def build(twin):
+        people, keys = twin.Person, [literal_column("2"), literal_column("3")]
+        spread = func.max(people.pay) - func.min(people.pay)
+        query = select(spread, people.level, people.org_id)
+        return query.group_by(*([func.rollup(*keys)] if rolls_up else keys))
+
+    assert len(scanned.assert_same_rows(build)) > 5
+
+
+@pytest.mark.parametrize(("limit", "offset"), [(-1, 2), (3, -2)])
+def test_sqlite_ignores_a_negative_limit_or_offset(scanned, limit, offset):
+    if scanned.engine.name != "sqlite":
+        pytest.skip("the servers refuse them")
+
+    def build(twin):
+        people = twin.Person
+        return select(people.id).order_by(people.name, people.id).limit(limit).offset(offset)
+
+    assert scanned.assert_same_rows(build, ordered=True)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
-from sqlalchemy import or_, select
+from sqlalchemy import func, or_, select
 from sqlalchemy.sql import operators
 from sqlalchemy.sql.elements import ColumnClause, Grouping, TextClause
 
@@ -26,7 +26,7 @@ from sqla_searchcrypt.sql.finish.new_values import new_value
 from sqla_searchcrypt.sql.finish.wrapping import OuterTranslator
 from sqla_searchcrypt.sql.ir import analysis, volatility
 from sqla_searchcrypt.sql.ir.context import Context
-from sqla_searchcrypt.sql.ir.operands import value_of
+from sqla_searchcrypt.sql.ir.operands import named, value_of
 from sqla_searchcrypt.sql.ir.syntax import call_in, redirected, signature, unwrapped
 
 
@@ -75,6 +75,14 @@ def _picks_rows(client: ClientSelect | None) -> bool:
     return bool(client.limit or client.offset or client.distinct_on) or _picks_rows(client.source)
 
 
+def _written_out(ctx: Context, key: Any) -> Any:
+    """Replaces an output's name or position in GROUP BY, since the query selects other columns."""
+    name, levels = call_in(unwrapped(key))
+    if name == "rollup":
+        return func.rollup(*(named(ctx, level) for level in levels))
+    return named(ctx, key)
+
+
 class Planner:
     """Plans the SELECT that is being rendered, from `stage` on.
 
@@ -91,6 +99,7 @@ class Planner:
         self.groups_in_sql = clauses.is_aggregated and stage > Stage.GROUP_BY
         if self.groups_in_sql:
             ctx.first("group_by", ctx, ctx.scope)
+            ctx.scope.group_by = [_written_out(ctx, key) for key in ctx.scope.group_by]
         with ctx.before_grouping():
             self._filter_rows()
         self.translator.is_cautious = stage < Stage.OUTPUTS
@@ -218,7 +227,14 @@ class Planner:
         if (value := value_of(self.ctx, element)) is None:
             raise Unsupported("a LIMIT that SQL computes")
         self.ctx.plan.use(value.inputs)
-        return value.get
+        if not self.ctx.database.ignores_negative_limits:
+            return value.get
+
+        def unless_negative(parameters: Any) -> Any:
+            size = value.get(parameters)
+            return None if isinstance(size, int) and size < 0 else size
+
+        return unless_negative
 
     @property
     def filters_in_python(self) -> bool:
