@@ -136,3 +136,13 @@ def test_sqlite_ignores_a_negative_limit_or_offset(scanned, limit, offset):
         return select(people.id).order_by(people.name, people.id).limit(limit).offset(offset)
 
     assert scanned.assert_same_rows(build, ordered=True)
+
+
+@pytest.mark.parametrize("offset", [1, 8])
+def test_exists_counts_distinct_rows_as_its_database_does(scanned, offset):
+    def build(twin):
+        people = twin.Person
+        levels = select(people.level).where(people.name.like("%a%")).distinct()
+        return select(levels.offset(offset).exists())
+
+    scanned.assert_same_rows(build)

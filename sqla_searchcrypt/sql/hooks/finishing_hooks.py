@@ -126,6 +126,8 @@ class FinishingHooks(SelectHooks):
     def _plan(self, found: _Finished, stage: Stage) -> None:
         ctx, top = self._ctx, found.outermost
         wanted, clauses = top.scope.wanted, found.clauses
+        if wanted is Wanted.PACKED_EXISTENCE and clauses.is_distinct and clauses.offset is not None:
+            raise Unsupported("DISTINCT with OFFSET under EXISTS")  # The databases differ on it.
         if wanted is Wanted.CANDIDATES:
             clauses = Clauses(clauses.select, [], clauses.where, clauses.inner_joins)
         planner = Planner(ctx, clauses, stage, sorts_in_sql=wanted is Wanted.RESULT)
