@@ -10,6 +10,7 @@ from sqla_searchcrypt.columns.index_keys import set_index_key
 from sqla_searchcrypt.columns.indexes import BlindIndex, RangeIndex, Scan, TextIndex
 from sqla_searchcrypt.columns.nonces import NoncedUUID
 from sqla_searchcrypt.columns.raw_sql import decrypt, term
+from sqla_searchcrypt.columns.staged import Staged
 from sqla_searchcrypt.columns.types import Encrypted, EncryptedString, ExternalUUID, OPEInteger
 from sqla_searchcrypt.crypto import forking as _forking
 from sqla_searchcrypt.crypto.blind_terms import Slow
@@ -78,6 +79,7 @@ __all__ = [
     "SchemaError",
     "SearchCryptError",
     "Slow",
+    "Staged",
     "TextIndex",
     "UnsupportedQuery",
     "VaultProvider",

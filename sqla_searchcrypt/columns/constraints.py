@@ -30,6 +30,7 @@ from sqla_searchcrypt.indexes.searchable import Searchable
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.sql.compat import private
 from sqla_searchcrypt.sql.types.protected import CHECKS, CiphertextType
+from sqla_searchcrypt.sql.types.stages import visible_column
 from sqla_searchcrypt.sql_words import occurrences, words_of
 
 _FOR_CHECKS = "build it from that one column's expression, as in `wallet >= 0`, or do it in Python"
@@ -110,6 +111,7 @@ def _check_reference(column: Column[Any] | None) -> None:
 def _check_column(column: Column[Any]) -> None:
     if (searchable := _searchable(column)) is None:
         return
+    column = visible_column(column)  # What the database makes would reach only the plaintext.
     adopt_server_default(column, searchable.field)
     made_in_sql = [
         default is not None and not (default.is_scalar or default.is_callable)

@@ -27,6 +27,7 @@ from sqla_searchcrypt.columns.references import (
     share_id_types,
 )
 from sqla_searchcrypt.columns.siblings import add_compound, add_siblings, note_reflected
+from sqla_searchcrypt.columns.staged import add_hidden_columns, apply_stage
 from sqla_searchcrypt.columns.unique_keys import hide_unique_keys, show_unique_keys
 from sqla_searchcrypt.columns.unmapped import stand_in_for_siblings
 from sqla_searchcrypt.fields.field import Field
@@ -44,6 +45,9 @@ _problems: WeakKeyDictionary[Table, Problems] = WeakKeyDictionary()
 
 def _complete(table: Table, compounds: list[tuple[CompoundIndex, list[str]]]) -> None:
     problems = _problems.pop(table, None) or Problems()
+    if not problems.messages:
+        with problems.noting():
+            add_hidden_columns(table, [key for _, keys in compounds for key in keys])
     with problems.noting():
         check_references(table)
     if not problems.messages:
@@ -103,6 +107,7 @@ def _after_table(table: Table, metadata: Any) -> None:
 def _before_column(column: Column[Any], table: Table) -> None:
     # Before, so that a foreign key which takes this column's type takes its keys too.
     with _problems[table].noting() if table in _problems else nullcontext():
+        apply_stage(column, table)
         if bind(column, table):
             hooks.install()
 

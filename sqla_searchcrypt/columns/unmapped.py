@@ -7,9 +7,11 @@ from typing import Any
 from sqlalchemy import Column
 from sqlalchemy.orm import Mapper
 
-from sqla_searchcrypt.columns.siblings import columns_behind, terms_of
+from sqla_searchcrypt.columns.siblings import columns_behind
 from sqla_searchcrypt.errors import UnsupportedQuery
 from sqla_searchcrypt.sql.compat.bases import UnusableAttribute
+from sqla_searchcrypt.sql.compat.private import SiblingColumn
+from sqla_searchcrypt.sql.types.stages import visible_column
 
 
 class SiblingAttribute(UnusableAttribute):
@@ -35,17 +37,17 @@ class SiblingAttribute(UnusableAttribute):
 def stand_in_for_siblings(mapper: Mapper[Any], class_: type) -> None:
     """Gives a mapped class a placeholder attribute for each sibling that still lacks one."""
     columns: list[Any] = [column for table in mapper.tables for column in table.c]
-    siblings = list(filter(terms_of, columns))
+    siblings = [column for column in columns if isinstance(column, SiblingColumn)]
     for sibling in siblings:
-        if not any(sibling.name in vars(base) for base in class_.__mro__):
+        if not any(sibling.key in vars(base) for base in class_.__mro__):
             # Past the metaclass, which would take it for a new field of the model.
-            type.__setattr__(class_, sibling.name, SiblingAttribute(sibling))
+            type.__setattr__(class_, sibling.key, SiblingAttribute(sibling))
     if not siblings or "get_property_by_column" in vars(mapper):
         return
     look_up = mapper.get_property_by_column
 
     def get_property_by_column(column: Any) -> Any:
         """Returns a column's attribute, which for a sibling is the one whose value it indexes."""
-        return look_up(columns_behind(column)[0])
+        return look_up(visible_column(columns_behind(column)[0]))
 
     vars(mapper)["get_property_by_column"] = get_property_by_column

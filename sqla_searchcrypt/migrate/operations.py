@@ -6,7 +6,7 @@ Scripts outlive releases, so these signatures only ever gain keywords. A column 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,7 @@ from sqla_searchcrypt.migrate.steps.filling import (
 )
 from sqla_searchcrypt.migrate.steps.random_nonces import fill_nonces
 from sqla_searchcrypt.migrate.steps.revision import committing, run_step
+from sqla_searchcrypt.migrate.steps.stages import StageChange
 from sqla_searchcrypt.migrate.steps.staging import StagedCopy
 from sqla_searchcrypt.migrate.steps.swapping import ColumnSwap
 from sqla_searchcrypt.migrate.steps.tenants import stays_as_it_is
@@ -67,6 +68,7 @@ __all__ = [
     "reencrypt_column",
     "rename_column",
     "rename_table",
+    "stage_column",
 ]
 
 
@@ -126,6 +128,7 @@ def drop_column(table: str, column: sa.Column[Any], *, schema: str | None = None
         old = layout.attached(table, column)
         _refuse_undeclared_indexes(step, old)
         preflight.check_step(step, Replacement(old, None))
+        drop_triggers(step, old.name)
         _backend().drop_columns(step, [old.name], layout.indexes_of(old))
 
     run_step("drop_column", table, schema, column.name, work)
@@ -448,6 +451,40 @@ def rename_table(table: str, *, new_name: str, schema: str | None = None) -> Non
         )
 
     run_step("rename_table", table, schema, None, work)
+
+
+def stage_column(
+    table: str,
+    column: sa.Column[Any],
+    *,
+    source: str,
+    stage: str,
+    previous: str | None,
+    indexes: Sequence[tuple[Sequence[str], bool]] = (),
+    convert: Convert | None = None,
+    discard_erased: bool = False,
+    schema: str | None = None,
+) -> None:
+    """Takes the plain column `source` and its encrypted `column` from one stage to the next.
+
+    Autogenerate writes this call for a column that is `Staged`. `indexes` has the columns and the
+    uniqueness of each index to build on the siblings. For example::
+
+        searchcrypt.stage_column(
+            "patient",
+            sa.Column("email_encrypted", EncryptedString(key_name=("patient", "email"))),
+            source="email",
+            stage="write",
+            previous=None,
+        )
+    """
+
+    def work(step: Step) -> None:
+        new = layout.attached(table, column)
+        StageChange(step, new, source, indexes, convert, discard_erased).run(previous, stage)
+
+    is_online = stage in ("write", "read")
+    run_step("stage_column", table, schema, source, work, settings=stage, repeatable=is_online)
 
 
 def copy_column(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -27,7 +28,10 @@ from sqla_searchcrypt.sql_words import occurrences
 
 
 def reflect(connection: Connection, name: str, schema: str | None) -> Table:
-    return Table(name, MetaData(), schema=schema, autoload_with=connection, resolve_fks=False)
+    with warnings.catch_warnings():
+        # SQLAlchemy warns of its own argument as it reflects a CHECK that is NOT VALID.
+        warnings.filterwarnings("ignore", "Can't validate argument 'dialect_options'")
+        return Table(name, MetaData(), schema=schema, autoload_with=connection, resolve_fks=False)
 
 
 def sibling_btrees(table: Table) -> dict[str, tuple[Index, str]]:

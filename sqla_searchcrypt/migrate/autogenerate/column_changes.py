@@ -47,7 +47,7 @@ def plan_columns(diff: TableDiff) -> None:
             _convert(diff, "decrypt_column", name)
         elif format_of(old[name]) != format_of(new[name]):
             _convert(diff, "reencrypt_column", name)
-        elif _limits(old[name]) != _limits(new[name]):
+        elif limits_of(old[name]) != limits_of(new[name]):
             forward, undo = (diff.call("declare_column", name, t[name]) for t in (new, old))
             diff.column_ops.append(Directive(forward, undo))
 
@@ -134,7 +134,7 @@ def _as_added_again(diff: TableDiff, stored: Column[Any]) -> Column[Any]:
     )
 
 
-def _limits(type_: Encrypted) -> list[Any]:
+def limits_of(type_: Encrypted) -> list[Any]:
     """Returns the type's settings that restrict its values without changing their ciphertexts."""
     plain = plain_type_of(type_)
     plain = getattr(plain, "item_type", plain)

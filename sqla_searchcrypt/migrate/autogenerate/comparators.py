@@ -19,6 +19,11 @@ from sqla_searchcrypt.migrate.autogenerate.directives import Batch, Call, Direct
 from sqla_searchcrypt.migrate.autogenerate.id_columns import fill_added_nonces, keep_integer_columns
 from sqla_searchcrypt.migrate.autogenerate.partitions import Inheritance
 from sqla_searchcrypt.migrate.autogenerate.rendering import install_render_item
+from sqla_searchcrypt.migrate.autogenerate.stages import (
+    is_about,
+    refuse_misplaced_stages,
+    staged_names,
+)
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.autogenerate.tables import plan_table
 from sqla_searchcrypt.migrate.backends import backend_of
@@ -77,12 +82,16 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     ]
     records: list[Directive] = []
     online: list[Directive] = []
+    last: list[Directive] = []
     obstacles: list[Obstacle] = []
     after_parents: list[Any] = []
     touches_encrypted = False
     for changes, stored, model in tables:
         if model is None:
             continue
+        refuse_misplaced_stages(model, stored, history.of(model.name, model.schema))
+        staged = staged_names(model)
+        changes.ops = [op for op in changes.ops if not is_about(op, staged)]
         changes.ops = [op for op in changes.ops if keep_integer_columns(op, existing)]
         added = (column for column in model.c if stored is None or column.name not in stored.c)
         obstacles += lost_collations(added, context.dialect)
@@ -99,11 +108,14 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
             touches_encrypted |= rebuilds and bool(Layout.of(model).types)
             past = history.of(stored.name, stored.schema)
             nonces = fill_added_nonces(model, changes.ops)
-            diff = TableDiff(context, stored, model, past, changes.ops, inheritance.columns)
+            diff = TableDiff(
+                context, stored, model, past, changes.ops, {*inheritance.columns, *staged}
+            )
             planned, in_the_way = plan_table(diff)
             revised = [*(planned or [changes] * bool(changes.ops)), *nonces]
             records += diff.record_ops
             online += diff.online_ops
+            last += diff.last_ops
             obstacles += [*in_the_way, *inheritance.obstacles()]
         place = upgrade.ops.index(changes) if changes in upgrade.ops else len(upgrade.ops)
         upgrade.ops[place : place + 1] = revised
@@ -115,7 +127,7 @@ def _revise(context: AutogenContext, upgrade: ops.UpgradeOps, tables: list[_Comp
     ours = [operation for operation in upgrade.ops if isinstance(operation, (Batch, Directive))]
     if (ours or touches_encrypted) and not all(map(_is_repeatable, upgrade.ops)):
         upgrade.ops = [Directive(Call("begin"), None), *upgrade.ops, Directive(None, Call("begin"))]
-    upgrade.ops[:0] = online
+    upgrade.ops = [*online, *upgrade.ops, *last]
     # A downgrade runs backwards, and has to refuse before it changes anything.
     upgrade.ops.sort(key=lambda op: isinstance(getattr(op, "backward", None), Refusal))
 

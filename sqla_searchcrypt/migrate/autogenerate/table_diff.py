@@ -75,6 +75,8 @@ class TableDiff:
         """The operations that only record what is already so, and alone justify no revision."""
         self.online_ops: list[Directive] = []
         """The operations that can run before the revision locks the table."""
+        self.last_ops: list[Directive] = []
+        """The operations that can run before the downgrade locks it."""
 
     def _filtered(self, layout: Layout, only_stored: bool = False) -> Layout:
         """Returns the layout without the columns that env.py's filters leave out."""

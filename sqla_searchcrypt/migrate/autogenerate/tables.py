@@ -26,6 +26,7 @@ from sqla_searchcrypt.migrate.autogenerate.recreate_constraints import (
     no_longer_enforced,
     unusable_indexes,
 )
+from sqla_searchcrypt.migrate.autogenerate.stages import plan_stages
 from sqla_searchcrypt.migrate.autogenerate.table_diff import TableDiff
 from sqla_searchcrypt.migrate.autogenerate.unrecorded_columns import reconcile_history
 from sqla_searchcrypt.migrate.backends.dependent import Dependent
@@ -48,14 +49,15 @@ def plan_table(diff: TableDiff) -> tuple[list[Any], list[Obstacle]]:
     plan_columns(diff)
     plan_indexes(diff)
     plan_plaintext_drops(diff)
+    to_stages = plan_stages(diff)
     moved = moved_uniques(diff.alembic_ops, diff.stored, diff.removed)
     if diff.early_ops or diff.column_ops or diff.index_ops or moved:
         constraints = RecreatedConstraints(diff)
-        return _in_order(diff, constraints, moved), _obstacles(diff, constraints)
+        return _in_order(diff, constraints, moved), [*_obstacles(diff, constraints), *to_stages]
     altered = (op.column_name for op in diff.alembic_ops if isinstance(op, ops.AlterColumnOp))
     if diff.new.types.keys().isdisjoint(altered):
-        return [], []
-    return grouped(diff.model, diff.alembic_ops), []
+        return [], to_stages
+    return grouped(diff.model, diff.alembic_ops), to_stages
 
 
 def _in_order(diff: TableDiff, constraints: RecreatedConstraints, moved: list[Any]) -> list[Any]:

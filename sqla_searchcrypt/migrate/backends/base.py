@@ -75,6 +75,8 @@ class Backend:
     """Whether even the binary collations ignore trailing spaces, and CHAR(n) drops them."""
     damages_bytes_in_text = False
     """Whether a text column's character set changes or cuts the bytes that are written to it."""
+    has_column_triggers = True
+    """Whether a trigger can tell which columns an UPDATE assigns."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -122,6 +124,10 @@ class Backend:
     def copied_from_parent(self, connection: Connection, table: Table) -> list[str] | None:
         """Names a partition's copies of its parent's indexes. Any other table gives None."""
         return None
+
+    def has_children(self, connection: Connection, table: Table) -> bool:
+        """Tells whether the table is partitioned into other tables, or others inherit from it."""
+        return False
 
     def self_updating_columns(self, connection: Connection, table: Table) -> Iterable[str]:
         """Names the ON UPDATE timestamps, which keep their value only if it is written back."""
@@ -194,6 +200,10 @@ class Backend:
     def drop_trigger(self, step: Step, name: str) -> None:
         self.execute(step, f"DROP TRIGGER IF EXISTS {ddl.in_schema(step, name)}")
 
+    def past_triggers(self, step: Step) -> AbstractContextManager[None]:
+        """Lets this connection's rewrites change the plaintext alone."""
+        return nullcontext()
+
     def changed(self, column: str) -> str:
         """Returns a trigger's SQL for whether a quoted column has changed, under no collation."""
         return f"(NEW.{column} IS NOT OLD.{column} COLLATE BINARY)"
@@ -216,6 +226,22 @@ class Backend:
         table = Table(step.table, MetaData(), *map(Column, columns), schema=step.schema)
         index = Index(conv(name), *table.c, unique=unique)
         return str(CreateIndex(index).compile(dialect=step.context.dialect))
+
+    def drop_index(self, step: Step, name: str) -> None:
+        self.execute(step, f"DROP INDEX {ddl.in_schema(step, name)}")
+
+    def add_checked(self, step: Step, column: Column[Any]) -> None:
+        """Adds an encrypted column unless it exists, and reads no row while it blocks the table."""
+        if column.name not in step.reflect().c:
+            self.alter(step, [f"ADD COLUMN {self._live_definition(step, column)}"])
+
+    def _live_definition(self, step: Step, column: Column[Any]) -> str:
+        stored = ddl.definition(step, ddl.as_stored(step, column))
+        return stored + ddl.ciphertext_check(step, column)
+
+    def set_nullable(self, step: Step, column: Column[Any]) -> None:
+        """Gives a column from `add_checked` its declared nullability, while writes go on."""
+        self.alter(step, [f"MODIFY COLUMN {self._live_definition(step, column)}"])
 
     def add_missing(self, step: Step, columns: Iterable[Column[Any]]) -> None:
         """Adds those of these columns that an interrupted run has not added."""

@@ -46,6 +46,8 @@ class TableHistory:
     """The target of each column that `copy_column` has copied."""
     copy_options: dict[str, set[str]] = field(default_factory=dict)
     """The options, of `plain_type` and `convert`, that each copy had. A downgrade needs them."""
+    stages: dict[str, tuple[str, bool | None]] = field(default_factory=dict)
+    """The stage and the declared nullability of each encrypted column that `stage_column` made."""
     unread: dict[str, str] = field(default_factory=dict)
     """The encrypted columns that an unreadable call may have changed, each with that error."""
 
@@ -61,6 +63,7 @@ class TableHistory:
         self.plain.discard(name)
         self.foreign.discard(name)
         self.copies.pop(name, None)
+        self.stages.pop(name, None)
         self.unread.pop(name, None)
 
     def rename(self, table: str, names: dict[str, str], *, siblings_follow: bool) -> None:
@@ -184,6 +187,15 @@ class _Recorder:
         past = self._of(table, schema)
         past.copies[source] = target
         past.copy_options[source] = given & {"plain_type", "convert"}
+
+    def stage_column(
+        self, table: str, column: Column[Any], source: str, stage: str, schema: str | None = None
+    ) -> None:
+        past = self._of(table, schema)
+        past.put(column)
+        past.stages[column.name] = stage, column.nullable
+        if stage == "done":
+            past.remove(source)
 
     def drop_plaintext(self, table: str, source: str, schema: str | None = None) -> None:
         self._of(table, schema).remove(source)

@@ -6,12 +6,14 @@ A trigger cannot encrypt, but it can notice a write that changes only the plaint
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from hashlib import sha256
 from typing import Any
 
 from alembic.operations import ops
 
 from sqla_searchcrypt.fields.field import Field
+from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import ddl, schema_map
 from sqla_searchcrypt.migrate.backends import backend_of
 from sqla_searchcrypt.migrate.backends.trigger import PREFIX, Trigger
@@ -47,15 +49,40 @@ class CopyTriggers:
 
         A value that `is_converted` may rightly become NULL.
         """
-        is_lost = f"NEW.{self._cell} IS NOT NULL"
-        if not is_converted:
-            is_lost = f"({is_lost} OR {self._has_plaintext()})"
-        update = self._rejection("update", "UPDATE", f"{self._is_outdated()} AND {is_lost}")
+        if is_converted:
+            update = f"{self._is_outdated()} AND NEW.{self._cell} IS NOT NULL"
+            return [self._rejection("update", "UPDATE", update)]
         insert = f"NEW.{self._cell} IS NULL AND {self._has_plaintext()}"
-        return [update] if is_converted else [update, self._rejection("insert", "INSERT", insert)]
+        is_emptied = f"{self._backend.changed(self._plain)} AND {insert}"
+        update = f"({self._is_outdated()} AND {self._has_value()} OR {is_emptied})"
+        return [
+            self._rejection("update", "UPDATE", update),
+            self._rejection("insert", "INSERT", insert),
+        ]
+
+    def clearing(self, indexes: Sequence[Terms]) -> list[Trigger]:
+        """Returns the trigger that removes an outdated ciphertext, which a copy will replace."""
+        cleared = [self._cell, *(ddl.quoted(self._step, index.column) for index in indexes)]
+        condition = f"NEW.{self._cell} IS NOT NULL AND {self._is_outdated()}"
+        return [Trigger(self._name("clear"), "UPDATE", condition, clears=cleared)]
+
+    def retiring(self) -> Trigger:
+        """Returns the trigger that keeps a write from passing because it equals stale plaintext."""
+        changed = self._backend.changed
+        if self._backend.has_column_triggers:
+            condition = f"NOT {changed(self._cell)} AND {self._has_value()}"
+            return replace(self._rejection("assign", "UPDATE", condition), of=self._plain)
+        condition = f"{changed(self._cell)} AND NOT {changed(self._plain)}"
+        return Trigger(self._name("stale"), "UPDATE", condition, clears=[self._plain])
 
     def _is_outdated(self) -> str:
-        return f"{self._backend.changed(self._plain)} AND NOT {self._backend.changed(self._cell)}"
+        """Returns SQL for whether the ciphertext has missed a change, or lost its row's binding."""
+        bound = (ddl.quoted(self._step, name) for name in self._field.row_columns)
+        changes = " OR ".join(map(self._backend.changed, (self._plain, *bound)))
+        return f"({changes}) AND NOT {self._backend.changed(self._cell)}"
+
+    def _has_value(self) -> str:
+        return f"(NEW.{self._cell} IS NOT NULL OR {self._has_plaintext()})"
 
     def _has_plaintext(self) -> str:
         if self._field.codec.kind == "json":  # a plain column stores None as JSON's null

@@ -67,7 +67,7 @@ def needed() -> dict[Any, str]:
         " _expression_label _is_implicitly_boolean _label _make_proxy _omit_from_statements"
         " _traverse_internals _propagate_attrs _proxies _reset_memoizations _selectable _tq_label",
         sa.BindParameter: "_is_crud",
-        sa.Column: "_copy _set_parent _set_parent_with_dispatch _setup_on_memoized_fks",
+        sa.Column: "_copy _set_parent _set_parent_with_dispatch _set_type _setup_on_memoized_fks",
         sa.Constraint: "_create_rule _type_bound",
         sa.Table: "_creation_order",
         sa.Index: "_table_bound_expressions",

@@ -134,6 +134,12 @@ def forget_type(column: Column[Any]) -> None:
     column._reset_memoizations()
 
 
+def set_type(column: Column[Any], type_: TypeEngine[Any]) -> None:
+    """Replaces a column's type, and lets one such as Enum follow the column into its table."""
+    column.type = type_
+    column._set_type(type_)
+
+
 def attach(item: Any, parent: Any) -> None:
     item._set_parent_with_dispatch(parent)
 

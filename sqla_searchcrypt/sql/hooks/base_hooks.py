@@ -31,6 +31,7 @@ from sqla_searchcrypt.sql.runtime.encoding import require_utf8
 from sqla_searchcrypt.sql.runtime.packets import PacketCheck
 from sqla_searchcrypt.sql.runtime.plan import Execution, Plan
 from sqla_searchcrypt.sql.types import refusals
+from sqla_searchcrypt.sql.types.stages import stage_of
 
 if TYPE_CHECKING:
     _Compiler = Any
@@ -128,6 +129,7 @@ class Hooks(_Compiler):  # type: ignore[misc]
             }
             if _EXPLAIN.match(self.string) and not self._is_bare_expression:
                 self._return_explanation(ctx)
+            self._name_staged_columns()
             self._read_in_batches(ctx.plan)
             if self.searchcrypt_needs_utf8 and self.dialect.name == "sqlite":
                 ctx.plan.checks.append(partial(require_utf8, ", ".join(sorted(ctx.labels))))
@@ -211,12 +213,24 @@ class Hooks(_Compiler):  # type: ignore[misc]
         if ctx.gathers:
             self.string = self.string.replace(ctx.database.lifts_gather_limit, "", 1)
 
-    def _read_in_batches(self, plan: Plan) -> None:
-        """Hands the protected columns of a SELECT's result from their types to the plan."""
-        by_position = self._ordered_columns and not (
+    def _name_staged_columns(self) -> None:
+        """Gives a staged column its declared name among the result's keys."""
+        for position, entry in enumerate(self._result_columns if self._is_by_position else ()):
+            for stage in filter(None, map(stage_of, entry.objects)):
+                if entry.keyname == f"{stage.plain_name}_encrypted":
+                    name = stage.plain_name
+                    self._result_columns[position] = entry._replace(keyname=name, name=name)
+
+    @property
+    def _is_by_position(self) -> bool:
+        """Tells whether the result's columns are matched by position, and not by name."""
+        return bool(self._ordered_columns) and not (
             self._textual_ordered_columns or self._loose_column_name_matching or self._selects_text
         )
-        if not by_position or self.isinsert or self.isupdate or self.isdelete:
+
+    def _read_in_batches(self, plan: Plan) -> None:
+        """Hands the protected columns of a SELECT's result from their types to the plan."""
+        if not self._is_by_position or self.isinsert or self.isupdate or self.isdelete:
             return
         for position, entry in enumerate(self._result_columns):
             if reader := outputs.reader_of(entry.type, self.dialect):

@@ -28,6 +28,7 @@ from sqla_searchcrypt.sql.ir.syntax import call_in, name_of, unwrapped
 from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned, BoundCell
 from sqla_searchcrypt.sql.rewrite.binding.bound_updates import read_for_terms
+from sqla_searchcrypt.sql.rewrite.dual_writes import assign_encrypted_too, assign_plain_too
 from sqla_searchcrypt.sql.rewrite.locked_reads import as_sql
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, PlaintextType, Write
 from sqla_searchcrypt.sql.runtime.checks import checks_of
@@ -47,6 +48,7 @@ class Assigning(Rule):
                 raise refusals.direct_write(sibling)
         named = [(sibling, row.pop(sibling)) for sibling in siblings if sibling in row]
 
+        assign_encrypted_too(write, row, number)
         _read_plain_values(write, row)
         assigned: dict[Field, Assigned] = {}
         for column in filter(write.assigns, write.encrypted):
@@ -61,6 +63,7 @@ class Assigning(Rule):
         _enforce_checks(write, assigned)
         for index in dict.fromkeys(i for c in write.encrypted for i in c.type.searchable.compounds):
             _assign_compound(write, row, index, assigned | moved, number)
+        assign_plain_too(write, row, assigned, number)
         bind_to_row(write, row, assigned, number)
         for sibling, given in named:
             _check_agrees(sibling, given, row)

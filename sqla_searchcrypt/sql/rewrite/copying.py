@@ -23,6 +23,7 @@ from sqla_searchcrypt.sql.rewrite.writes import Write
 from sqla_searchcrypt.sql.runtime.checks import checks_of
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import CiphertextType
+from sqla_searchcrypt.sql.types.stages import plain_column
 
 
 class Copying(Rule):
@@ -52,6 +53,8 @@ class Copying(Rule):
                     raise _refusal(field, "INSERT from SELECT of another column")
                 if field.binding:
                     raise _refusal(field, "INSERT from SELECT of a value that is bound to its row")
+                if plain_column(column) is not None:
+                    raise _refusal(field, 'INSERT from SELECT under Staged("read")')
                 carrier.check_writable()
                 carriers[field], values[column.key] = carrier, carrier.ciphertext()
         for carrier in carriers.values():

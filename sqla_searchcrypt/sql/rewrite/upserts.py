@@ -22,6 +22,7 @@ from sqla_searchcrypt.sql.rewrite.conflicts import Conflict
 from sqla_searchcrypt.sql.rewrite.writes import Write
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.comparators import CompoundOperators
+from sqla_searchcrypt.sql.types.stages import stage_of
 
 
 def assignments(
@@ -46,6 +47,8 @@ class Upserts(Rule):
         """Names the sibling that the unique index is on."""
         elements = [member for key in keys for member in _spread(key)]
         by_name = {column.name: column for column in table.c}
+        # A staged column keeps its declared name as its key.
+        by_name |= {column.key: column for column in table.c if stage_of(column)}
         carriers = [ctx.encrypted(by_name.get(e) if isinstance(e, str) else e) for e in elements]
         sibling = _compound_sibling(carriers)
         return [sibling] if sibling else list(map(_redirected, elements, carriers))

@@ -60,6 +60,8 @@ class Write:
             ctx.plan.writes.append(PartialTableCheck(self.table).run)
         self.listed: set[Any] = set()
         """The columns that the first row names, and so every row has."""
+        self.cell_names: dict[tuple[Any, int], Any] = {}
+        """The bind of each hidden encrypted column, by that column and the row's number."""
         self.expected: set[str] = set()
         """The binds that SQLAlchemy will make by itself, and that `encryption` will encrypt."""
 

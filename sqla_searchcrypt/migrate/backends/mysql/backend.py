@@ -62,6 +62,7 @@ class _MySQLFamily(Backend):
     needs_foreign_key_indexes = True
     ignores_trailing_spaces = True
     damages_bytes_in_text = True
+    has_column_triggers = False
 
     def _dependents(
         self, connection: Connection, table: Table, names: Sequence[str]
@@ -141,6 +142,9 @@ class _MySQLFamily(Backend):
     def alter(self, step: Step, clauses: list[str]) -> None:
         super().alter(step, [", ".join(clauses)] if clauses else [])
 
+    def drop_index(self, step: Step, name: str) -> None:
+        self.alter(step, [f"DROP INDEX {ddl.quoted(step, name)}"])
+
     def drop_plaintext(self, step: Step, name: str) -> None:
         self.alter(step, [f"DROP COLUMN {ddl.quoted(step, name)}", _REBUILD])
 
@@ -210,6 +214,10 @@ class MariaDB(_MySQLFamily):
 
 class MySQL(_MySQLFamily):
     """MySQL keeps a column's CHECK apart from it, and renames no column that has one."""
+
+    def _live_definition(self, step: Step, column: Column[Any]) -> str:
+        # To add a CHECK, MySQL would copy the table and block writes meanwhile.
+        return ddl.definition(step, ddl.as_stored(step, column))
 
     def _dropping_checks(self, step: Step, names: Sequence[str]) -> list[str]:
         table = step.reflect()

@@ -27,6 +27,7 @@ from sqlalchemy.types import TypeEngine
 from sqla_searchcrypt.columns.natives import type_on
 from sqla_searchcrypt.columns.types import Encrypted
 from sqla_searchcrypt.errors import SchemaError
+from sqla_searchcrypt.indexes.fingerprints import shortened
 from sqla_searchcrypt.indexes.terms import Terms
 from sqla_searchcrypt.migrate import ddl
 from sqla_searchcrypt.migrate.backends.base import Backend, Loss, T, pauses
@@ -45,6 +46,8 @@ _IS_WAITED_FOR = """SELECT EXISTS (
     SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid)))"""
 _TRIGGER_NAMES = "SELECT CAST(tgname AS text) FROM pg_trigger WHERE tgrelid = (TABLE root)"
 _IS_PARTITIONED = "SELECT 1 FROM pg_class WHERE oid = (TABLE root) AND relkind = 'p'"
+_CHILDREN = "SELECT 1 FROM pg_inherits WHERE inhparent = (TABLE root)"
+_BYPASS = "searchcrypt.rewriting"
 _IS_VALID = """
 SELECT indisvalid FROM pg_index JOIN pg_class ON pg_class.oid = indexrelid
 WHERE indrelid = (TABLE root) AND relname = :name"""
@@ -64,6 +67,9 @@ class PostgreSQL(Backend):
     def copied_from_parent(self, connection: Connection, table: Table) -> list[str] | None:
         found = catalogue.query(connection, table, queries.COPIES)
         return list(found[0][0]) if found else None
+
+    def has_children(self, connection: Connection, table: Table) -> bool:
+        return bool(catalogue.query(connection, table, _CHILDREN))
 
     def is_text(
         self, connection: Connection, stored: Column[Any], plain: ColumnClause[Any]
@@ -124,8 +130,9 @@ class PostgreSQL(Backend):
         self.execute(
             step,
             f"CREATE OR REPLACE FUNCTION {function} RETURNS trigger LANGUAGE plpgsql"
-            f" AS $searchcrypt$ BEGIN IF {trigger.condition} THEN {action} END IF;"
-            " RETURN NEW; END $searchcrypt$",
+            f" AS $searchcrypt$ BEGIN IF {trigger.condition}"
+            f" AND current_setting('{_BYPASS}', true) IS DISTINCT FROM 'on'"
+            f" THEN {action} END IF; RETURN NEW; END $searchcrypt$",
         )
         self.execute(
             step,
@@ -136,6 +143,15 @@ class PostgreSQL(Backend):
     def drop_trigger(self, step: Step, name: str) -> None:
         self.execute(step, f"DROP TRIGGER {name} ON {ddl.in_schema(step, step.table)}")
         self.execute(step, f"DROP FUNCTION IF EXISTS {ddl.in_schema(step, name)}()")
+
+    @contextmanager
+    def past_triggers(self, step: Step) -> Iterator[None]:
+        step.connection.exec_driver_sql(f"SET {_BYPASS} = 'on'")
+        try:
+            yield
+        finally:
+            with suppress(DBAPIError):  # A failed transaction takes the setting with it.
+                step.connection.exec_driver_sql(f"RESET {_BYPASS}")
 
     def changed(self, column: str) -> str:
         # As text, since some types have no equality.
@@ -155,6 +171,31 @@ class PostgreSQL(Backend):
             sql = self._index_sql(step, name, columns, unique)
             step.connection.execute(ddl.Statement(sql.replace("INDEX", "INDEX CONCURRENTLY", 1)))
         return None
+
+    def add_checked(self, step: Step, column: Column[Any]) -> None:
+        name = ddl.quoted(step, shortened(f"{step.table}_{column.name}_check"))
+        if column.name not in step.reflect().c:
+            added = ddl.definition(step, ddl.as_stored(step, column))
+            check = f"CONSTRAINT {name}{ddl.ciphertext_check(step, column)} NOT VALID"
+            self.alter(step, [f"ADD COLUMN {added}, ADD {check}"])
+        self._validate(step, name)
+        if column.comment:
+            op.alter_column(step.table, column.name, comment=column.comment, schema=step.schema)
+
+    def set_nullable(self, step: Step, column: Column[Any]) -> None:
+        quoted = ddl.quoted(step, column.name)
+        if column.nullable:
+            return self.alter(step, [f"ALTER COLUMN {quoted} DROP NOT NULL"])
+        # With a valid CHECK as proof, SET NOT NULL reads no row under its lock.
+        name = ddl.quoted(step, shortened(f"{step.table}_{column.name}_filled"))
+        proof = f"ADD CONSTRAINT {name} CHECK ({quoted} IS NOT NULL) NOT VALID"
+        self.alter(step, [f"DROP CONSTRAINT IF EXISTS {name}, {proof}"])
+        self._validate(step, name)
+        return self.alter(step, [f"ALTER COLUMN {quoted} SET NOT NULL", f"DROP CONSTRAINT {name}"])
+
+    def _validate(self, step: Step, constraint: str) -> None:
+        """Checks the rows under a lock that stops no reader or writer."""
+        step.connection.execute(ddl.alter_table(step, f"VALIDATE CONSTRAINT {constraint}"))
 
     def add_column(self, step: Step, column: Column[Any]) -> None:
         super().add_column(step, column)

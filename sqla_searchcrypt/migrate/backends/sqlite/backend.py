@@ -83,6 +83,17 @@ class SQLite(Backend):
             f" WHEN {trigger.condition} BEGIN {action}; END",
         )
 
+    def set_nullable(self, step: Step, column: Column[Any]) -> None:
+        final = Part(self._live_definition(step, column), "sqlite").definition
+        transaction = Transaction(step.connection)
+        try:
+            edits = {column.name: lambda part: part.defined_as(final)}
+            rebuilding.edit_columns(step.connection, step.reflect(), edits)
+        except BaseException:
+            transaction.abandon()
+            raise
+        transaction.finish()
+
     def apply_text(self, step: Step, text: TableText, column: str | None) -> None:
         rebuilding.rebuild(step.connection, step.table, step.schema, text)
 
