@@ -259,11 +259,10 @@ class Planner:
         self.select.where = Filters(below, False).tests(list(map(outer.inlined, clauses.where)))
         self._group(clauses)
         outer.windows = self.select.windows
-        order_by = self.order_by  # The subquery's page relies on it.
         self._arrange(clauses, sorts_in_sql=False)
         calls = {call_in(call)[0] for call in clauses.aggregates}
-        is_count = calls == {"count"} and not clauses.group_by
-        self.order_by = [] if is_count and not _picks_rows(self.select.source) else order_by
+        if calls == {"count"} and not clauses.group_by and not _picks_rows(self.select.source):
+            self.order_by = []  # A count needs no order.
 
     def output(self, element: Any) -> tuple[ClientExpr, bool]:
         """Returns what a result holds for an output, and whether that is as the driver gives it."""
