@@ -122,15 +122,15 @@ def _assign(write: Write, row: Assignments, column: Any, number: int) -> Assigne
     if call_in(value)[0] == "coalesce":
         # With a Python value first, SQLAlchemy gives the call that value's type.
         value = private.edited(value, type=column.type)
-    carrier = ctx.encrypted(value)
-    if carrier is None or carrier.field is not column.type.searchable.field:
+    expr = ctx.encrypted(value)
+    if expr is None or expr.field is not column.type.searchable.field:
         hint = (
             "write to one table with a primary key, with no list in values(), or use Python values"
         )
         raise refusals.operation(label, "assigning the result of SQL or another column here", hint)
-    carrier.check_writable()
-    row[column] = carrier.ciphertext()
-    return carrier
+    expr.check_writable()
+    row[column] = expr.ciphertext()
+    return expr
 
 
 def _enforce_checks(write: Write, assigned: dict[Field, Assigned]) -> None:
@@ -151,10 +151,10 @@ def _assign_sibling(
     sibling = write.table.c.get(index.column)
     if sibling is None:
         raise refusals.operation(index.label, "a write without its indexes", "use its Table")
-    if carriers := [value for value in values if isinstance(value, EncryptedExpr)]:
-        if index.is_compound and not (len(carriers) == len(values) and share_a_row(carriers)):
+    if exprs := [value for value in values if isinstance(value, EncryptedExpr)]:
+        if index.is_compound and not (len(exprs) == len(values) and share_a_row(exprs)):
             raise refusals.partial_write(index)
-        row[sibling] = carriers[0].stored_term(index)
+        row[sibling] = exprs[0].stored_term(index)
     elif values == [None]:
         row[sibling] = null()
     else:

@@ -44,28 +44,34 @@ class Copying(Rule):
 
         rows = insert.select.subquery()
         values: dict[str, Expression] = {}
-        carriers: dict[Field, EncryptedExpr] = {}
+        exprs: dict[Field, EncryptedExpr] = {}
         for column, value in zip(named, rows.c, strict=True):
             values[column.key] = value
             if isinstance(column.type, CiphertextType):
-                field, carrier = column.type.searchable.field, ctx.encrypted(value)
-                if carrier is None or carrier.field is not field:
-                    raise _refusal(field, "INSERT from SELECT of another column")
-                if field.binding:
-                    raise _refusal(field, "INSERT from SELECT of a value that is bound to its row")
-                if plain_column(column) is not None:
-                    raise _refusal(field, 'INSERT from SELECT under Staged("read")')
-                carrier.check_writable()
-                carriers[field], values[column.key] = carrier, carrier.ciphertext()
-        for carrier in carriers.values():
-            for index in (*carrier.searchable.indexes, *carrier.searchable.compounds):
-                members = [carriers[field] for field in index.fields]
+                expr = _copied(ctx, column, value)
+                exprs[expr.field], values[column.key] = expr, expr.ciphertext()
+        for expr in exprs.values():
+            for index in (*expr.searchable.indexes, *expr.searchable.compounds):
+                members = [exprs[field] for field in index.fields]
                 if index.is_compound and not share_a_row(members):
                     raise refusals.partial_write(index)
                 values[index.column] = members[0].term(index)
         # SQLite needs a WHERE before any ON CONFLICT.
         copied = select(*values.values()).select_from(rows).where(true())
         return private.from_select(insert, list(values), copied)
+
+
+def _copied(ctx: Context, column: Any, value: Expression) -> EncryptedExpr:
+    """Returns a selected value whose cell the database can copy into `column` as it is."""
+    field, expr = column.type.searchable.field, ctx.encrypted(value)
+    if expr is None or expr.field is not field:
+        raise _refusal(field, "INSERT from SELECT of another column")
+    if field.binding:
+        raise _refusal(field, "INSERT from SELECT of a value that is bound to its row")
+    if plain_column(column) is not None:
+        raise _refusal(field, 'INSERT from SELECT under Staged("read")')
+    expr.check_writable()
+    return expr
 
 
 def computed(write: Write, read: Read) -> Any:

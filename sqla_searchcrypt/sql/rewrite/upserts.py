@@ -49,9 +49,9 @@ class Upserts(Rule):
         by_name = {column.name: column for column in table.c}
         # A staged column keeps its declared name as its key.
         by_name |= {column.key: column for column in table.c if stage_of(column)}
-        carriers = [ctx.encrypted(by_name.get(e) if isinstance(e, str) else e) for e in elements]
-        sibling = _compound_sibling(carriers)
-        return [sibling] if sibling else list(map(_redirected, elements, carriers))
+        exprs = [ctx.encrypted(by_name.get(e) if isinstance(e, str) else e) for e in elements]
+        sibling = _compound_sibling(exprs)
+        return [sibling] if sibling else list(map(_redirected, elements, exprs))
 
 
 def _checked_early(ctx: Context, value: Any, inserted: FromClause) -> Any:
@@ -63,9 +63,9 @@ def _checked_early(ctx: Context, value: Any, inserted: FromClause) -> Any:
         test = comparison_of(ctx, element)
         if test and (found := ctx.condition(test)) is not None:
             return visitors.replacement_traverse(found, {}, checked)
-        carrier = ctx.encrypted(element)
-        if isinstance(carrier, EncryptedColumn) and carrier.table is inserted:
-            raise refusals.operation(carrier.label, "this use of `inserted`")
+        expr = ctx.encrypted(element)
+        if isinstance(expr, EncryptedColumn) and expr.table is inserted:
+            raise refusals.operation(expr.label, "this use of `inserted`")
         return None
 
     return visitors.replacement_traverse(private.as_expression(value), {}, checked)
@@ -78,17 +78,17 @@ def _spread(element: Any) -> list[Any]:
     return list(element.clauses) if isinstance(element, Tuple) else [element]
 
 
-def _compound_sibling(carriers: list[EncryptedExpr | None]) -> str | None:
-    fields = {carrier and carrier.field for carrier in carriers}
-    compounds = carriers[0].searchable.compounds if carriers and carriers[0] else []
+def _compound_sibling(exprs: list[EncryptedExpr | None]) -> str | None:
+    fields = {expr and expr.field for expr in exprs}
+    compounds = exprs[0].searchable.compounds if exprs and exprs[0] else []
     unique = (index for index in compounds if index.unique and not index.standby)
     return next((index.column for index in unique if set(index.fields) == fields), None)
 
 
-def _redirected(element: Any, carrier: EncryptedExpr | None) -> Any:
-    if carrier is None:
+def _redirected(element: Any, expr: EncryptedExpr | None) -> Any:
+    if expr is None:
         return element
-    if carrier.searchable.uniqueness is None:
+    if expr.searchable.uniqueness is None:
         hint = "add a BlindIndex(unique=True), or name the members of a unique CompoundIndex"
-        raise refusals.operation(carrier.label, "ON CONFLICT", hint)
-    return carrier.searchable.uniqueness.column
+        raise refusals.operation(expr.label, "ON CONFLICT", hint)
+    return expr.searchable.uniqueness.column

@@ -107,9 +107,9 @@ class Write:
         if field := field_bound_to(key):
             what = f"changing {key.name}, which it is bound to, through a join"
             raise refusals.operation(field.label, what, "update its own table directly")
-        if isinstance(key, ClauseElement) and (carrier := self.ctx.encrypted(key)):
+        if isinstance(key, ClauseElement) and (expr := self.ctx.encrypted(key)):
             hint = "update its own table directly"
-            raise refusals.operation(carrier.label, "a write through a join", hint)
+            raise refusals.operation(expr.label, "a write through a join", hint)
 
 
 def concerns(ctx: Context, statement: Any) -> bool:
