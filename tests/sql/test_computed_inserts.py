@@ -3,11 +3,28 @@
 from decimal import Decimal
 
 import pytest
-from sqlalchemy import case, func, insert, select
+from sqlalchemy import (
+    Column,
+    Integer,
+    MetaData,
+    String,
+    Table,
+    case,
+    column,
+    event,
+    func,
+    insert,
+    literal_column,
+    select,
+    table,
+    text,
+    update,
+    values,
+)
 from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.orm import Session
 
-from sqla_searchcrypt import UnsupportedQuery
+from sqla_searchcrypt import Encrypted, UnsupportedQuery
 from tests.support.accounts import (
     assert_as_plaintext,
     before,
@@ -155,3 +172,48 @@ def test_an_inserted_value_may_be_an_expression(bank):
         return new.n
 
     assert_as_plaintext(bank, action)
+
+
+@pytest.mark.parametrize("source", ["list", "function", "function's column"])
+def test_rows_that_are_made_of_parameters_are_not_sent(bank, source):
+    A, sent = bank.free, []
+    listed = values(column("value", String), name="given").data([("hidden",)])
+    name = "json_each" if bank.engine.name == "sqlite" else "json_array_elements_text"
+    call = getattr(func, name)('["hidden"]')
+    value = {
+        "list": listed.cte().c.value,
+        "function": call.table_valued(column("value", String)).c.value,
+        "function's column": call.column_valued("value"),
+    }[source]
+    with bank.engine.connect() as connection:
+        event.listen(connection, "before_cursor_execute", lambda *call: sent.append(call[2:4]))
+        for statement in (
+            insert(A).from_select(["id", "label"], select(literal_column("9"), value)),
+            update(A).values(label=select(value).scalar_subquery()),
+        ):
+            with pytest.raises(UnsupportedQuery, match=r"free\.label"):
+                connection.execute(statement)
+    assert "hidden" not in repr(sent)
+
+
+@pytest.mark.parametrize("is_raw", [False, True])
+def test_the_subquery_of_a_default_sees_no_row_of_the_same_write(engine, is_raw):
+    earlier = select(table("ledger", column("turn", Integer))).subquery()
+    following = select(func.max(earlier.c.turn) + 1).scalar_subquery()
+    if is_raw:
+        following = text("(SELECT max(turn) + 1 FROM (SELECT turn FROM ledger) AS earlier)")
+    ledger = Table(
+        "ledger",
+        MetaData(),
+        Column("id", Integer, primary_key=True, autoincrement=False),
+        Column("n", Encrypted(Integer)),
+        Column("turn", Integer, default=following, onupdate=following),
+    )
+    ledger.create(engine)
+    with engine.begin() as connection:
+        connection.execute(insert(ledger), [{"id": i, "n": i, "turn": 0} for i in (1, 2)])
+        connection.execute(update(ledger).values(n=ledger.c.n + 1))
+        more = select(ledger.c.id + 2, ledger.c.n * 10)
+        connection.execute(insert(ledger).from_select(["id", "n"], more))
+        rows = connection.execute(select(ledger).order_by(ledger.c.id)).all()
+    assert rows == [(1, 2, 1), (2, 3, 1), (3, 20, 2), (4, 30, 2)]

@@ -29,7 +29,7 @@ from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned, BoundCell
 from sqla_searchcrypt.sql.rewrite.binding.bound_updates import read_for_terms
 from sqla_searchcrypt.sql.rewrite.dual_writes import assign_encrypted_too, assign_plain_too
-from sqla_searchcrypt.sql.rewrite.locked_reads import as_sql
+from sqla_searchcrypt.sql.rewrite.locked_reads import as_sql, has_subquery
 from sqla_searchcrypt.sql.rewrite.writes import Assignments, PlaintextType, Write
 from sqla_searchcrypt.sql.runtime.checks import checks_of
 from sqla_searchcrypt.sql.runtime.parameters import Input
@@ -41,6 +41,7 @@ from sqla_searchcrypt.sql.types.storage import written_type
 
 class Assigning(Rule):
     def assign(self, write: Write, row: Assignments, number: int) -> None:
+        _name_subquery_defaults(write, row)
         _check_order_of_assignment(write, row)
         siblings = [c for c in write.table.c if isinstance(c, private.SiblingColumn)]
         for sibling in siblings:
@@ -78,6 +79,19 @@ def _is_read(write: Write, column: Any, value: Any) -> bool:
     return write.read.takes_plain(value) or (
         isinstance(value, ColumnClause) and write.default == "default"
     )
+
+
+def _name_subquery_defaults(write: Write, row: Assignments) -> None:
+    """Has the read run the subqueries of defaults, which would else see the rows written before."""
+    has_many_rows = write.default == "onupdate" or private.from_select_names(write.statement)
+    if not (write.read and write.ctx.strategy and write.default and has_many_rows):
+        return
+    for column in write.table.c:
+        default = getattr(column, write.default, None)
+        is_left_out = column not in row and column.key not in write.given
+        if is_left_out and default and default.is_clause_element and has_subquery(default.arg):
+            row[column] = default.arg
+            write.listed.add(column)
 
 
 def _read_plain_values(write: Write, row: Assignments) -> None:

@@ -13,10 +13,14 @@ from typing import Any
 
 from sqlalchemy import (
     BindParameter,
+    ColumnClause,
     FromClause,
+    FunctionElement,
     ScalarSelect,
     Select,
     Text,
+    TextClause,
+    Values,
     cast,
     select,
     tuple_,
@@ -36,6 +40,7 @@ from sqla_searchcrypt.sql.runtime.locked_writes import LockedRead
 from sqla_searchcrypt.sql.runtime.parameters import Input
 from sqla_searchcrypt.sql.types import refusals
 from sqla_searchcrypt.sql.types.protected import IdType
+from sqla_searchcrypt.sql_words import words_of
 
 
 class RowValues:
@@ -63,9 +68,10 @@ class RowValues:
 
     def new_value(self, column: Any, value: Expression, is_sent: bool = True) -> str:
         """Computes a value for an encrypted column, and returns the name of the value."""
-        for bind in _parameters_in(value):
+        label = column.type.searchable.field.label
+        for bind in _parameters_in(value, label):
             self.ctx.withheld |= private.bind_keys(bind)
-            self.ctx.plan.keep_secret([Input(bind)], column.type.searchable.field.label)
+            self.ctx.plan.keep_secret([Input(bind)], label)
         return self._add(NewValue(value, column.type), is_sent)
 
     def plain_value(self, column: Any, value: Expression) -> Expression:
@@ -116,8 +122,7 @@ class Read(RowValues):
 
     def takes_plain(self, value: Expression) -> bool:
         # In the write, a subquery would see a later moment, and the rows that were written before.
-        has_subquery = any(isinstance(part, ScalarSelect) for part in parts_of(value))
-        return has_subquery or self.ctx.is_concerned(value)
+        return has_subquery(value) or self.ctx.is_concerned(value)
 
     def select(self) -> Select[Any]:
         """Returns the SELECT, with the write's own WHERE."""
@@ -148,12 +153,27 @@ def as_sql(bind: Expression) -> Expression:
     return Fragment("{}", bind)
 
 
-def _parameters_in(value: Any) -> Iterator[BindParameter[Any]]:
+def has_subquery(value: Any) -> bool:
+    """Returns whether a value holds a subquery, which may be in raw SQL."""
+    parts = list(parts_of(value))
+    raw = [part.text for part in parts if isinstance(part, TextClause)]
+    raw += [part.name for part in parts if isinstance(part, ColumnClause) and part.is_literal]
+    is_in_raw = any(word.keyword == "SELECT" for sql in raw for word in words_of(sql))
+    return is_in_raw or any(isinstance(part, ScalarSelect) for part in parts)
+
+
+def _parameters_in(value: Any, label: str) -> Iterator[BindParameter[Any]]:
     """Yields the parameters that a value is made of, but not those of its conditions."""
     value = unwrapped(value)
     op = getattr(value, "operator", None)
+    source = innermost(value.table) if isinstance(value, ColumnClause) else None
+    if isinstance(source, Values):
+        what = "a value from a VALUES list, which would be sent in the clear,"
+        raise refusals.operation(label, what, "pass the rows as a list to execute()")
     if isinstance(value, BindParameter):
         yield value
+    elif isinstance(source, FunctionElement):  # Such as unnest(), which makes rows of a parameter.
+        yield from _parameters_in(source, label)
     elif op is None or not (op is operators.exists or operators.is_comparison(op)):
         for operand in operands(value):
-            yield from _parameters_in(operand)
+            yield from _parameters_in(operand, label)
