@@ -16,7 +16,7 @@ from sqlalchemy import (
     update,
 )
 from sqlalchemy.exc import IntegrityError
-from sqlalchemy.orm import DeclarativeBase, Session, mapped_column
+from sqlalchemy.orm import DeclarativeBase, Session, aliased, mapped_column
 from sqlalchemy.schema import CreateTable
 
 from sqla_searchcrypt import Encrypted, EncryptedString, UnsupportedQuery
@@ -91,3 +91,21 @@ def test_what_python_cannot_test_refuses_every_write(engine):
     P.metadata.create_all(engine)
     with engine.begin() as connection, pytest.raises(UnsupportedQuery, match=r"soundex.*CHECK"):
         connection.execute(insert(P).values(id=1, name="ab"))
+
+
+def test_a_copy_of_the_same_column_is_checked(engine):
+    P = declare()
+    P.metadata.create_all(engine)
+    other, names = aliased(P), ["id", "wallet", "name"]
+    filled = select(P.id, func.coalesce(P.wallet, -1).label("wallet"), P.name).subquery()
+    unmatched = select(P.id + 5, P.wallet, other.name).outerjoin_from(P, other, other.id == 9)
+    with engine.begin() as connection:
+        connection.execute(insert(P).values(id=1, wallet=None, name="ab"))
+        for rows in select(filled.c.id + 5, filled.c.wallet, filled.c.name), unmatched:
+            with pytest.raises(IntegrityError):
+                connection.execute(insert(P).from_select(names, rows))
+        with pytest.raises(UnsupportedQuery, match="CHECK"):
+            connection.execute(update(P).where(P.id == filled.c.id).values(wallet=filled.c.wallet))
+        connection.execute(insert(P).from_select(names, select(P.id + 1, P.wallet, P.name)))
+        rows = connection.execute(select(P.id, P.wallet, P.name).order_by(P.id)).all()
+    assert rows == [(1, None, "ab"), (2, None, "ab")]

@@ -12,7 +12,7 @@ from itertools import takewhile
 from operator import is_not
 from typing import Any
 
-from sqlalchemy import null
+from sqlalchemy import Table, null
 from sqlalchemy.sql import visitors
 from sqlalchemy.sql.elements import ColumnClause, Null
 
@@ -24,7 +24,7 @@ from sqla_searchcrypt.sql.ir.comparison import as_bind
 from sqla_searchcrypt.sql.ir.context import Rule
 from sqla_searchcrypt.sql.ir.expressions import EncryptedExpr
 from sqla_searchcrypt.sql.ir.operands import conversion
-from sqla_searchcrypt.sql.ir.syntax import call_in, name_of, unwrapped
+from sqla_searchcrypt.sql.ir.syntax import call_in, innermost, name_of, unwrapped
 from sqla_searchcrypt.sql.rewrite.binding import bind_to_row
 from sqla_searchcrypt.sql.rewrite.binding.bound_cells import Assigned, BoundCell
 from sqla_searchcrypt.sql.rewrite.binding.bound_updates import read_for_terms
@@ -152,7 +152,9 @@ def _enforce_checks(write: Write, assigned: dict[Field, Assigned]) -> None:
         field = column.type.searchable.field
         value = assigned.get(field)
         if isinstance(value, EncryptedExpr):
-            if not isinstance(value, EncryptedColumn):  # A column's own values have been checked.
+            # A table's own values have been checked, but a subquery may give others.
+            source = innermost(value.table) if isinstance(value, EncryptedColumn) else None
+            if not isinstance(source, Table):
                 hint = "compute the value in Python and assign that"
                 raise refusals.operation(field.label, "a value that its CHECK cannot see", hint)
         elif field in assigned or write.default == "default":

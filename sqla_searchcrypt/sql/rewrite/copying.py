@@ -70,6 +70,8 @@ def _copied(ctx: Context, column: Any, value: Expression) -> EncryptedExpr:
         raise _refusal(field, "INSERT from SELECT of a value that is bound to its row")
     if plain_column(column) is not None:
         raise _refusal(field, 'INSERT from SELECT under Staged("read")')
+    if checks_of(column):  # An outer join or coalesce() may give it other values.
+        raise _refusal(field, "INSERT from SELECT that its CHECK cannot see")
     expr.check_writable()
     return expr
 
