@@ -128,3 +128,15 @@ def test_a_bare_condition_with_literal_binds_shows_a_term_or_is_refused(engine):
         with pytest.raises(UnsupportedQuery, match=r"^people\.") as error:
             compiled(element)
         assert SECRET not in "".join(traceback.format_exception(error.value))
+
+
+def test_values_to_search_for_are_not_sent_as_rows(engine):
+    notes = sa.Table("notes", sa.MetaData(), Column("text", EncryptedString(), Scan()))
+    listed = sa.values(sa.column("value", String), name="given").data([(SECRET,)]).cte()
+    selected = select(literal(SECRET).label("value")).subquery()
+    made = func.json_each(f'["{SECRET}"]').table_valued(sa.column("value", String))
+    with engine.connect() as connection:
+        for rows in listed, selected, made:
+            for found in notes.c.text == rows.c.value, notes.c.text.in_(select(rows.c.value)):
+                with pytest.raises(UnsupportedQuery, match=r"notes\.text.*in the clear"):
+                    connection.execute(select(notes).where(found))
