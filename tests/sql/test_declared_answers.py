@@ -175,10 +175,12 @@ def test_each_type_scans_as_its_plain_column(connection, type_, values):
 def test_a_long_sum_is_whole_or_raises(connection, monkeypatch):
     table = filled(connection, range(12_000), Encrypted(Integer()))
     assert connection.scalar(select(func.sum(table.c.v))) == sum(range(12_000))
+    total = select(func.sum(table.c.v)).scalar_subquery()
+    assert connection.scalar(select(total)) == sum(range(12_000))
     if getattr(connection.dialect, "is_mariadb", False):
         monkeypatch.setattr(MariaDB, "lifts_gather_limit", "")
         with pytest.raises(UnsupportedQuery, match=r"t\.v: the server cut short"):
-            connection.scalar(select(func.avg(table.c.v)))
+            connection.scalar(select(total + 1))
 
 
 def test_a_cell_that_cannot_be_read_selects_no_row(connection):
@@ -354,3 +356,12 @@ def test_an_untested_dialect_gets_a_warning_at_its_first_protected_statement():
         assert "v_bidx" in str(
             select(table).where(table.c.v == "x").compile(dialect=mssql.dialect())
         )
+
+
+@pytest.mark.parametrize("database_name", ["sqlite"], indirect=True)
+def test_an_update_that_replaces_rows_does_not_compute(connection):
+    table = filled(connection, [10, 20], Encrypted(Integer()))
+    shift = table.update().prefix_with("or replace").values(id=table.c.id + 1, v=table.c.v + 1)
+    with pytest.raises(UnsupportedQuery, match=r"t\.v"):
+        connection.execute(shift)
+    assert connection.scalars(select(table.c.v).order_by(table.c.id)).all() == [10, 20]

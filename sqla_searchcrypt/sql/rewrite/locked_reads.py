@@ -105,6 +105,8 @@ class Read(RowValues):
     def can_serve(state: Any) -> bool:
         """Returns whether a write can be run for one row at a time, or for a list of keys."""
         write = state.statement
+        if write.is_update and "REPLACE" in private.prefixes(write):
+            return False  # On SQLite one row can then take over the key of another that was read.
         has_key = write.is_insert or len(write.table.primary_key) > 0
         return volatility.is_table(write.table) and has_key and write_state.is_ordinary_write(state)
 
