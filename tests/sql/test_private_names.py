@@ -47,6 +47,7 @@ def test_each_private_name_in_the_folder_is_checked():
     ours = {"_ctx", "_plaintext", "_replace", "_secrets", "_strategy", "_is_explained"}
     ours |= {"_distinct_on_terms", "_has_where", "_plan_select", "_select"}
     ours |= {"_compile", "_read", "_read_in_batches"}
+    ours |= {"_encrypted"}  # the suffix of a staged column
     assert set(filter(is_private, used)) - ours - OPTIONAL <= CHECKED
 
 

@@ -72,7 +72,7 @@ class StageChange:
             for index in self._terms:
                 backend.build_index(step, *ddl.btree(step, index))
 
-    def _copy(self) -> None:
+    def _copy_values(self) -> None:
         step, passes = self._step, self._passes(self._plain(), self._column)
         with committing(step):
             passes.fill(step.connection)
