@@ -52,7 +52,7 @@ class StageChange:
     def run(self, previous: str | None, stage: str) -> None:
         change = {
             (None, "write"): self._add,
-            ("write", "read"): self._copy,
+            ("write", "read"): self._copy_values,
             ("read", "only"): self._retire,
             ("only", "done"): self._drop,
             ("only", "read"): self._copy_back,
