@@ -38,6 +38,7 @@ from sqla_searchcrypt import (
 )
 from sqla_searchcrypt.crypto.backends import BACKENDS
 from sqla_searchcrypt.crypto.hierarchy import field_key
+from sqla_searchcrypt.crypto.kernels import aes_gcm, emitter, switched_off
 
 VECTORS = json.loads((Path(__file__).parents[1] / "vectors" / "padded.json").read_text())
 # Some end as padding does.
@@ -82,6 +83,9 @@ def test_only_the_same_setting_opens_a_cell(backend, bind_to):
                 reader.decrypt(cell, aad)
 
 
+@pytest.mark.skipif(
+    switched_off() or not emitter.cpu_has(*aes_gcm.CPU_FEATURES), reason="no kernel here"
+)
 def test_the_kernel_opens_padded_cells():
     warm_up()
     cipher = ssn(Encrypted(LargeBinary, pad=16)).type.searchable.field.cipher()
