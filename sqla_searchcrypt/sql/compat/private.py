@@ -219,12 +219,6 @@ def select_clauses(select: Any) -> dict[str, Any]:
     }
 
 
-def with_clauses(listing: Any, clauses: list[Any]) -> Any:
-    """An AND, OR or tuple with other members, or itself if they are the same."""
-    same = all(new is old for new, old in zip(clauses, listing.clauses, strict=True))
-    return listing if same else edited(listing, clauses=tuple(clauses))
-
-
 def with_keys(select: T, *, group_by: Iterable[Any], order_by: Iterable[Any]) -> T:
     return edited(select, _group_by_clauses=tuple(group_by), _order_by_clauses=tuple(order_by))
 

@@ -10,6 +10,8 @@ from itertools import product
 
 from sqlalchemy import Dialect
 
+from sqla_searchcrypt.sql.evaluate.declared import database_of
+
 Case = Callable[[str], str]
 
 _MOST_SPELLINGS = 4096
@@ -32,7 +34,7 @@ _UNCHANGED = {
 
 def case(name: str, dialect: Dialect) -> Case:
     """Returns the function `lower` or `upper`, as the database has it under a binary collation."""
-    return _case(name, "mariadb" if getattr(dialect, "is_mariadb", False) else dialect.name)
+    return _case(name, database_of(dialect))
 
 
 @cache
